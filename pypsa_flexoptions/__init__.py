@@ -1,0 +1,1 @@
+"""Flexibility Options for PyPSA."""

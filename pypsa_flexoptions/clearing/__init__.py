@@ -1,0 +1,1 @@
+"""Stage 4: the hook that makes `n.optimize()` clear a stored design."""

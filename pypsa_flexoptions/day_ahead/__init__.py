@@ -1,0 +1,1 @@
+"""Stage 2: the day-ahead market's rows, and its awards and prices."""

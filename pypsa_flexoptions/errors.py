@@ -1,0 +1,69 @@
+"""The package's exceptions, and the collector that reports many problems as one."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+
+class InputError(ValueError):
+    """Bad or unsupported input. `problems` has one sentence for each thing to mend."""
+
+    def __init__(self, problems: str | Iterable[str]) -> None:
+        self.problems = [problems] if isinstance(problems, str) else list(problems)
+        super().__init__(self.problems)
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        return "\n- ".join([f"{len(self.problems)} problems with the input:", *self.problems])
+
+
+class NoResultsError(ValueError):
+    """The network holds no results that belong to its present inputs and dispatch."""
+
+
+class SolveError(RuntimeError):
+    """A market could not be solved, so there are no prices."""
+
+
+class Problems:
+    """Collects what is wrong with an input, so that the user can mend it in one go."""
+
+    def __init__(self) -> None:
+        self.found: list[str] = []
+
+    def add(self, problem: str) -> None:
+        if problem not in self.found:
+            self.found.append(problem)
+
+    def add_where(
+        self,
+        bad: np.ndarray,
+        snapshots: Sequence,
+        labels: Sequence[str],
+        rule: str,
+        *values: np.ndarray,
+    ) -> None:
+        """Report each column of `bad` (snapshots x labels) once, at its first snapshot.
+
+        The `{}` fields of `rule` are filled from `values` at that place.
+        """
+        for column in np.flatnonzero(bad.any(axis=0)):
+            rows = np.flatnonzero(bad[:, column])
+            shown = [np.round(v[rows[0], column], 6).tolist() for v in values]
+            more = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
+            where = f"{labels[column]} at snapshot {snapshots[rows[0]]}{more}"
+            self.add(f"{where}: {rule.format(*shown)}")
+
+    def raise_any(self) -> None:
+        if self.found:
+            raise InputError(self.found)
+
+
+def some(items: Iterable[object], most: int = 5) -> str:
+    """The first few items, for a message."""
+    shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
+    rest = f" and {len(shown) - most} more" if len(shown) > most else ""
+    return ", ".join(shown[:most]) + rest

@@ -1,0 +1,1 @@
+"""Stage 1: files, forecasts and settings, checked and aligned into a `Market`."""

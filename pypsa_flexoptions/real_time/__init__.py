@@ -1,0 +1,1 @@
+"""Stage 3: re-dispatch against what really happened."""

@@ -1,0 +1,1 @@
+"""Sparse programs taken from linopy models, and the ways to solve them."""

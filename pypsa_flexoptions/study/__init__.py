@@ -1,0 +1,1 @@
+"""Stage 6: designs compared day by day."""
