@@ -1,0 +1,230 @@
+"""`read_table`: place a file's values on their axes, check them, and hand them over."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Collection, Iterable
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.errors import InputError, some
+
+from .labels import READERS, read_names
+from .layout import Layout, find_layout
+from .numbers import read_numbers
+from .sources import MAX_CELLS, check_size, load
+from .table import as_text, refuse
+from .times import Clock, read_times
+
+# Each kind's axis beside snapshot and name, and the axes that it can do without.
+KINDS = {
+    "triggers": ("level", {"snapshot"}),
+    "quantiles": ("quantile", set()),
+    "ensemble": ("member", set()),
+    "series": ("case", {"case"}),
+    "offers": ("attribute", {"snapshot"}),
+}
+
+Places = dict[str, tuple[np.ndarray, pd.Index]]  # by axis: each cell's position, and the labels
+
+
+def read_table(
+    path: str | os.PathLike[str],
+    kind: Literal["triggers", "quantiles", "ensemble", "series", "offers"],
+    *,
+    names: Iterable[str] | None = None,
+    per_unit: bool = False,
+    dayfirst: bool | None = None,
+    timezone: str | None = None,
+    file_timezone: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+) -> Any:
+    """Read a wide or long table from a CSV, Excel, Parquet or netCDF file.
+
+    Parameters
+    ----------
+    kind
+        What the file holds, which decides what is returned:
+
+        - "triggers": a DataArray (snapshot, name, level), without snapshots if the file has
+          none, and with the coordinate `probability` if it has that column.
+        - "quantiles", "ensemble": a DataArray (snapshot, name, quantile or member).
+        - "series": a DataFrame of snapshots x names; rows are (case, snapshot) if it has cases.
+        - "offers": keyword arguments for `add_flexibility_options`.
+    names
+        The network's component names. A name that differs from one of them only in letter case
+        or spaces takes the network's spelling.
+    per_unit
+        The values are per unit of `p_nom`, so any above 1 is refused.
+    dayfirst
+        Whether 01/02/2030 is in February. Needed only if the dates leave that open.
+    timezone
+        The zone in which the network's snapshots are counted. Times with a zone are converted.
+    file_timezone
+        The zone of times that state none, if it is not that of the network's snapshots.
+    decimal
+        "." or ",". Needed only if the numbers leave that open.
+    encoding
+        Of a text file that is not UTF-8, UTF-16 or Windows-1252.
+    sheet
+        The name, or position from 0, of the sheet in a workbook that has several.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, incomplete or ambiguous.
+    """
+    if kind not in KINDS:
+        raise InputError(f"kind={kind!r} is unknown. Use one of {some(KINDS)}.")
+    if decimal not in (None, ".", ","):
+        raise InputError(f"decimal={decimal!r} is unknown. Use '.' or ','.")
+    if per_unit and kind == "offers":
+        raise InputError("Offers are in MW and per MWh, never per unit. Leave per_unit= out.")
+    clock = Clock(dayfirst, timezone, file_timezone)
+    known = dict.fromkeys(map(str, () if names is None else names))
+    axis, optional = KINDS[kind]
+    try:
+        table = load(Path(path).expanduser(), encoding, sheet)
+        layout = find_layout(table, axis, known)
+        _check_axes(layout, axis, optional)
+        places = _places(layout, axis, known, clock)
+        values = read_numbers(layout.values, decimal, table.separator, percent=per_unit)
+        if kind != "offers":
+            _check_values(layout.values, values, per_unit)
+        array, given = _assemble(values, places)
+        if kind == "offers":
+            return _offers(array, given)
+        _check_complete(given)
+        if kind == "series":
+            return _series(array)
+        if kind == "quantiles":
+            _check_direction(array)
+        if (cells := layout.rows.get("probability")) is not None:
+            shares = read_numbers(cells.to_frame(), decimal, table.separator, percent=True)
+            array["probability"] = "level", _by_level(cells, shares[:, 0], places["level"][0][:, 0])
+        return array
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def _check_axes(layout: Layout, axis: str, optional: Collection[str]) -> None:
+    for needed in ("snapshot", "name", axis):
+        if needed not in (*layout.rows, *layout.columns, *optional):
+            raise InputError(
+                f"nothing gives the {needed} of the values. Add a column headed {needed!r}, or "
+                "check kind=."
+            )
+    if "probability" in layout.rows and "level" not in layout.rows:
+        raise InputError("a probability column needs triggers with a level column. Remove it.")
+
+
+def _places(layout: Layout, axis: str, known: Collection[str], clock: Clock) -> Places:
+    """Positions along each axis, shaped to broadcast against the block of values."""
+    places: Places = {}
+    for side, shape in ((layout.columns, (1, -1)), (layout.rows, (-1, 1))):
+        if not side:
+            continue
+        cells = next(iter(side.values()))
+        identity = np.zeros(len(cells), np.int64)  # equal where all labels so far are equal
+        keys = [key for key in (axis, "name", "snapshot") if key in side]
+        for key in keys:
+            cells = side[key]
+            if key == "snapshot":
+                labels = read_times(cells, layout.time_heading, identity, clock)
+            else:
+                labels = _read_labels(key, cells, known)
+            codes, index = labels.factorize(sort=key in ("snapshot", "level", "quantile"))
+            places[key] = codes.reshape(shape), index
+            identity = identity * len(index) + codes
+        refuse(
+            cells,
+            pd.Index(identity).duplicated(),
+            f"repeats an earlier {' and '.join(keys)}. Remove one of the two, or add the column "
+            "that tells them apart.",
+        )
+    return {key: places[key] for key in ("snapshot", "name", axis) if key in places}
+
+
+def _read_labels(axis: str, cells: pd.Series, known: Collection[str]) -> pd.Index:
+    distinct = as_text(cells.drop_duplicates())
+    refuse(distinct, distinct.str.strip() == "", f"gives no {axis}. Fill it in.")
+    labels = read_names(distinct, known) if axis == "name" else READERS[axis](distinct)
+    return pd.Index(labels)[pd.factorize(cells)[0]]
+
+
+def _check_values(block: pd.DataFrame, values: np.ndarray, per_unit: bool) -> None:
+    for (_, cells), column in zip(block.items(), values.T, strict=True):
+        refuse(cells, ~np.isfinite(column), "stands where a number is needed. Fill it in.")
+        refuse(
+            cells,
+            per_unit & (column > 1 + 1e-6),
+            "is above 1, so it looks like MW and not per unit. Read MW with per_unit=False, and "
+            "pass them as triggers= instead of triggers_pu=.",
+        )
+
+
+def _assemble(values: np.ndarray, places: Places) -> tuple[xr.DataArray, xr.DataArray]:
+    """The values on their axes, and where the file has a cell for them."""
+    coords = [(axis, labels) for axis, (_, labels) in places.items()]
+    shape = [len(labels) for _, labels in coords]
+    check_size(math.prod(shape), MAX_CELLS, "combinations of labels")
+    at = tuple(np.broadcast_to(codes, values.shape) for codes, _ in places.values())
+    array, given = np.full(shape, np.nan), np.zeros(shape, bool)
+    array[at], given[at] = values, True
+    return xr.DataArray(array, coords), xr.DataArray(given, coords)
+
+
+def _check_complete(given: xr.DataArray) -> None:
+    missing = ~given
+    if "case" in given.dims:  # cases may cover different snapshots
+        missing = missing & given.any("name")
+    if count := int(missing.sum()):
+        first = np.unravel_index(missing.to_numpy().argmax(), missing.shape)
+        where = [
+            f"{d} {some([given.indexes[d][i]])}" for d, i in zip(given.dims, first, strict=True)
+        ]
+        raise InputError(f"there is no value for {', '.join(where)} ({count} missing). Add it.")
+
+
+def _check_direction(quantiles: xr.DataArray) -> None:
+    rise = quantiles.diff("quantile")
+    falling = (rise <= 0).all(["snapshot", "quantile"]) & (rise < 0).any(["snapshot", "quantile"])
+    if falling.any():
+        raise InputError(
+            f"the values of {some(quantiles.indexes['name'][falling.to_numpy()])} fall as the "
+            "quantile rises. If P90 is the value exceeded 90% of the time, head it p10."
+        )
+
+
+def _by_level(cells: pd.Series, shares: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Each level's probability, which any of its rows may give."""
+    refuse(cells, (shares < 0) | (shares > 1), "is no probability. Write it like 0.2 or 20%.")
+    first = pd.Series(shares).groupby(levels).first().to_numpy()
+    refuse(cells, np.isnan(first[levels]), "leaves a level without probability. Fill it in.")
+    refuse(
+        cells,
+        abs(shares - first[levels]) > 1e-9,
+        "is a second probability for its level. Give each level one, for all names and snapshots.",
+    )
+    return first
+
+
+def _series(array: xr.DataArray) -> pd.DataFrame:
+    if "case" in array.dims:
+        array = array.stack(row=["case", "snapshot"]).dropna("row").T
+    return pd.DataFrame(array.to_pandas())
+
+
+def _offers(array: xr.DataArray, given: xr.DataArray) -> dict[str, Any]:
+    offered = given.any("snapshot") if "snapshot" in given.dims else given
+    return {
+        key: array.sel(attribute=key)[..., offered.sel(attribute=key).to_numpy()].to_pandas()
+        for key in array.indexes["attribute"]
+    }

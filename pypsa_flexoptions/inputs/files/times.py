@@ -1,0 +1,185 @@
+"""From cells to snapshots: naive times in the network's zone, or integers."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.errors import InputError
+
+from .table import as_text, refuse
+
+HOUR = pd.Timedelta(hours=1)
+DATE = (
+    r"(?i)\s*(?:\d{1,4}[-./] ?\d\d?[-./] ?\d{1,4}(?:$|[t ,_])"
+    r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d\d|[a-z]{3,9} \d\d?,? \d{4})"
+)
+COMPACT = r"^((?:19|20)\d\d[01]\d[0-3]\d)[t ]?([0-2]\d)([0-5]\d)?([0-5]\d)?(z?)$"
+STAMP = (
+    r"^(?P<date>.*?)(?:[t ,_]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?)"
+    r" ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?)?$"
+)
+PLAIN_DATES = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y"]
+DAY_FIRST, MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
+
+
+@dataclass(frozen=True)
+class Clock:
+    """What the user said about the file's times."""
+
+    dayfirst: bool | None
+    timezone: str | None
+    file_timezone: str | None
+
+    def __post_init__(self) -> None:
+        for zone in (self.timezone, self.file_timezone):
+            try:
+                pd.Timestamp(0, tz=zone)
+            except (KeyError, ValueError) as error:
+                raise InputError(
+                    f"{zone!r} is no time zone. Write it like 'UTC', 'Europe/Berlin' or '+01:00'."
+                ) from error
+
+
+def look_like_dates(cells: pd.Series) -> bool:
+    return bool(as_text(cells[:1]).str.match(DATE).all())
+
+
+def read_times(cells: pd.Series, heading: str, series: np.ndarray, clock: Clock) -> pd.Index:
+    """One snapshot for each cell. Rows with the same number in `series` form one time series."""
+    refuse(cells, cells.isna(), "is no time. Fill it in, or remove the row.")
+    times = pd.Index(cells)
+    if not isinstance(times, pd.DatetimeIndex):
+        distinct = cells.drop_duplicates()
+        times = _parse(as_text(distinct).str.strip(), heading, clock.dayfirst)
+        times = times[pd.factorize(cells)[0]]
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    times = times.as_unit("us")
+    if times.tz is None:
+        times = times.round("s")  # a spreadsheet's sums of hours drift by milliseconds
+    zone = clock.file_timezone or ("UTC" if "utc" in heading.casefold() else None)
+    if times.tz is None and zone:
+        repeat = _repeats(times, series)
+        summer = ~repeat if times[0] <= times[-1] else repeat
+        times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
+        refuse(cells, times.isna(), f"is skipped by the clock in {zone}. Check file_timezone=.")
+    if times.tz is None:
+        _check_clock_changes(cells, times, series, clock.timezone)
+        return times
+    refuse(
+        cells[:1],
+        [clock.timezone is None],
+        "is in a time zone, and PyPSA's snapshots have none. Pass timezone=, the zone in which "
+        "the network's snapshots are counted, such as timezone='UTC'.",
+    )
+    local = times.tz_convert(clock.timezone).tz_localize(None)
+    refuse(
+        cells,
+        _repeats(local, series) & ~_repeats(times, series),
+        f"falls in the hour that the clock change repeats in {clock.timezone}. Count the "
+        "snapshots in a zone without clock changes, such as timezone='UTC' or '+01:00'.",
+    )
+    return local
+
+
+def _parse(cells: pd.Series, heading: str, dayfirst: bool | None) -> pd.Index:
+    text = cells.str.lower().str.replace("[ \u00a0\u202f]+", " ", regex=True)
+    if text.str.match(COMPACT).all():
+        text = text.str.replace(
+            COMPACT, lambda m: f"{m[1]} {m[2]}:{m[3] or '00'}:{m[4] or '00'}{m[5]}", regex=True
+        )
+    numeric = text.str.fullmatch(r"-?\d{1,13}(?:[.,]\d+)?")
+    if numeric.mean() > 0.5 and not text.str.fullmatch(r"(?:19|20)\d\d[01]\d[0-3]\d").all():
+        refuse(cells, ~numeric, "is not a number like the other snapshots. Mend or remove it.")
+        return _from_numbers(cells, heading)
+    parts = text.str.extract(STAMP).fillna("")
+    days = _dates(cells, parts["date"], dayfirst)
+    hours = parts["clock"].map({c: _time_of_day(c) for c in parts["clock"].unique()})
+    refuse(cells, hours.isna(), "has no valid time of day. Write it like 2030-01-31 14:00.")
+    times = days + pd.TimedeltaIndex(hours)
+    stamped = parts["zone"] != ""
+    if not stamped.any():
+        return times
+    refuse(cells, ~stamped, "has no UTC offset, unlike other times. Give all of them one.")
+    offsets = parts["zone"].map({zone: _offset(zone) for zone in parts["zone"].unique()})
+    return (times - pd.TimedeltaIndex(offsets)).tz_localize("UTC")
+
+
+def _from_numbers(cells: pd.Series, heading: str) -> pd.Index:
+    """Integer snapshots, unless the numbers are Unix times or a spreadsheet's days."""
+    numbers = pd.Index(cells.str.replace(",", ".").astype(float))
+    fractional = numbers % 1 != 0
+    if numbers.min() >= 1e8:
+        return pd.to_datetime(numbers, unit="ms" if numbers.min() >= 1e11 else "s", utc=True)
+    dated = fractional.any() or "date" in heading.casefold()
+    if dated and numbers.min() >= 20_000 and numbers.max() < 80_000:  # 1954 to 2119
+        return pd.to_datetime(numbers, unit="D", origin="1899-12-30").round("min")
+    refuse(cells, fractional, "is neither a time nor an integer. Write it like 2030-01-31 14:00.")
+    return numbers.astype("int64")
+
+
+def _dates(cells: pd.Series, dates: pd.Series, dayfirst: bool | None) -> pd.DatetimeIndex:
+    """Read all dates in one spelling, which must be the only one that fits them."""
+    codes, distinct = pd.factorize(dates)
+    words = distinct.str.replace(r"[-./, ]+", " ", regex=True).str.strip()
+    words = words.str.replace(r"([a-z]{3})[a-z]+", r"\1", regex=True)
+    orders = {True: DAY_FIRST, False: MONTH_FIRST, None: [*DAY_FIRST, *MONTH_FIRST, "%y %m %d"]}
+    spellings = PLAIN_DATES + orders[dayfirst]
+    readings = [pd.to_datetime(words, format=s, errors="coerce") for s in spellings]
+    best = min(readings, key=lambda days: days.isna().sum())
+    refuse(
+        cells,
+        best.isna()[codes],
+        f"is not a date{'' if dayfirst is None else f' under {dayfirst=}'}, or is spelled unlike "
+        "the others. Write times like 2030-01-31 14:00.",
+    )
+    for other in readings:
+        if not other.hasnans:
+            refuse(
+                cells,
+                (other != best)[codes],
+                "leaves the order of day and month open. Pass dayfirst=True or dayfirst=False.",
+            )
+    return best[codes]
+
+
+def _time_of_day(text: str) -> pd.Timedelta:
+    if text in ("", "24:00", "24:00:00"):
+        return pd.Timedelta(hours=24 if text else 0)
+    midnight = pd.Timestamp("2000-01-01")
+    return pd.to_datetime(f"2000-01-01 {text}", format="mixed", errors="coerce") - midnight
+
+
+def _offset(zone: str) -> pd.Timedelta:
+    digits = zone.lstrip("zutcgm+-").replace(":", "")
+    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits or 0), 0)
+    return pd.Timedelta(hours=hours, minutes=minutes) * (-1 if "-" in zone else 1)
+
+
+def _repeats(times: pd.Index, series: np.ndarray) -> np.ndarray:
+    return pd.MultiIndex.from_arrays([times, series]).duplicated()
+
+
+def _check_clock_changes(
+    cells: pd.Series, times: pd.DatetimeIndex, series: np.ndarray, timezone: str | None
+) -> None:
+    """Refuse an hour repeated or missing on a spring or autumn Sunday night."""
+    remedy = (
+        "Pass the zone of the file's clock and that of the network's snapshots, such as "
+        "file_timezone='Europe/Berlin', timezone='UTC'."
+    )
+    night = (times.day_of_week == 6) & times.month.isin([3, 4, 9, 10, 11]) & (times.hour <= 4)
+    repeat = _repeats(times, series)
+    if night[repeat].all():
+        refuse(cells, repeat, f"is repeated, as at a clock change. {remedy}")
+    distinct = times.unique().sort_values()
+    steps = distinct[1:] - distinct[:-1]
+    if len(steps) and steps.min() <= HOUR:
+        after = distinct[1:][steps == steps.min() + HOUR]
+        # The hour is rightly absent if the network's own clock skips it.
+        after = after[(after - HOUR).tz_localize(timezone, True, "NaT").notna()]
+        gap = night & times.isin(after)
+        refuse(cells, gap, f"follows a missing hour, as at a clock change. {remedy}")
