@@ -1,1 +1,41 @@
-"""Flexibility Options for PyPSA."""
+"""Flexibility Options for PyPSA: clear them with energy, re-dispatch, settle and compare."""
+
+from pypsa_flexoptions import examples
+from pypsa_flexoptions.checks.audit import audit
+from pypsa_flexoptions.clearing.api import (
+    add_flexibility_options,
+    add_imbalance_reserves,
+    remove_design,
+)
+from pypsa_flexoptions.clearing.hook import extra_functionality
+from pypsa_flexoptions.day_ahead.results import results
+from pypsa_flexoptions.errors import InputError, NoResultsError, SolveError
+from pypsa_flexoptions.inputs.calibration import calibration
+from pypsa_flexoptions.inputs.files import read_table
+from pypsa_flexoptions.inputs.forecasts import (
+    triggers_from_ensemble,
+    triggers_from_history,
+    triggers_from_quantiles,
+)
+from pypsa_flexoptions.real_time.simulate import simulate_real_time
+from pypsa_flexoptions.settlement.ledger import settle
+
+__all__ = [
+    "InputError",
+    "NoResultsError",
+    "SolveError",
+    "add_flexibility_options",
+    "add_imbalance_reserves",
+    "audit",
+    "calibration",
+    "examples",
+    "extra_functionality",
+    "read_table",
+    "remove_design",
+    "results",
+    "settle",
+    "simulate_real_time",
+    "triggers_from_ensemble",
+    "triggers_from_history",
+    "triggers_from_quantiles",
+]

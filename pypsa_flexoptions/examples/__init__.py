@@ -1,1 +1,6 @@
-"""Example networks."""
+"""Example networks, each with a design stored and ready for `n.optimize()` and `compare(n)`."""
+
+from pypsa_flexoptions.examples.rts import rts_gmlc
+from pypsa_flexoptions.examples.spyrou import paper
+
+__all__ = ["paper", "rts_gmlc"]

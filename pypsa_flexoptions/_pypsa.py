@@ -1,0 +1,72 @@
+"""What this package relies on in PyPSA beyond its public interface: names and private state."""
+
+from __future__ import annotations
+
+import copy
+import logging
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import linopy
+import pandas as pd
+from pypsa import Network
+from pypsa.optimization.optimize import OptimizationAccessor
+
+# Families of PyPSA's constraints, by their names in the model.
+_UNIT = r"(Generator|Link|StorageUnit|Store)"
+_OPERATION = r"(p|p_dispatch|p_store|state_of_charge|e)"
+CAPACITY_ROWS = re.compile(
+    rf"{_UNIT}-((fix|ext|com|com-ext|com-mod)-{_OPERATION}-(lower|upper|current)|{_OPERATION}_set)"
+)
+RAMP_ROWS = re.compile(rf"{_UNIT}-(p-ramp_limit|com-partly|com-p-before)")
+BUDGET_ROWS = re.compile(r"Generator-e_sum_")
+GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
+BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
+FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-)")
+MIN_DOWN_ROWS = "Generator-com-down-time"
+COMMITMENT = ("status", "start_up", "shut_down", "maintenance", "maintenance_start")
+
+
+class Accessor(OptimizationAccessor):
+    """`n.optimize`, with public names for what a subclass needs."""
+
+    @property
+    def network(self) -> Network:
+        return self._n
+
+
+def attached_model(n: Network) -> linopy.Model | None:
+    """`n.model`, without its warning when there is none."""
+    return n._model
+
+
+def drop_model(n: Network) -> None:
+    n._model = None
+
+
+def is_linearized(n: Network) -> bool:
+    return bool(n._linearized_uc)
+
+
+def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
+    """A copy with no model and no hook. `n.copy()` refuses a network with a solver attached."""
+    twin = copy.deepcopy(n, {id(n._model): None, id(n.optimize): None})
+    twin.optimize = OptimizationAccessor(twin)
+    if snapshots is not None:
+        twin.set_snapshots(snapshots)
+    return twin
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """Keep PyPSA's and linopy's remarks on our working copies out of the user's log."""
+    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
+    levels = [logger.level for logger in loggers]
+    for logger in loggers:
+        logger.setLevel(logging.ERROR)
+    try:
+        yield
+    finally:
+        for logger, level in zip(loggers, levels, strict=True):
+            logger.setLevel(level)

@@ -1,0 +1,153 @@
+"""Putting a market design on a network, and taking it off."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+from pypsa.optimization.optimize import OptimizationAccessor
+
+from pypsa_flexoptions.clearing.hook import MarketAccessor, arm, drop_market_model
+from pypsa_flexoptions.errors import Problems
+from pypsa_flexoptions.inputs.arguments import apply_settings, check_keywords, forecasts_of
+from pypsa_flexoptions.inputs.design import (
+    Design,
+    has_design,
+    load_design,
+    remove_stored,
+    store_design,
+)
+from pypsa_flexoptions.inputs.market import Market, check_network, read_market
+from pypsa_flexoptions.inputs.offers import RUNNING
+from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
+
+logger = logging.getLogger(__name__)
+
+
+def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
+    """Make `n.optimize()` clear Flexibility Options together with energy.
+
+    The design is stored on the network. A call without arguments keeps a stored design and its
+    results, and re-arms it after a trip through a file. Any other call replaces the design; only
+    stored triggers carry over. Bad input raises one `InputError` and leaves `n` untouched.
+
+    Keyword Args:
+        triggers, triggers_pu: Each buyer's levels, ascending, in MW or per unit of `p_nom`:
+            `{name: levels}`, `{name: DataFrame of snapshots x levels}`, a DataArray
+            `(snapshot, name, level)` or a file. Default: those stored, else an error model
+            around `p_max_pu`, with a warning.
+        probabilities: One per level. Default: those the triggers carry, else equal.
+        buyers, sellers: Names, carriers, `(component, name)` pairs, or `{"carrier": [...]}`.
+            Default buyers: those with triggers, else wind and solar. Default sellers: the other
+            dispatchable generators. Storage and links sell only when picked.
+        portfolios: `{name: members}`. A portfolio's joint levels go in `triggers`.
+        fast_start: Committable generators that can sell up options, and start, from standstill.
+        strike_up, strike_down: Per MWh: a number, by name, or by name and snapshot. Default: the
+            marginal cost, with fuel for a link and the value of its energy for storage.
+        ramp: MW that a seller can move off its schedule; same forms. Default: its ramp limits.
+        scarcity_up, scarcity_down: A buyer's cost of self-hedging per MWh; same forms. Default:
+            2000, as in the paper's inputs, and the buyer's marginal cost.
+        tie_break: M in (4e). Default: 0.01.
+        soft_balance: `(D1, D2)` of (4f), for small studies. Default: a hard balance.
+        zones: Bus to zone, or the name of a bus column. Default: one per connected system.
+        deliverability: True, or some branches, to keep flows within limits at every level.
+        ramp_between: "same_level" (default) if the error keeps its level from one snapshot to
+            the next; "worst_case" if it may jump from the lowest to the highest.
+        commitment: "exact" (default), or "rounded" to keep what the linear relaxation decides
+            and report the proven gap.
+    """
+    _add(n, OPTIONS, settings)
+
+
+def add_imbalance_reserves(n: Network, **settings: Unpack[ReserveSettings]) -> None:
+    """Make `n.optimize()` clear imbalance reserves, the rival design of (23)-(31).
+
+    It takes the arguments of `add_flexibility_options`; strikes then matter in real time only.
+    Without arguments it takes over the settings of a stored design.
+
+    Keyword Args:
+        virtual_bidder: Whether a virtual bidder brings the day-ahead price to the expected
+            real-time price. Default: True.
+        virtual_rounds: The most rounds of bisection for its position. Each solves the day-ahead
+            market and every level of real time. Default: 14, or 30 with a soft balance.
+    """
+    _add(n, RESERVES, settings)
+
+
+def remove_design(n: Network) -> None:
+    """Take the market design and its results off the network."""
+    drop_market_model(n)
+    remove_stored(n)
+    if isinstance(n.optimize, MarketAccessor):
+        n.optimize = OptimizationAccessor(n)
+
+
+def prepare(
+    n: Network, base: Design, kind: str, settings: Mapping[str, Any]
+) -> tuple[Design, Market]:
+    """Check the settings against the network without changing it."""
+    check_network(n)
+    problems = Problems()
+    design = apply_settings(n, base, kind, settings, problems)
+    return design, read_market(n, design, problems=problems)
+
+
+def stored_or_default(n: Network) -> Design:
+    return load_design(n) if has_design(n) else Design(Rules(OPTIONS))
+
+
+def _add(n: Network, kind: str, settings: Mapping[str, Any]) -> None:
+    check_keywords(kind, settings)
+    old = stored_or_default(n)
+    design, market = prepare(n, forecasts_of(old) if settings else old, kind, settings)
+    if settings or not has_design(n) or replace(old.rules, kind=kind) != old.rules:
+        drop_market_model(n)
+        store_design(n, design)
+    arm(n)
+    log_choices(n, design, market)
+
+
+def log_choices(n: Network, design: Design, market: Market) -> None:
+    """Say who takes part, who was left out, and what was assumed."""
+    buyers, offers = market.buyers, market.offers
+    first = offers.mode == RUNNING
+    logger.info("Buyers: %s.", _by_carrier(n, buyers.component, buyers.name))
+    logger.info("Sellers: %s.", _by_carrier(n, offers.component[first], offers.name[first]))
+    converters = market.names["Link"].difference(market.grid.links)
+    idle = [("StorageUnit", x) for x in market.names["StorageUnit"]] + [("Link", x) for x in converters]
+    if design.sellers is None and idle:
+        logger.info(
+            "Storage and links sell only when `sellers` picks them. Left out: %s.",
+            _by_carrier(n, *np.array(idle, object).T),
+        )
+    if not design.given_triggers:
+        logger.warning(
+            "No triggers were given, so they are assumed: %d levels with probabilities %s, from a "
+            "Beta distribution around `p_max_pu` = f, for %s. Its standard deviation is "
+            "%g * sqrt(f(1-f)) for wind, fitted to RTS-GMLC, and %g * f(1-f) for solar. All errors "
+            "move together. Pass `triggers` or `triggers_pu` to use your own forecasts.",
+            len(design.rules.probabilities),
+            list(design.rules.probabilities),
+            _by_carrier(n, buyers.component, buyers.name),
+            design.spreads["wind"],
+            design.spreads["solar"],
+        )
+    if (market.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
+        logger.info(
+            "Load shedding costs up to %g per MWh, more than `scarcity_up`, so buyers self-hedge "
+            "before load is shed. Raise `scarcity_up` if the two are meant to be the same.",
+            market.lost_load.max(),
+        )
+
+
+def _by_carrier(n: Network, components: np.ndarray, names: np.ndarray) -> str:
+    counts = []
+    for component in dict.fromkeys(components):
+        carriers: pd.Series = n.c[component].static["carrier"][names[components == component]]
+        counts += [f"{k} {c or component}" for c, k in carriers.value_counts().items()]
+    return ", ".join(counts) or "none"

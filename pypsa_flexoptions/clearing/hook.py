@@ -1,0 +1,186 @@
+"""What makes `n.optimize()` clear the stored design, on one network and without patching PyPSA."""
+
+from __future__ import annotations
+
+import inspect
+import logging
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+from linopy import constants
+from pypsa import Network
+from pypsa.common import as_index
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.checks.overloads import warn_of_overloads
+from pypsa_flexoptions.clearing.clear import clear
+from pypsa_flexoptions.day_ahead import fingerprint, stored
+from pypsa_flexoptions.day_ahead.algebra import PREFIX
+from pypsa_flexoptions.day_ahead.awards import read_awards
+from pypsa_flexoptions.day_ahead.build import build_day_ahead
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.sellers import offers_alone
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.design import has_design, load_design
+from pypsa_flexoptions.inputs.grid import PowerFlow
+from pypsa_flexoptions.inputs.market import Market, check_network, read_market
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass
+class _Session:
+    """What a model needs to be cleared, and its last solution until that is recorded."""
+
+    network: weakref.ref[Network]
+    market: Market
+    layout: Layout
+    power_flow: PowerFlow
+    inputs: np.ndarray
+    build: dict[str, Any]
+    solved: tuple[Program, Solution] | None = None
+
+
+_sessions: weakref.WeakKeyDictionary[linopy.Model, _Session] = weakref.WeakKeyDictionary()
+
+
+class MarketAccessor(_pypsa.Accessor):
+    """`n.optimize` for a network with a design."""
+
+    def create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
+        n = self.network
+        if not has_design(n):
+            return super().create_model(*args, **kwargs)
+        given = inspect.signature(super().create_model).bind(*args, **kwargs).arguments
+        check_network(n)
+        market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
+        model = super().create_model(*args, **kwargs)
+        _attach(n, market, given.get("transmission_losses", False))
+        return model
+
+    def solve_model(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
+        n = self.network
+        if has_design(n) and (model := _pypsa.attached_model(n)) is not None:
+            extra_functionality(n, model.parameters.indexes["snapshot"])
+        return super().solve_model(*args, **kwargs)
+
+    def post_processing(self) -> None:
+        super().post_processing()
+        session = _sessions.get(self.network.model)
+        if session is not None and session.solved is not None:
+            _record(self.network, session, *session.solved)
+            session.solved = None
+
+
+class MarketModel(linopy.Model):
+    """A model whose `solve` ends with prices, whichever way PyPSA or the user calls it."""
+
+    __slots__ = ()
+
+    def solve(self, solver_name: str | None = None, **keywords: Any) -> tuple[str, str]:  # type: ignore[override]
+        session = _sessions.get(self)
+        if session is None or (n := session.network()) is None:
+            raise InputError("This copy of a market model needs `n.optimize.solve_model()`.")
+        market = session.market
+        if not np.isin(self[PREFIX + "constant"].labels, self.objective.vars).all():
+            raise InputError(
+                "The model's objective was replaced, as in an MGA run, so its duals would not be "
+                "prices. Add to the objective instead, or call `remove_design(n)` first."
+            )
+        choice = SolverChoice(solver_name or linopy.available_solvers[0], keywords)
+        program = Program.from_model(self)
+        choice.check(program)
+        stored.mark_failed(n, market.snapshots)
+        session.solved = None
+        self.reset_solution()
+        final, solution = clear(program, market, session.power_flow, choice, len(market.snapshots))
+        if solution.ok:
+            session.solved = final, solution
+        elif solution.condition == "infeasible" and final.lineage == program.lineage:
+            super().solve(solver_name, **keywords)  # leaves the solver that can explain why
+        return self.assign_result(self._result(solution, choice.name))
+
+    def _result(self, solution: Solution, solver_name: str) -> constants.Result:
+        status = constants.Status.process("ok" if solution.ok else "warning", solution.condition)
+        if not solution.ok:
+            return constants.Result(status, solver_name=solver_name)
+        by_label = []
+        for group, labels, values in (
+            (self.variables, self.variables.label_index.vlabels, solution.x),
+            (self.constraints, self.constraints.label_index.clabels, solution.duals),
+        ):
+            by_label.append(np.full(max(item.range[1] for _, item in group.items()), np.nan))
+            by_label[-1][labels] = values[: len(labels)]
+        found = constants.Solution(by_label[0], by_label[1], solution.objective)
+        return constants.Result(status, found, solver_name=solver_name)
+
+
+def arm(n: Network) -> None:
+    if not isinstance(n.optimize, MarketAccessor):
+        n.optimize = MarketAccessor(n)
+
+
+def drop_market_model(n: Network) -> None:
+    """A model that was built for an earlier design must not be solved for a new one."""
+    if (model := _pypsa.attached_model(n)) is not None and _has_market(model):
+        _pypsa.drop_model(n)
+
+
+def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
+    """Add the stored design to `n.model`, for workflows that pass PyPSA their own callback.
+
+    It does nothing to a model that has the design already.
+    """
+    if n.model not in _sessions:
+        market = read_market(n, load_design(n), as_index(n, snapshots, "snapshots"))
+        _attach(n, market, "Line-loss" in n.model.variables)
+        arm(n)
+
+
+def _has_market(model: linopy.Model) -> bool:
+    return PREFIX + "constant" in model.variables
+
+
+def _attach(n: Network, market: Market, losses: Any) -> None:
+    model = n.model
+    if _has_market(model):  # a copy
+        layout = Layout(market, offers_alone(model, market))
+    else:
+        stored.forget_outdated(n, market.snapshots)
+        layout = build_day_ahead(model, market, stored.read_earlier(n, market))
+    if type(losses) is int and losses:
+        losses = {"mode": "tangents", "segments": losses}
+    build = {"linearized_unit_commitment": _pypsa.is_linearized(n), "transmission_losses": losses}
+    inputs = fingerprint.of_inputs(n, market.snapshots)
+    model.__class__ = MarketModel
+    _sessions[model] = _Session(
+        weakref.ref(n), market, layout, PowerFlow(n, market.grid), inputs, build
+    )
+
+
+def _record(n: Network, session: _Session, program: Program, solution: Solution) -> None:
+    market = session.market
+    awards = read_awards(program, solution, market, session.layout)
+    drift = program.columns.get(PREFIX + "drift")
+    drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
+    stored.write_awards(n, market, awards, drifted, session.inputs, session.build)
+    caps = n.c.global_constraints.static
+    for name, price in awards.cap_prices.items():
+        if (cap := name.split("-", 1)[1]) in caps.index:
+            caps.loc[cap, "mu"] = price
+    if solution.condition != "optimal":
+        logger.warning(
+            "The commitment is not proven optimal (%s): its cost is within %.3g%% of the best.",
+            solution.condition,
+            100 * solution.gap,
+        )
+    if not market.deliverable:
+        warn_of_overloads(n, market, awards, session.power_flow)

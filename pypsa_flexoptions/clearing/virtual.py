@@ -1,0 +1,88 @@
+"""The virtual bidder of the reserve design: day-ahead price = expected real-time price."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions.day_ahead.algebra import PREFIX
+from pypsa_flexoptions.day_ahead.awards import cap_prices
+from pypsa_flexoptions.day_ahead.dispatch import Dispatch, as_prices, balance_rows, read_dispatch
+from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+
+_TOLERANCE = 1e-3  # per MWh
+_ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
+
+
+def place_virtual_bids(search: Search, market: Market, choice: SolverChoice, binding: int) -> Solution:
+    """Put the equilibrium bids for the first `binding` snapshots into `search.program`.
+
+    Selling more lowers the day-ahead price and raises the real-time one, so each zone's position
+    in each snapshot is found by bisection, on the linear relaxation. The bidder then offers the
+    remaining bracket at the expected real-time price: where the equilibrium is a kink of the
+    supply curve, that bid sets the price. Returns the last relaxation, or the solve that failed.
+    """
+    today = market.window(slice(binding))
+    columns = search.program.columns[PREFIX + "virtual"].index
+    real_time = _ExpectedPrices(search.program.relaxed().window(0, binding), today, choice)
+    rounds = market.rules.virtual_rounds or _ROUNDS["soft" if market.rules.soft_balance else "hard"]
+    position = np.zeros((binding, columns.shape[1]))
+
+    def bid(lower: np.ndarray, upper: np.ndarray, price: np.ndarray) -> None:
+        program = search.program
+        new = {name: getattr(program, name).copy() for name in ("lower", "upper", "cost")}
+        for name, values in zip(new, (lower, upper, price * today.weight), strict=True):
+            put(new[name], columns, 0.0)
+            put(new[name], columns[:binding], values)
+        search.program = replace(program, **new)
+
+    for done in range(rounds):
+        # A price-taking bid, not a fixed position, so that the market always clears.
+        reach = np.where(done, 0.0, 1e-9)
+        bid(position.clip(max=-reach), position.clip(min=reach), -np.sign(position) * today.lost_load)
+        if not (solution := search.relaxation()).ok:
+            return solution
+        schedule = read_dispatch(search.program, solution, market).window(slice(binding))
+        expected = real_time.given(schedule, cap_prices(search.program, solution))
+        excess = today.grid.zone_mean(schedule.prices) - expected
+        traded = take(solution.x, columns[:binding])
+        if not done:
+            triggers = schedule.triggers(today)
+            zone = today.grid.zone[today.buyers.bus]
+            most = sum_by(triggers[..., -1] - triggers[..., 0], zone, columns.shape[1])
+            least = -most
+        settled = np.abs(excess) <= _TOLERANCE
+        least = np.where(excess > _TOLERANCE, position, least)
+        most = np.where(excess < -_TOLERANCE, position, most)
+        position = np.where(settled, position, (least + most) / 2)
+        if (settled | (most - least < 1e-7)).all():
+            break
+    ends = [np.where(settled, traded, end) for end in (least, most)]
+    bid(np.minimum(ends[0], traded), np.maximum(ends[1], traded), expected)
+    return solution
+
+
+class _ExpectedPrices:
+    """Each zone's real-time price, averaged over the levels."""
+
+    def __init__(self, model: Program, market: Market, choice: SolverChoice) -> None:
+        self._market, self._redispatch = market, Redispatch(model, market)
+        self._rows = balance_rows(self._redispatch.base, market.grid.buses)
+        self._solvers = [choice.open() for _ in market.probabilities]
+
+    def given(self, schedule: Dispatch, caps: dict[str, float]) -> np.ndarray:
+        market, redispatch = self._market, self._redispatch
+        scheduled, triggers = redispatch.scheduled(schedule, caps), schedule.triggers(market)
+        prices = []
+        for level, solver in enumerate(self._solvers):
+            solution = solver.solve(redispatch.facing(scheduled, schedule, triggers[..., level]))
+            solution.require(f"The real time that the virtual bidder expects at level {level + 1}")
+            prices.append(market.grid.zone_mean(as_prices(solution, self._rows, market)))
+        return np.tensordot(market.probabilities, prices, 1)

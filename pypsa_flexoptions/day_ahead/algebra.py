@@ -1,0 +1,147 @@
+"""Small additions to linopy's algebra. They behave the same in its legacy and strict modes."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from linopy import LinearExpression, Model
+
+PREFIX = "Flex-"  # of every variable and constraint that a design adds
+TERM = "_term"
+
+Axes = Sequence[pd.Index]
+
+
+def axis(name: str, labels: int | Iterable) -> pd.Index:
+    return pd.Index(np.arange(labels) if isinstance(labels, int) else labels, name=name)
+
+
+def array(values: Any, *axes: pd.Index) -> xr.DataArray:
+    return xr.DataArray(np.broadcast_to(values, [len(a) for a in axes]), coords=list(axes))
+
+
+def expression(
+    m: Model, axes: Axes, labels: np.ndarray, coeffs: Any = 1.0, const: Any = 0.0
+) -> LinearExpression:
+    """An expression from variable labels (axes x terms). The label -1 stands for no term."""
+    dims = [str(a.name) for a in axes]
+    data = {
+        "vars": ([*dims, TERM], labels),
+        "coeffs": ([*dims, TERM], np.where(labels >= 0, coeffs, 0.0)),
+        "const": (dims, np.broadcast_to(const, labels.shape[:-1]).astype(float)),
+    }
+    return LinearExpression(xr.Dataset(data, dict(zip(dims, axes, strict=True))), m)
+
+
+def parts(expr: LinearExpression, *dims: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Labels, coefficients and constant, with `dims` in this order and the terms last."""
+    data = expr.data.transpose(*dims, TERM)
+    coeffs = np.nan_to_num(data["coeffs"].to_numpy())
+    labels = np.where(coeffs != 0, data["vars"].to_numpy(), -1)
+    return labels, coeffs, np.nan_to_num(data["const"].to_numpy())
+
+
+def variable(
+    m: Model, name: str, axes: Axes, lower: Any = 0.0, upper: Any = np.inf, where: Any = True
+) -> LinearExpression:
+    """A new variable, which is left out where it could only be zero."""
+    exists = array(where & ((np.asarray(lower) != 0) | (np.asarray(upper) != 0)), *axes)
+    bounds = array(lower, *axes), array(upper, *axes)
+    added = m.add_variables(*bounds, coords=list(axes), name=PREFIX + name, mask=exists)
+    return expression(m, axes, added.labels.to_numpy()[..., None])
+
+
+def labels_of(m: Model, variables: str | np.ndarray, names: np.ndarray | pd.Index) -> np.ndarray:
+    """Snapshots x names: the labels of PyPSA's variables, -1 where a name has none."""
+    variables = np.broadcast_to(np.asarray(variables, object), len(names))
+    labels = np.full((m.parameters["snapshots"].size, len(names)), -1)
+    for name in set(variables) & set(m.variables):
+        own, known = variables == name, m[name].labels.transpose(..., "name")
+        found = known.indexes["name"].get_indexer(np.asarray(names)[own])
+        labels[:, own] = np.where(found >= 0, known.to_numpy()[..., found], -1)
+    return labels
+
+
+def existing(
+    m: Model, variables: str | np.ndarray, names: np.ndarray, axes: Axes, otherwise: Any = 0.0
+) -> LinearExpression:
+    """PyPSA's variables over snapshots and `names`, and a constant where there are none."""
+    labels = labels_of(m, variables, names)
+    return expression(m, axes, labels[..., None], const=np.where(labels < 0, otherwise, 0.0))
+
+
+def total(expr: LinearExpression, dim: str, group: np.ndarray, into: pd.Index) -> LinearExpression:
+    """Sum along `dim` into the groups `into`. Members of group -1 are left out."""
+    others = [d for d in expr.coord_dims if d != dim]
+    labels, coeffs, const = parts(expr, *others, dim)
+    members = np.flatnonzero(group >= 0)
+    rank = pd.Series(group[members]).groupby(group[members]).cumcount().to_numpy()
+    table = np.full((len(into), rank.max(initial=0) + 1), -1)
+    table[group[members], rank] = members
+    axes = [*(expr.indexes[d] for d in others), into]
+    shape = [*map(len, axes), -1]
+    if not members.size:
+        return expression(expr.model, axes, np.full([*shape[:-1], 1], -1))
+    labels = np.where(table[..., None] >= 0, labels[..., table, :], -1).reshape(shape)
+    const = np.where(table >= 0, const[..., table], 0.0).sum(axis=-1)
+    return expression(expr.model, axes, *packed(labels, coeffs[..., table, :].reshape(shape)), const)
+
+
+def gather(expr: LinearExpression, dim: str, members: np.ndarray, into: pd.Index) -> LinearExpression:
+    """The entries at the positions `members` along `dim`, as the new axis `into`."""
+    others = [d for d in expr.coord_dims if d != dim]
+    labels, coeffs, const = parts(expr, *others, dim)
+    axes = [*(expr.indexes[d] for d in others), into]
+    picked = labels[..., members, :], coeffs[..., members, :], const[..., members]
+    return expression(expr.model, axes, *picked)
+
+
+def packed(labels: np.ndarray, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The same terms without the padding that every row has."""
+    live = labels >= 0
+    count = live.sum(axis=-1)
+    slots = np.arange(count.max(initial=1)) < count[..., None]
+    new_labels, new_coeffs = np.full(slots.shape, -1, labels.dtype), np.zeros(slots.shape)
+    new_labels[slots], new_coeffs[slots] = labels[live], coeffs[live]
+    return new_labels, new_coeffs
+
+
+def constrain(
+    m: Model, name: str, lhs: LinearExpression, sign: str, where: xr.DataArray | None = None
+) -> None:
+    """Add `lhs sign 0`, where it holds a variable."""
+    mask = ((lhs.vars >= 0) & (lhs.coeffs != 0)).any(TERM)
+    mask = mask if where is None else mask & where
+    if mask.any():
+        m.add_constraints(lhs, sign, 0, name=PREFIX + name, mask=mask)
+
+
+def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
+    """Add `extra` (snapshot, name) to the left side of one of PyPSA's constraints."""
+    old = m.constraints[constraint]
+    names = old.indexes["name"]
+    extra = total(extra, "name", names.get_indexer(extra.indexes["name"]), names)
+    lhs, sign, rhs, mask = old.lhs.fillna(0) + extra, old.sign, old.rhs, old.labels >= 0
+    m.remove_constraints(constraint)
+    m.add_constraints(lhs, sign, rhs, name=constraint, mask=mask)
+
+
+def add_costs(m: Model, weight: xr.DataArray, costs: Sequence[LinearExpression]) -> None:
+    """Add costs per hour to the objective.
+
+    An objective cannot hold a constant, so constants are the cost of a variable fixed at one.
+    """
+    snapshots = weight.indexes["snapshot"]
+    one = variable(m, "constant", [snapshots], 1.0, 1.0).vars.to_numpy().ravel()
+    labels, coeffs, constant = [], [], np.zeros(len(snapshots))
+    for cost in costs:
+        label, coeff, const = parts(cost, "snapshot", ...)
+        labels.append(label[label >= 0])
+        coeffs.append((coeff.T * weight.to_numpy()).T[label >= 0])
+        constant += const.reshape(len(snapshots), -1).sum(axis=1) * weight.to_numpy()
+    added = expression(m, [], np.concatenate([*labels, one]), np.concatenate([*coeffs, constant]))
+    m.objective = m.objective.expression + added

@@ -1,0 +1,120 @@
+"""A cleared day-ahead market: pooled awards shared out, and duals turned into prices."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead.algebra import PREFIX
+from pypsa_flexoptions.day_ahead.buyers import reserve_steps
+from pypsa_flexoptions.day_ahead.dispatch import (
+    Dispatch,
+    as_prices,
+    cost_by_snapshot,
+    read_dispatch,
+)
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.inputs.tables import Timed, ratio, sum_by
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.solution import Solution
+
+
+@dataclass(frozen=True)
+class Awards(Timed):
+    """Products are snapshots x participants x directions x tiers, in MW."""
+
+    schedule: Dispatch
+    sold: np.ndarray  # by offer
+    bought: np.ndarray  # by buyer
+    self_hedged: np.ndarray  # under reserves: the shortage on the demand curve
+    prices: np.ndarray  # by bus, per MW and hour
+    link_moves: np.ndarray  # snapshots x transmission links x levels
+    virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
+    unmet: np.ndarray  # snapshots x zones: MW of the soft balance
+    cost: np.ndarray  # snapshots x 1: expected, without (4e)
+    gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
+    capital_cost: float
+    cap_prices: dict[str, float]  # the duals of global constraints
+
+    def deviation(self, market: Market) -> np.ndarray:
+        """Snapshots x offers x levels: MW off the schedule when the products are exercised."""
+        return np.tensordot(self.sold, market.exercise, ([2, 3], [1, 2]))
+
+
+def read_awards(program: Program, solution: Solution, market: Market, lay: Layout) -> Awards:
+    count, grid = len(market.snapshots), market.grid
+    products = (2, len(market.tiers))
+
+    def value(name: str, *shape: int) -> np.ndarray:
+        block = program.columns.get(PREFIX + name)
+        return np.zeros((count, *shape)) if block is None else take(solution.x, block.index)
+
+    schedule = read_dispatch(program, solution, market)
+    offered = value("offered", len(market.offers), 2)[..., None]
+    sold = _shared(value("sold", len(lay.group), *products), offered, lay.group_of)
+    size = schedule.buyer_size(market)[:, None]
+    need = self_hedged = left_open = np.zeros((count, len(size), *products))
+    tie_volume = np.zeros((count, 1))
+    if market.rules.kind == OPTIONS:
+        scheduled = value("scheduled")
+        need = np.stack([scheduled, np.diff(market.buyers.triggers) * size - scheduled], axis=2)
+        self_hedged = _shared(value("self_hedged"), need, lay.pool_of)
+        left_open = _shared(value("left_open", len(lay.pool), *products), need, lay.pool_of)
+        linear = need * np.abs(market.exercise).sum(axis=0)
+        tie_volume = linear if market.rules.soft_balance is None else value("volume")
+    elif market.rules.kind == RESERVES:
+        need = (reserve_steps(market).sum(axis=-1) * size)[..., None]
+        self_hedged = tie_volume = value("shortage").sum(axis=-1, keepdims=True)
+
+    cost, capital_cost = cost_by_snapshot(program, program.costs(solution.x))
+    tie_break = market.rules.tie_break * market.weight * tie_volume.reshape(count, -1).sum(1)[:, None]
+    return Awards(
+        schedule=schedule,
+        sold=_clean(sold),
+        bought=_clean(need - self_hedged - left_open),
+        self_hedged=_clean(self_hedged),
+        prices=_tier_prices(program, solution, market),
+        link_moves=value("link_move", len(grid.links), len(market.exercise)),
+        virtual=value("virtual", len(grid.zones)),
+        unmet=value("unmet", len(grid.zones)),
+        cost=cost[:, None] - tie_break,
+        gap=np.full((count, 1), solution.gap),
+        capital_cost=capital_cost,
+        cap_prices=cap_prices(program, solution),
+    )
+
+
+def _shared(pooled: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:
+    """Each member's part of its group's amount, pro rata to its claim."""
+    return pooled[:, group] * ratio(claims, sum_by(claims, group, pooled.shape[1])[:, group])
+
+
+def _clean(megawatts: np.ndarray) -> np.ndarray:
+    """Without the solver's rounding, which would otherwise count as a trade."""
+    return np.where(megawatts > 1e-8, megawatts, 0.0)
+
+
+def _tier_prices(program: Program, solution: Solution, market: Market) -> np.ndarray:
+    """The zone's dual of (6), plus the congestion at the levels where the tier is exercised."""
+    grid = market.grid
+    prices = np.zeros((len(market.snapshots), len(grid.buses), 2, len(market.tiers)))
+    if (balance := program.rows.get(PREFIX + "balance")) is not None:
+        zonal = as_prices(solution, balance.ordered("zone", "direction", "tier"), market)
+        prices += zonal[:, grid.zone] * (grid.zone >= 0)[:, None, None]
+    if (injection := program.rows.get(PREFIX + "injection")) is not None:
+        congestion = as_prices(solution, injection.ordered("name", "level"), market)
+        prices += np.tensordot(congestion, market.exercise, 1)
+    return prices
+
+
+def cap_prices(program: Program, solution: Solution) -> dict[str, float]:
+    """A cap holds for the schedule and in expectation. Its price is the sum of both duals."""
+    prices = {}
+    for name in filter(_pypsa.GLOBAL_ROWS.match, program.rows):
+        rows = [program.rows.get(prefix + name) for prefix in ("", PREFIX + "expected-")]
+        prices[name] = float(sum(take(solution.duals, b.index).sum() for b in rows if b is not None))
+    return prices

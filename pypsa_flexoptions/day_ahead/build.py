@@ -1,0 +1,62 @@
+"""The day-ahead market, added to the model that PyPSA has built."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from linopy import Model
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead import buyers, delivery, sellers
+from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, total
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.inputs.settings import OPTIONS
+
+
+def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:
+    """Add the design's variables, rows and costs: (3)-(13) for options, (23)-(31) for reserves."""
+    if market.deliverable and {"Line-loss", "Transformer-loss"} & set(m.variables):
+        raise InputError(
+            "`deliverability` is not supported with `transmission_losses`: its flows are those of "
+            "a lossless grid. Leave one of the two out."
+        )
+    lay = Layout(market, sellers.offers_alone(m, market))
+    triggers, zone = market.buyers.triggers, market.grid.zone
+    is_options = market.rules.kind == OPTIONS
+    most = triggers[..., -1] if is_options else triggers @ market.probabilities
+    buyers.limit_schedules(m, market, lay, most)
+    if market.tiers.empty:
+        return lay
+
+    demand = (buyers.option_demand if is_options else buyers.reserve_demand)(m, market, lay)
+    supply = sellers.supply(m, market, lay)
+    sellers.limit_ramp(m, market, lay, supply.offered)
+    sellers.limit_offline(m, market, lay, supply.offered)
+    moves = sellers.limit_moves(m, market, lay, supply, earlier)
+    moves += sellers.limit_energy(m, market, lay, supply, earlier)
+    costs = [*demand.costs, supply.cost]
+
+    surplus = total(supply.sold, "group", zone[lay.group_bus], lay.zone)
+    surplus -= total(demand.bought, "pool", zone[lay.pool_bus], lay.zone)
+    if market.deliverable:
+        called = (demand.bought * lay.exercise).sum(["direction", "tier"])
+        exercised = total(supply.deviation, "group", lay.group_bus, lay.bus)
+        exercised -= total(called, "pool", lay.pool_bus, lay.bus)
+        if len(market.grid.links):
+            links = delivery.move_links(m, market, lay)
+            exercised += links.injection
+            surplus -= links.losses
+            costs.append(links.cost)
+            moves.append(links.move)
+        delivery.balance_buses(m, market, lay, exercised)
+    constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
+
+    if is_options and any(map(_pypsa.GLOBAL_ROWS.match, m.constraints)):
+        mean = array(1.0, axis("level", [1]))
+        expected = [replace(x, change=(x.change * lay.chance).sum("level") * mean) for x in moves]
+        hold_at_each_level(m, "expected", _pypsa.GLOBAL_ROWS, expected)
+    add_costs(m, lay.weight, costs)
+    return lay

@@ -1,0 +1,62 @@
+"""The axes of the day-ahead model, and the pooling of participants that are alike."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.day_ahead.algebra import array, axis
+from pypsa_flexoptions.inputs.market import DIRECTIONS, SIGN, Market
+from pypsa_flexoptions.inputs.offers import RUNNING
+from pypsa_flexoptions.inputs.settings import OPTIONS
+
+
+class Layout:
+    """Buyers with equal costs hedge as one pool, and offers with equal strikes share their tiers.
+
+    Both must be at one place: a zone, or a bus under deliverability. The offers marked `alone`
+    have limits that bind level by level, so they keep their own tiers.
+    """
+
+    def __init__(self, market: Market, alone: np.ndarray) -> None:
+        buyers, offers, grid = market.buyers, market.offers, market.grid
+        place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
+        must_take = (buyers.must_take > 0).any(axis=0)
+        self.pool_of, first_buyer = _alike(place[buyers.bus], must_take, buyers.scarcity)
+        strike = offers.strike * (market.rules.kind == OPTIONS)
+        self.group_of, first_offer = _alike(place[offers.bus], alone, strike)
+        self.alone = alone
+        self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
+        self.pool_scarcity, self.group_strike = buyers.scarcity[:, first_buyer], strike[:, first_offer]
+
+        suffix = np.where(offers.mode == RUNNING, "", ", " + offers.mode)
+        self.snapshot = market.snapshots.rename("snapshot")
+        self.direction, self.tier = DIRECTIONS, market.tiers
+        self.level = axis("level", np.arange(1, len(market.tiers) + 2))
+        self.buyer, self.offer = axis("buyer", buyers.labels), axis("offer", offers.labels + suffix)
+        self.pool = axis("pool", self.buyer[first_buyer])
+        self.group = axis("group", self.offer[first_offer])
+        self.zone, self.bus = axis("zone", len(grid.zones)), axis("name", grid.buses)
+
+        self.weight = array(market.weight[:, 0], self.snapshot)
+        self.sign = array(SIGN, self.direction)
+        self.odds = array(market.odds, self.direction, self.tier)
+        self.exercise = array(market.exercise, self.level, self.direction, self.tier)
+        # The two deployments of imbalance reserves have no probability.
+        chance = market.probabilities if market.rules.kind == OPTIONS else 0.0
+        self.chance = array(chance, self.level)
+
+    def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
+        """`values` labelled by snapshot and `axes`."""
+        return array(values, self.snapshot, *axes)
+
+
+def _alike(place: np.ndarray, alone: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each member's group, and each group's first member."""
+    keys = [
+        member if alone[member] else (place[member], costs[:, member].tobytes())
+        for member in range(len(place))
+    ]
+    group = pd.factorize(pd.Series(keys, dtype=object))[0]
+    return group, np.unique(group, return_index=True)[1]

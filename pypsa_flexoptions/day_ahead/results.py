@@ -1,0 +1,106 @@
+"""The day-ahead results as labelled tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.day_ahead.stored import read_cleared
+from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
+from pypsa_flexoptions.inputs.tables import sum_by, unique_labels
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """A cleared day-ahead market. Every table has a row per snapshot.
+
+    Attributes:
+        prices: Per MW and hour, by (zone, direction, tier). Under deliverability, the
+            load-weighted mean of `locational_prices`.
+        locational_prices: The same by (bus, direction, tier).
+        sold, bought, self_hedged: MW by (name, direction, tier). Under imbalance reserves,
+            `bought` is the part of a buyer's requirement that was procured and `self_hedged` the
+            shortage.
+        triggers: MW of injection by (name, level), so negative for a load.
+        schedule: The buyers' day-ahead injections in MW.
+        virtual: MW sold by the virtual bidder of the reserve design, by zone.
+        probabilities: By level.
+        expected_cost: The objective without the tie-break (4e), over all cleared snapshots.
+        gap: The proven relative gap of the commitment; 0 for a linear model.
+    """
+
+    design: str
+    prices: pd.DataFrame
+    locational_prices: pd.DataFrame
+    sold: pd.DataFrame
+    bought: pd.DataFrame
+    self_hedged: pd.DataFrame
+    triggers: pd.DataFrame
+    schedule: pd.DataFrame
+    virtual: pd.DataFrame
+    probabilities: pd.Series
+    expected_cost: float
+    gap: float
+
+    def __repr__(self) -> str:
+        return (
+            f"<Results of {self.design}: {len(self.prices)} snapshots, "
+            f"expected cost {self.expected_cost:,.2f}>"
+        )
+
+
+def results(n: Network, snapshots: Sequence | None = None) -> Results:
+    """The prices and awards of the last `n.optimize()`, for all cleared snapshots or for some.
+
+    Raises `NoResultsError` if that solve failed, or if the network has changed since.
+    """
+    cleared = read_cleared(n, snapshots)
+    market, awards = cleared.market, cleared.awards
+    buyers, grid, rows = market.buyers, market.grid, market.snapshots
+    seller_of, sellers = pd.factorize(market.offers.labels)
+    account_of, accounts = market.buyers.accounts()
+    holders = unique_labels(accounts.get_level_values(0), accounts.get_level_values(1))
+    zones, wired = market.trading_zones, np.isin(grid.zone, market.trading_zones)
+    levels = pd.Index(np.arange(1, len(market.probabilities) + 1), name="level")
+    output = awards.schedule.pick(market, buyers.component + "-p", buyers.name)
+
+    def by_holder(values: np.ndarray) -> np.ndarray:
+        return sum_by(values, account_of, len(holders))
+
+    return Results(
+        design=market.rules.kind,
+        prices=by_product(grid.zone_mean(awards.prices)[:, zones], rows, grid.zones[zones], market),
+        locational_prices=by_product(
+            awards.prices[:, wired], rows, grid.buses[wired].rename("bus"), market
+        ),
+        sold=by_product(sum_by(awards.sold, seller_of, len(sellers)), rows, sellers, market),
+        bought=by_product(by_holder(awards.bought), rows, holders, market),
+        self_hedged=by_product(by_holder(awards.self_hedged), rows, holders, market),
+        triggers=pd.DataFrame(
+            by_holder(awards.schedule.triggers(market)).reshape(len(rows), -1),
+            rows,
+            pd.MultiIndex.from_product([holders.rename("name"), levels]),
+        ),
+        schedule=pd.DataFrame(
+            by_holder(np.where(buyers.is_load, -output, output)), rows, holders.rename("name")
+        ),
+        virtual=pd.DataFrame(awards.virtual[:, zones], rows, grid.zones[zones]),
+        probabilities=pd.Series(market.probabilities, levels, name="probability"),
+        expected_cost=float(awards.cost.sum()) + awards.capital_cost,
+        gap=float(awards.gap.max()),
+    )
+
+
+def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market) -> pd.DataFrame:
+    """A table with the columns (who, direction, tier).
+
+    The levels keep their own order, which spares users pandas' warnings on unsorted columns.
+    """
+    levels = [who.rename(who.name or "name"), DIRECTIONS, market.tiers]
+    codes = np.indices([len(level) for level in levels]).reshape(3, -1)
+    columns = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
+    return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)

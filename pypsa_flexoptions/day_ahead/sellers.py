@@ -1,0 +1,186 @@
+"""The sellers' side of the day-ahead market. Options and reserves share it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from linopy import LinearExpression, Model
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead.algebra import (
+    array,
+    axis,
+    constrain,
+    existing,
+    expression,
+    gather,
+    labels_of,
+    parts,
+    total,
+    variable,
+)
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level, hold_at_worst
+from pypsa_flexoptions.inputs.market import SIGN, Market
+from pypsa_flexoptions.inputs.offers import CURTAILED, OFFLINE
+
+
+@dataclass(frozen=True)
+class Supply:
+    sold: LinearExpression  # (snapshot, group, direction, tier)
+    offered: LinearExpression  # (snapshot, offer, direction): the sum over tiers
+    deviation: LinearExpression  # (snapshot, group, level): MW off the schedule
+    cost: LinearExpression  # per hour
+
+
+@dataclass(frozen=True)
+class Earlier:
+    """Where exercise at each level left things in the snapshot before a rolling window."""
+
+    deviation: np.ndarray  # offers x levels
+    drift: np.ndarray  # draws x levels: MWh more in store than scheduled
+
+
+def offers_alone(m: Model, market: Market) -> np.ndarray:
+    """The offers whose limits depend on the tiers they sell: over time, or in expectation."""
+    offers = market.offers
+    coupled = [
+        m.constraints[family].vars.where(m.constraints[family].labels >= 0, -1).to_numpy().ravel()
+        for family in m.constraints
+        if _pypsa.RAMP_ROWS.match(family) or _pypsa.GLOBAL_ROWS.match(family)
+    ]
+    labels = labels_of(m, offers.variable, offers.name)
+    alone = np.isin(labels, np.concatenate([[-1], *coupled])).any(axis=0)
+    alone[market.draws.offer] = True
+    return alone
+
+
+def supply(m: Model, market: Market, lay: Layout) -> Supply:
+    """Awards by offer and by tier, and their expected cost (4b)."""
+    offers = market.offers
+    trading = np.isin(market.grid.zone[offers.bus], market.trading_zones)
+    offered = variable(
+        m, "offered", [lay.snapshot, lay.offer, lay.direction], 0, offers.ramp, trading[:, None]
+    )
+    pooled = total(offered, "offer", lay.group_of, lay.group)
+    can_sell = (parts(pooled, "snapshot", "group", "direction")[0] >= 0).any(axis=-1)
+    sold = variable(
+        m, "sold", [lay.snapshot, lay.group, lay.direction, lay.tier], where=can_sell[..., None]
+    )
+    constrain(m, "tiers", sold.sum("tier") - pooled, "=")
+    strike = lay.by(lay.group_strike, lay.group, lay.direction)
+    deviation = (sold * lay.exercise).sum(["direction", "tier"])
+    return Supply(sold, offered, deviation, sold * (lay.sign * lay.odds * strike))
+
+
+def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
+    """(11), where the bound on the variable is not enough: commitment, expansion, two offers."""
+    offers, axes = market.offers, [lay.snapshot, lay.offer]
+    online = offers.mode != OFFLINE
+    seller_of, sellers = pd.factorize(offers.labels.where(online))
+    seller = axis("seller", sellers)
+    first = np.flatnonzero(online)[np.unique(seller_of[online], return_index=True)[1]]
+    shared = np.bincount(seller_of[online], minlength=len(seller)) > 1
+    for name, limit, attr, applies in (
+        ("ramp", offers.ramp, "-status", offers.committable[first] | shared),
+        ("ramp-extendable", offers.ramp_pu, "-p_nom", True),
+    ):
+        limit = limit[:, first]
+        if (binds := np.isfinite(limit) & np.reshape(applies, (-1, 1))).any():
+            scale = existing(m, offers.component + attr, offers.name, axes, otherwise=1.0)
+            allowed = gather(scale, "offer", first, seller) * lay.by(
+                np.where(binds, limit, 0), seller, lay.direction
+            )
+            lhs = total(offered, "offer", seller_of, seller) - allowed
+            constrain(m, name, lhs, "<=", lay.by(binds, seller, lay.direction))
+
+
+def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
+    """A fast-start unit sells from standstill only while it is off and free to start."""
+    offers = market.offers
+    members = np.flatnonzero(offers.mode == OFFLINE)
+    if not members.size:
+        return
+    unit = axis("name", offers.name[members])
+    stopped = 1 - existing(m, "Generator-status", offers.name[members], [lay.snapshot, unit])
+    most = lay.by(offers.ramp[:, members, 0], unit)
+    up = gather(offered.sel(direction="up", drop=True), "offer", members, unit)
+    constrain(m, "offline", up - stopped * most, "<=")
+    if _pypsa.MIN_DOWN_ROWS in m.constraints:
+        rows = m.constraints[_pypsa.MIN_DOWN_ROWS].data.sel(name=unit).transpose("snapshot", "name", ...)
+        busy = expression(
+            m, [lay.snapshot, unit], rows["vars"].to_numpy(), rows["coeffs"].to_numpy(), -rows["rhs"].to_numpy()
+        )
+        constrain(m, "offline-down_time", up + busy * most, "<=", rows["labels"] >= 0)
+
+
+def limit_moves(
+    m: Model, market: Market, lay: Layout, supplied: Supply, earlier: Earlier | None
+) -> list[Move]:
+    """(12), (13), ramps between snapshots and energy budgets. Returns the moves by level."""
+    offers = market.offers
+    labels = labels_of(m, offers.variable, offers.name)
+    offline = offers.mode == OFFLINE
+    extreme = _extremes(market, lay, supplied.offered, labels)
+    hold_at_worst(m, "headroom", _pypsa.CAPACITY_ROWS, [extreme.only(~offline)])
+    hold_at_worst(m, "budget", _pypsa.BUDGET_ROWS, [extreme.only(~offline), extreme.only(offline)])
+    if not lay.alone.any():
+        return []
+
+    alone = np.flatnonzero(lay.alone)
+    member, factor = lay.offer[alone], offers.factor[:, alone]
+    change = gather(supplied.deviation, "group", lay.group_of[alone], member)
+    by_level = Move(labels[:, alone], change * lay.by(1 / factor, member))
+    ramping = ~offline & (offers.mode != CURTAILED)
+    before = np.zeros((len(offers), len(lay.level))) if earlier is None else earlier.deviation
+    before = before / offers.factor[0][:, None]
+    if market.rules.ramp_between == "worst_case":
+        before = np.stack([before.max(axis=1), before.min(axis=1)], -1)
+        move = Move(labels, extreme.change, before).only(ramping)
+        hold_at_worst(m, "ramping", _pypsa.RAMP_ROWS, [move])
+    else:
+        move = Move(by_level.labels, by_level.change, before[alone]).only(ramping[alone])
+        hold_at_each_level(m, "ramping", _pypsa.RAMP_ROWS, [move])
+    return [by_level.only(~offline[alone]), by_level.only(offline[alone])]
+
+
+def _extremes(market: Market, lay: Layout, offered: LinearExpression, labels: np.ndarray) -> Move:
+    """The furthest rise and fall of each offer's variable. For a consumer, up is a fall."""
+    own, _, _ = parts(offered, "snapshot", "offer", "direction")
+    factor = market.offers.factor[..., None, None]
+    own = np.where(factor > 0, own, own[:, :, ::-1])
+    axes = [lay.snapshot, lay.offer, axis("level", [1, 2])]
+    return Move(labels, expression(offered.model, axes, own, SIGN[:, None] / np.abs(factor)))
+
+
+def limit_energy(
+    m: Model, market: Market, lay: Layout, supplied: Supply, earlier: Earlier | None
+) -> list[Move]:
+    """Stores and fuel suppliers must be able to follow their sellers at every level.
+
+    A store drifts from its schedule by all that has been exercised so far, so the same MWh is
+    never sold twice.
+    """
+    draws = market.draws
+    if not draws.offer.size:
+        return []
+    source_of, first = draws.sources()
+    draw, source = axis("draw", len(source_of)), axis("source", (draws.component + " " + draws.name)[first])
+    drawn = gather(supplied.deviation, "group", lay.group_of[draws.offer], draw)
+    flow = total(drawn * lay.by(draws.rate, draw), "draw", source_of, source)
+    stored = draws.is_stored[first]
+    drift = variable(m, "drift", [lay.snapshot, source, lay.level], -np.inf, where=stored[:, None])
+    start = np.zeros((len(lay.snapshot), len(source), len(lay.level)))
+    if earlier is not None:
+        start[0] = earlier.drift[first]
+    previous = drift.shift(snapshot=1).fillna(0) + lay.by(start, source, lay.level)
+    balance = drift - previous * lay.by(draws.kept[:, first], source) - flow * lay.by(market.hours[:, 0])
+    constrain(m, "drift", balance, "=", array(stored, source))
+
+    labels = labels_of(m, draws.variable[first], draws.name[first])
+    moves = [Move(labels, drift).only(stored), Move(labels, flow).only(~stored)]
+    for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS):
+        hold_at_each_level(m, "backing", rows, moves)
+    return moves

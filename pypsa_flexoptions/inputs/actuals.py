@@ -1,0 +1,121 @@
+"""What really happened: the buyers' availability, in one case or many."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Mapping
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.errors import InputError, Problems, some
+from pypsa_flexoptions.inputs.files import read_table
+from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.inputs.resampling import on_snapshots
+from pypsa_flexoptions.inputs.tables import Timed
+
+logger = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Cases(Timed):
+    labels: pd.Index
+    probabilities: np.ndarray
+    available: np.ndarray  # snapshots x buyers x cases, as injections in MW
+
+
+def read_cases(actuals: Any, market: Market, size: np.ndarray) -> Cases:
+    """One case per level if `actuals` is None. `size` turns the buyers' triggers into MW."""
+    buyers = market.buyers
+    triggers = buyers.triggers * size[:, None]
+    if actuals is None:
+        labels = pd.Index(np.arange(1, triggers.shape[-1] + 1), name="case")
+        return Cases(labels, market.probabilities, triggers)
+    if isinstance(actuals, str | PathLike):
+        actuals = read_table(actuals, "series", names=list(buyers.labels))
+    tables = _by_case(actuals, market.snapshots)
+    if not tables:
+        raise InputError("`actuals` is empty. Give at least one case.")
+    problems = Problems()
+    found = []
+    for case, table in tables.items():
+        what = "`actuals`" if len(tables) == 1 else f"`actuals` of case {case!r}"
+        try:
+            found.append(_available(table, what, market, problems))
+        except InputError as error:
+            problems.found += error.problems
+    problems.raise_any()
+    available = np.stack(found, axis=-1)
+    _warn_of_units(available, np.abs(triggers), market, size)
+    labels = pd.Index(list(tables), name="case", tupleize_cols=False)
+    signed = np.where(buyers.is_load[:, None], -available, available)
+    return Cases(labels, np.full(len(labels), 1 / len(labels)), signed)
+
+
+def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:
+    if isinstance(actuals, xr.DataArray):
+        if not {"name", "snapshot"} <= set(actuals.dims) <= {"name", "snapshot", "case"}:
+            raise InputError(
+                f"`actuals` has the dimensions {actuals.dims}. Give (snapshot, name) or "
+                "(case, snapshot, name)."
+            )
+        actuals = actuals.transpose(..., "snapshot", "name")
+        if "case" not in actuals.dims:
+            return {1: pd.DataFrame(actuals.to_pandas())}
+        cases = actuals.get_index("case")
+        return {case: pd.DataFrame(actuals[i].to_pandas()) for i, case in enumerate(cases)}
+    if isinstance(actuals, pd.DataFrame):
+        if actuals.index.nlevels == 1:
+            return {1: actuals}
+        level = "case" if "case" in actuals.index.names else 0
+        return {case: rows.droplevel(level) for case, rows in actuals.groupby(level=level, sort=False)}
+    if isinstance(actuals, list | tuple):
+        actuals = dict(enumerate(actuals, 1))
+    if isinstance(actuals, pd.Series):
+        actuals = {actuals.name: actuals} if actuals.index.isin(snapshots).any() else dict(actuals)
+    if not isinstance(actuals, Mapping):
+        raise InputError(
+            "`actuals` must be a DataFrame of snapshots x buyers, {buyer: MW}, {case: DataFrame}, "
+            f"a DataArray or a file; got {type(actuals).__name__}."
+        )
+    if all(isinstance(value, pd.DataFrame | Mapping) for value in actuals.values()):
+        return {case: _by_case(value, snapshots)[1] for case, value in actuals.items()}
+    labelled = any(isinstance(value, pd.Series) for value in actuals.values())
+    try:
+        return {1: pd.DataFrame(dict(actuals), None if labelled else snapshots)}
+    except ValueError as error:
+        raise InputError(f"`actuals` needs one value per snapshot and buyer: {error}.") from None
+
+
+def _available(table: pd.DataFrame, what: str, market: Market, problems: Problems) -> np.ndarray:
+    buyers = market.buyers
+    label_of = dict(zip(zip(buyers.component, buyers.name, strict=True), buyers.labels, strict=True))
+    table = table.set_axis([label_of.get(column, str(column)) for column in table.columns], axis=1)
+    if (unknown := table.columns.difference(buyers.labels)).size:
+        problems.add(
+            f"{what} names {some(unknown)}, which are not buyers. Leave them out, or give them "
+            "triggers."
+        )
+    if (missing := buyers.labels.difference(table.columns)).size:
+        raise InputError(f"{what} lacks the buyers {some(missing)}. Give MW for every buyer.")
+    values = on_snapshots(table, market.snapshots, what, hours=market.hours[:, 0])[buyers.labels]
+    labels = [f"{what} for {label!r}" for label in buyers.labels]
+    array = values.to_numpy()
+    problems.add_where(array < -1e-9, market.snapshots, labels, "{} MW is negative. Clip it at zero.", array)
+    return array.clip(min=0)
+
+
+def _warn_of_units(
+    available: np.ndarray, triggers: np.ndarray, market: Market, size: np.ndarray
+) -> None:
+    buyers, most = market.buyers, available.max(axis=(0, 2))
+    given = pd.Series(market.capacity["Generator"], market.names["Generator"]).reindex(buyers.name)
+    capacity = np.fmax(np.where(buyers.extendable, size, given), triggers.max(axis=(0, 2)))
+    if (beyond := ~buyers.is_load & (most > capacity * 1.001 + 1e-6)).any():
+        logger.warning("`actuals` of %s exceed their capacity. They are read as MW.", some(buyers.labels[beyond]))
+    if 0 < most.max() <= 1 and triggers.mean(axis=(0, 2)).max() > 10:
+        logger.warning("`actuals` never exceed 1, as if they were per unit. They are read as MW.")

@@ -1,0 +1,295 @@
+"""From the user's keyword arguments to a `Design`."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pypsa import Network
+
+from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.inputs.design import Design
+from pypsa_flexoptions.inputs.files import MAX_LEVELS
+from pypsa_flexoptions.inputs.selection import BRANCHES, BUYERS, SELLERS, choose, matches
+from pypsa_flexoptions.inputs.settings import RESERVES, ReserveSettings, Rules, Settings
+from pypsa_flexoptions.inputs.tables import Key
+from pypsa_flexoptions.inputs.triggers import numbers, on_network, read_triggers, share_out
+
+_SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
+_VALUES = {
+    "strike_up": SELLERS,
+    "strike_down": SELLERS,
+    "ramp": SELLERS,
+    "scarcity_up": BUYERS,
+    "scarcity_down": BUYERS,
+}
+
+
+def _at_least_zero(value: Any) -> bool:
+    return isinstance(value, Real) and 0 <= float(value) < np.inf
+
+
+def _is_soft_balance(value: Any) -> bool:
+    pair = isinstance(value, tuple | list) and len(value) == 2
+    return pair and all(map(_at_least_zero, value)) and value[1] > 0
+
+
+# setting: (test, conversion, what it must be)
+_RULES: dict[str, tuple[Any, Any, str]] = {
+    "tie_break": (_at_least_zero, float, "a number, zero or more"),
+    "soft_balance": (_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)"),
+    "ramp_between": (("same_level", "worst_case").__contains__, str, "same_level or worst_case"),
+    "commitment": (("exact", "rounded").__contains__, str, "exact or rounded"),
+    "virtual_bidder": (lambda v: isinstance(v, bool | np.bool_), bool, "True or False"),
+    "virtual_rounds": (lambda v: isinstance(v, Integral) and int(v) > 0, int, "1 or more"),
+}
+
+
+def check_keywords(kind: str, settings: Mapping[str, Any]) -> None:
+    known = (ReserveSettings if kind == RESERVES else Settings).__optional_keys__
+    if unknown := set(settings) - known:
+        raise TypeError(
+            f"Unknown setting {some(sorted(unknown))}. The settings are {', '.join(sorted(known))}."
+        )
+
+
+def forecasts_of(design: Design) -> Design:
+    """A design with the triggers of `design`, and every other setting at its default."""
+    if not design.given_triggers:
+        return Design(Rules(design.rules.kind))
+    return Design(
+        Rules(design.rules.kind, design.rules.probabilities),
+        portfolios=design.portfolios,
+        given_triggers=True,
+        static={k: v for k, v in design.static.items() if k[1].startswith("trigger")},
+        series={k: v for k, v in design.series.items() if k[1].startswith("trigger")},
+    )
+
+
+def apply_settings(
+    n: Network, base: Design, kind: str, settings: Mapping[str, Any], problems: Problems
+) -> Design:
+    """`base` as a design of this `kind`, with the given settings in place of its own."""
+    design = replace(
+        base,
+        rules=_rules(replace(base.rules, kind=kind), settings, problems),
+        scalars=dict(base.scalars),
+        static=dict(base.static),
+        series=dict(base.series),
+    )
+    changes: dict[str, Any] = {}
+    for what in _SELECTIONS.keys() & settings.keys():
+        given = settings[what]
+        changes[what] = (
+            None if given is None else choose(n, given, _SELECTIONS[what], what, problems)
+        )
+    if "deliverability" in settings:
+        given = settings["deliverability"]
+        listed = not (given is None or isinstance(given, bool | np.bool_))
+        changes["deliverable"] = listed or bool(given)
+        changes["branches"] = (
+            choose(n, given, BRANCHES, "deliverability", problems) if listed else None
+        )
+    if "zones" in settings:
+        changes["zones"] = _zones(n, settings["zones"], problems)
+    for what in _VALUES:
+        if what in settings:
+            _set_values(n, design, what, settings[what], problems)
+    return _with_triggers(n, replace(design, **changes), settings, problems)
+
+
+def _rules(rules: Rules, settings: Mapping[str, Any], problems: Problems) -> Rules:
+    for what, (is_valid, convert, wanted) in _RULES.items():
+        if what not in settings:
+            continue
+        if (value := settings[what]) is None:
+            rules = replace(rules, **{what: getattr(Rules, what)})
+        elif is_valid(value):
+            rules = replace(rules, **{what: convert(value)})
+        else:
+            problems.add(f"`{what}` is {value!r} and must be {wanted}.")
+    return rules
+
+
+def _zones(n: Network, zones: Any, problems: Problems) -> str | dict[str, Any] | None:
+    if zones is None or isinstance(zones, str):
+        return zones
+    if not isinstance(zones, Mapping | pd.Series):
+        problems.add(f"`zones` must map buses to zones or name a bus column; got {zones!r}.")
+        return None
+    by_bus = {str(bus): zone for bus, zone in dict(zones).items() if not pd.isna(zone)}
+    if unknown := [bus for bus in by_bus if bus not in n.c.buses.static.index]:
+        problems.add(f"`zones` names {some(unknown)}: no bus of the network. Check the spelling.")
+    return {bus: int(z) if isinstance(z, Integral) else str(z) for bus, z in by_bus.items()}
+
+
+def _forget(design: Design, attr: str) -> None:
+    design.scalars.pop(attr, None)
+    for table in (design.static, design.series):
+        for key in [key for key in table if key[1].startswith(attr)]:
+            del table[key]
+
+
+def _remember(n: Network, design: Design, attr: str, values: Mapping[Key, np.ndarray]) -> None:
+    """Keep constants as static values and the rest as series."""
+    for component in {c for c, _ in values}:
+        own = {name: v for (c, name), v in values.items() if c == component}
+        if constant := {name: float(v) for name, v in own.items() if v.ndim == 0}:
+            design.static[component, attr] = pd.Series(constant)
+        if varying := {name: v for name, v in own.items() if v.ndim == 1}:
+            design.series[component, attr] = pd.DataFrame(varying, n.snapshots)
+
+
+def _set_values(n: Network, design: Design, what: str, given: Any, problems: Problems) -> None:
+    """Read a scalar, values by name, or values by name and snapshot."""
+    _forget(design, what)
+    if isinstance(given, xr.DataArray):
+        given = given.transpose(..., "name", missing_dims="ignore").to_pandas()
+    if isinstance(given, Real) and not np.isnan(float(given)):
+        design.scalars[what] = float(given)
+        return
+    if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
+        if given is not None:
+            problems.add(f"`{what}` must be a number, or numbers by name; got {given!r}.")
+        return
+    values: dict[Key, np.ndarray] = {}
+    unknown = []
+    for key, value in sorted(given.items(), key=lambda item: isinstance(item[0], tuple)):
+        label = f"`{what}` of {key!r}"
+        if not (found := matches(n, key, _VALUES[what])):
+            unknown.append(key)
+            continue
+        if isinstance(value, pd.Series):
+            array = on_network(value.to_frame(), n.snapshots, label, problems)
+            array = None if array is None else array[:, 0]
+        else:
+            array = numbers(value, label, problems)
+        if array is None or np.isnan(array).all():
+            continue
+        if array.shape in [(), (len(n.snapshots),)]:
+            values.update(dict.fromkeys(found, array))
+        else:
+            problems.add(f"{label} has shape {array.shape}. Give one value, or one per snapshot.")
+    if unknown:
+        problems.add(
+            f"`{what}` names {some(unknown)}: no {' or '.join(_VALUES[what])} of the network. "
+            "Check the spelling."
+        )
+    _remember(n, design, what, values)
+
+
+def _with_triggers(
+    n: Network, design: Design, settings: Mapping[str, Any], problems: Problems
+) -> Design:
+    given, probabilities = {}, settings.get("probabilities")
+    for what in ("triggers", "triggers_pu"):
+        if settings.get(what) is not None:
+            given[what], carried = read_triggers(n, settings[what], what, problems)
+            probabilities = carried if probabilities is None else probabilities
+    counts = [levels.shape[-1] for found in given.values() for levels in found.values()]
+    if counts or design.given_triggers:
+        count = counts[0] if counts else len(design.rules.probabilities)
+        fallback = (1 / max(count, 1),) * count if counts else design.rules.probabilities
+    else:
+        count, fallback = None, design.rules.probabilities
+    rules = replace(
+        design.rules, probabilities=_probabilities(probabilities, count, fallback, problems)
+    )
+    portfolios = _portfolios(n, settings.get("portfolios") or {}, problems)
+    if not given and not portfolios:
+        return replace(design, rules=rules)
+
+    _forget(design, "trigger")
+    levels = _by_buyer(n, given, portfolios, rules.probabilities, problems)
+    for attr, own in levels.items():
+        for level in range(len(rules.probabilities)):
+            _remember(n, design, f"{attr}_{level + 1}", {k: v[..., level] for k, v in own.items()})
+    return replace(design, rules=rules, portfolios=portfolios, given_triggers=True)
+
+
+def _probabilities(
+    given: Any, count: int | None, fallback: tuple[float, ...], problems: Problems
+) -> tuple[float, ...]:
+    values = numbers(fallback if given is None else given, "`probabilities`", problems)
+    if values is None:
+        return fallback
+    if values.ndim != 1 or not 2 <= len(values) <= MAX_LEVELS:
+        problems.add(f"There must be 2 to {MAX_LEVELS} levels of triggers; got {values.size}.")
+        return (0.5, 0.5)
+    if count is not None and len(values) != count:
+        problems.add(f"There are {len(values)} `probabilities` for {count} levels. Give one each.")
+    elif not (values > 0).all() or abs(values.sum() - 1) > 1e-6:
+        problems.add(
+            f"`probabilities` {values.tolist()} sum to {values.sum():.6g}. "
+            "Each must be above 0, and they must sum to 1."
+        )
+    else:
+        return tuple((values / values.sum()).tolist())
+    return fallback
+
+
+def _portfolios(n: Network, given: Mapping[str, Any], problems: Problems) -> dict[str, list[Key]]:
+    portfolios: dict[str, list[Key]] = {}
+    for name, selection in given.items():
+        choice = choose(n, selection, BUYERS, "portfolios", problems)
+        members = [(c, x) for c in BUYERS for x in choice.members(n, c, "portfolios", problems)]
+        taken = [key[1] for key in members if any(key in other for other in portfolios.values())]
+        generators = n.c.generators.static.loc[[x for c, x in members if c == "Generator"]]
+        if taken:
+            problems.add(f"{some(taken)} are in more than one portfolio. Keep each in one.")
+        elif matches(n, name, BUYERS):
+            problems.add(f"Portfolio {name!r} has the name of a component. Give it another.")
+        elif (growing := generators.index[generators["p_nom_extendable"]]).size or not members:
+            problems.add(
+                f"Portfolio {name!r} needs members of fixed capacity, for its joint triggers "
+                f"depend on their mix. Extendable: {some(growing) or 'none, and no member'}."
+            )
+        else:
+            portfolios[str(name)] = members
+    return portfolios
+
+
+def _by_buyer(
+    n: Network,
+    given: Mapping[str, Mapping[Any, np.ndarray]],
+    portfolios: Mapping[str, list[Key]],
+    probabilities: tuple[float, ...],
+    problems: Problems,
+) -> dict[str, dict[Key, np.ndarray]]:
+    """Levels by component, under `"trigger"` in MW and under `"trigger_pu"` per unit."""
+    mw: dict[Key, np.ndarray] = {}
+    pu: dict[Key, np.ndarray] = {}
+    joint = {}
+    for what, found in given.items():
+        for name, levels in found.items():
+            keys = matches(n, name, BUYERS if what == "triggers" else ("Generator",))
+            if levels.shape[-1] != len(probabilities):
+                problems.add(
+                    f"`{what}` of {name!r} has {levels.shape[-1]} levels where the market has "
+                    f"{len(probabilities)}. Give every buyer the same number, 2 or more."
+                )
+            elif name in portfolios and what == "triggers":
+                joint[name] = levels
+            elif not keys:
+                problems.add(
+                    f"`{what}` names {name!r}, which is no generator of the network (nor, in MW, "
+                    "a load or a portfolio). Check the spelling."
+                )
+            elif keys[0] in mw or keys[0] in pu:
+                problems.add(f"{name!r} has triggers twice, in MW or per unit. Keep one set.")
+            else:
+                (mw if what == "triggers" else pu)[keys[0]] = levels
+    for name, members in portfolios.items():
+        if name not in joint:
+            problems.add(f"Portfolio {name!r} has no triggers. Give its joint levels in `triggers`.")
+            continue
+        for key in pu.keys() & members:
+            mw[key] = pu.pop(key) * n.c.generators.static.at[key[1], "p_nom"]
+        own = {key: mw.get(key) for key in members}
+        mw.update(share_out(n, name, joint[name], own, probabilities, problems))
+    return {"trigger": mw, "trigger_pu": pu}

@@ -1,0 +1,79 @@
+"""What sellers offer, and the storage or fuel that backs it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.inputs.tables import Timed, unique_labels
+
+# A seller has one offer, or two if it can move in two ways.
+RUNNING = "running"
+CHARGING = "charging"  # a storage unit's second offer
+OFFLINE = "offline"  # a fast-start unit's second offer
+CURTAILED = "curtailed"  # a wind or solar farm that sells imbalance reserves
+
+
+class _Columns(Timed):
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        this: Any = cls
+        stacks = {f.name: [getattr(part, f.name) for part in parts] for f in fields(this)}
+        return this(**{k: np.concatenate(v, axis=min(v[0].ndim - 1, 1)) for k, v in stacks.items()})
+
+
+@dataclass(frozen=True)
+class Offers(_Columns):
+    """Each offer moves one of PyPSA's variables. MW and money are on the electric side."""
+
+    component: np.ndarray
+    name: np.ndarray
+    mode: np.ndarray
+    variable: np.ndarray  # such as "Generator-p"
+    bus: np.ndarray
+    committable: np.ndarray
+    extendable: np.ndarray
+    factor: np.ndarray  # snapshots x offers: MW injected per unit of the variable
+    cost: np.ndarray  # per MWh, with fuel and the value of stored energy
+    strike: np.ndarray  # snapshots x offers x (up, down)
+    ramp: np.ndarray  # the same shape: MW it may move off its schedule, (11)
+    ramp_pu: np.ndarray  # the same per unit of `p_nom`, for extendable sellers
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    @property
+    def labels(self) -> pd.Index:
+        """The seller of each offer."""
+        return unique_labels(self.component, self.name)
+
+    def limit(self, capacity: np.ndarray) -> np.ndarray:
+        """The ramp in MW, given the `p_nom` that each offer's seller ended up with."""
+        relative = np.isfinite(self.ramp_pu)
+        in_mw = np.where(relative, self.ramp_pu, 0) * np.where(self.extendable, capacity, 0)[:, None]
+        return np.minimum(self.ramp, np.where(relative, in_mw, np.inf))
+
+
+@dataclass(frozen=True)
+class Draws(_Columns):
+    """When an offer moves up by one MW, a source of energy changes by `rate`."""
+
+    offer: np.ndarray
+    component: np.ndarray
+    name: np.ndarray
+    variable: np.ndarray  # a fuel supplier's output, or a state of charge
+    value: np.ndarray  # of a stored MWh that is left at the end
+    rate: np.ndarray  # snapshots x draws: MW of output, or MWh stored per hour
+    kept: np.ndarray  # share of the stored energy that outlasts the snapshot
+
+    @property
+    def is_stored(self) -> np.ndarray:
+        return self.component != "Generator"
+
+    def sources(self) -> tuple[np.ndarray, np.ndarray]:
+        """The source number of each draw, and the first draw of each source."""
+        source = pd.factorize(self.component + ":" + self.name)[0]
+        return source, np.unique(source, return_index=True)[1]

@@ -1,0 +1,68 @@
+"""The keyword arguments that describe a market design."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from os import PathLike
+from typing import Any, Literal, TypedDict
+
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.inputs.error_model import PROBABILITIES
+
+OPTIONS = "flexibility_options"
+RESERVES = "imbalance_reserves"
+ENERGY_ONLY = "energy_only"
+PERFECT_FORESIGHT = "perfect_foresight"
+
+SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
+
+Triggers = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
+Selection = str | Sequence[str | tuple[str, str]] | pd.Index | Mapping[str, Any]
+Values = float | Mapping[Any, Any] | pd.Series | pd.DataFrame | xr.DataArray
+
+
+class Settings(TypedDict, total=False):
+    """See `add_flexibility_options`. `None` always means the default."""
+
+    triggers: Triggers | None
+    triggers_pu: Triggers | None
+    probabilities: Sequence[float] | None
+    buyers: Selection | None
+    sellers: Selection | None
+    portfolios: Mapping[str, Selection] | None
+    fast_start: Selection | None
+    strike_up: Values | None
+    strike_down: Values | None
+    ramp: Values | None
+    scarcity_up: Values | None
+    scarcity_down: Values | None
+    tie_break: float | None
+    soft_balance: tuple[float, float] | None
+    zones: Mapping[str, Any] | pd.Series | str | None
+    deliverability: bool | Selection | None
+    ramp_between: Literal["same_level", "worst_case"] | None
+    commitment: Literal["exact", "rounded"] | None
+
+
+class ReserveSettings(Settings, total=False):
+    """See `add_imbalance_reserves`."""
+
+    virtual_bidder: bool | None
+    virtual_rounds: int | None
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The settings that hold for the whole market."""
+
+    kind: str
+    probabilities: tuple[float, ...] = PROBABILITIES
+    tie_break: float = 0.01
+    soft_balance: tuple[float, float] | None = None
+    ramp_between: str = "same_level"
+    commitment: str = "exact"
+    virtual_bidder: bool = True
+    virtual_rounds: int | None = None

@@ -1,0 +1,109 @@
+"""PyPSA's tables as arrays, and a base for dataclasses made of such arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import fields, replace
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+NOMINAL = {
+    "Generator": "p_nom",
+    "StorageUnit": "p_nom",
+    "Store": "e_nom",
+    "Link": "p_nom",
+    "Process": "p_nom",
+    "Line": "s_nom",
+    "Transformer": "s_nom",
+}
+COMPONENTS = (*NOMINAL, "Load")
+
+Key = tuple[str, str]  # (component, name)
+
+
+class Timed:
+    """For frozen dataclasses whose arrays of two or more axes have snapshots first."""
+
+    def window(self, snapshots: slice | np.ndarray) -> Self:
+        """The same data for the snapshots at these positions."""
+        this: Any = self
+        cut = {f.name: _cut(getattr(self, f.name), snapshots, f.name) for f in fields(this)}
+        return replace(this, **cut)
+
+
+def _cut(value: Any, snapshots: slice | np.ndarray, field: str = "") -> Any:
+    if isinstance(value, Timed):
+        return value.window(snapshots)
+    if isinstance(value, dict):
+        return {key: _cut(item, snapshots) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_cut(item, snapshots) for item in value]
+    if field == "snapshots" or (isinstance(value, np.ndarray) and value.ndim > 1):
+        return value[snapshots]
+    return value
+
+
+def active(n: Network, component: str) -> pd.DataFrame:
+    """The static table of the components that take part in a solve."""
+    static = n.c[component].static
+    return static[static["active"].astype(bool)]
+
+
+def dense(
+    n: Network, component: str, attr: str, names: Sequence[str], snapshots: pd.Index
+) -> np.ndarray:
+    """An attribute, static or varying, as snapshots x names. NaN where there is none."""
+    c, index = n.c[component], pd.Index(names)
+    values = np.full((len(snapshots), len(index)), np.nan)
+    if attr in c.static:
+        values[:] = c.static[attr].reindex(index).to_numpy(float)
+    series = c.dynamic.get(attr)
+    if series is not None and (varying := index.isin(series.columns)).any():
+        values[:, varying] = series.reindex(index=snapshots, columns=index[varying]).to_numpy(float)
+    return values
+
+
+def has_curve(n: Network, component: str, attr: str, names: Sequence[str]) -> np.ndarray:
+    """Which of `names` have a piecewise curve for `attr`."""
+    c = n.c[component]
+    if not c.has_piecewise(attr):
+        return np.zeros(len(names), bool)
+    return pd.Index(names).isin(c.piecewise[attr].columns.get_level_values("name"))
+
+
+def describe(component: str, names: Sequence[str]) -> list[str]:
+    """How messages name components."""
+    return [f"{component} {name!r}" for name in names]
+
+
+def unique_labels(components: Sequence[str], names: Sequence[str]) -> pd.Index:
+    """Names, with the component added to a non-generator whose name another kind has too."""
+    pairs = list(zip(components, names, strict=True))
+    shared = pd.Series([name for _, name in set(pairs)], dtype=object).value_counts().to_dict()
+    return pd.Index(
+        [name if shared[name] == 1 or c == "Generator" else f"{name} ({c})" for c, name in pairs],
+        dtype=object,
+    )
+
+
+def sum_by(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
+    """Sum axis 1 into `size` groups. Members of group -1 are left out."""
+    total = np.zeros((size + 1, values.shape[0], *values.shape[2:]))
+    np.add.at(total, group, np.moveaxis(values, 1, 0))
+    return np.moveaxis(total[:size], 0, 1)
+
+
+def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+    """`part / whole`, and zero where the whole is no more than a solver's rounding."""
+    shape = np.broadcast_shapes(np.shape(part), np.shape(whole))
+    return np.divide(part, whole, out=np.zeros(shape), where=np.abs(whole) > 1e-9)
+
+
+def day_numbers(snapshots: pd.Index, hours: np.ndarray) -> np.ndarray:
+    """The day of each snapshot, from 0: calendar days, or runs of 24 hours without dates."""
+    if isinstance(snapshots, pd.DatetimeIndex):
+        return pd.factorize(snapshots.normalize())[0]
+    return pd.factorize((np.cumsum(hours) - hours + 1e-9) // 24)[0]

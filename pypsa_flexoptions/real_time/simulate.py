@@ -1,0 +1,148 @@
+"""Real time for a cleared network, case by case."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.actuals import Cases, read_cases
+from pypsa_flexoptions.real_time.redispatch import Outcome, Redispatch
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solvers import SolverChoice
+
+
+@dataclass(frozen=True, repr=False)
+class RealTime:
+    """The real-time market in each case. Tables have rows (case, snapshot); power is in MW."""
+
+    _cleared: Cleared
+    _cases: Cases
+    _outcomes: list[Outcome]
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The levels' probabilities; equal for given actuals."""
+        return pd.Series(self._cases.probabilities, self._cases.labels, name="probability")
+
+    @property
+    def cost(self) -> pd.Series:
+        """By case: day-ahead and real time together, comparable with `Results.expected_cost`."""
+        capital = self._cleared.awards.capital_cost
+        costs = [outcome.cost.sum() + capital for outcome in self._outcomes]
+        return pd.Series(costs, self._cases.labels, name="cost")
+
+    @property
+    def expected_cost(self) -> float:
+        return float(self.cost @ self.probabilities)
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """Per MWh, by bus."""
+        return self._table(lambda o: o.dispatch.prices, self._cleared.market.grid.buses)
+
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        """By generator. `series` has the other components."""
+        return self.series("Generator", "p")
+
+    @property
+    def unserved(self) -> pd.DataFrame:
+        """By bus, with the output of load-shedding generators."""
+        market = self._cleared.market
+        return self._table(lambda outcome: outcome.not_served(market), market.grid.buses)
+
+    @property
+    def dumped(self) -> pd.DataFrame:
+        """By bus: surplus that nothing could absorb."""
+        market = self._cleared.market
+        return self._table(lambda outcome: outcome.thrown_away(market), market.grid.buses)
+
+    @property
+    def curtailed(self) -> pd.DataFrame:
+        """By buyer: available and not produced."""
+        market = self._cleared.market
+        return self._table(lambda outcome: outcome.curtailed(market), market.buyers.labels)
+
+    def series(self, component: str, attr: str) -> pd.DataFrame:
+        """One of PyPSA's variables, such as `("Line", "s")` or `("Generator", "status")`."""
+        known = [k for k, v in self._outcomes[0].dispatch.values.items() if v.ndim == 2]
+        if (variable := f"{component}-{attr}") not in known:
+            raise InputError(f"Real time has no {variable!r}. It has {', '.join(known)}.")
+        market = self._cleared.market
+        table = self._table(lambda o: o.dispatch.values[variable], market.names[component])
+        return table.loc[:, market.committable[component]] if attr in _pypsa.COMMITMENT else table
+
+    def _table(self, read: Callable[[Outcome], np.ndarray], columns: pd.Index) -> pd.DataFrame:
+        rows = case_rows(self._cases.labels, self._cleared.market.snapshots)
+        return pd.DataFrame(np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name"))
+
+    def __repr__(self) -> str:
+        return f"<RealTime: {len(self._outcomes)} cases, expected cost {self.expected_cost:,.2f}>"
+
+
+def case_rows(cases: pd.Index, snapshots: pd.Index) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([cases, snapshots], names=["case", "snapshot"])
+
+
+def simulate_real_time(
+    n: Network,
+    actuals: Any = None,
+    *,
+    snapshots: Sequence | None = None,
+    solver_name: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    extra_functionality: Callable[[Network, pd.Index], None] | None = None,
+) -> RealTime:
+    """Re-dispatch a cleared network against what was really available. `n` stays as it is.
+
+    Real time knows a case's availability for all its snapshots at once. Commitments stand, except
+    that fast-start units may start.
+
+    Args:
+        actuals: Each buyer's availability (a load's consumption) in MW. One case is a DataFrame
+            of snapshots x buyers or `{buyer: MW}`; many are a dict or list of those, rows
+            `(case, snapshot)`, or a DataArray `(case, snapshot, name)`. A file will do too.
+            By default there is one case for each level of the triggers.
+        snapshots: Some of the cleared snapshots; all by default.
+        extra_functionality: Adds your own constraints to the dispatch, as in `n.optimize`.
+    """
+    cleared = read_cleared(n, snapshots)
+    market, awards = cleared.market, cleared.awards
+    cases = read_cases(actuals, market, awards.schedule.buyer_size(market))
+    choice = SolverChoice.silent(solver_name, solver_options)
+    with _pypsa.quiet():
+        twin = _pypsa.plain_copy(n)
+        model = twin.optimize.create_model(
+            market.snapshots, consistency_check=False, include_objective_constant=False, **cleared.build
+        )
+    if extra_functionality is not None:
+        extra_functionality(twin, market.snapshots)
+    redispatch = Redispatch(Program.from_model(model), market)
+    return RealTime(cleared, cases, run_cases(redispatch, awards, cases, choice))
+
+
+def run_cases(
+    redispatch: Redispatch, awards: Awards, cases: Cases, choice: SolverChoice
+) -> list[Outcome]:
+    """Solve the cases in turn, each from the basis of the last."""
+    market, schedule = redispatch.market, awards.schedule
+    scheduled = redispatch.scheduled(schedule, awards.cap_prices)
+    choice.check(scheduled)
+    stored = schedule.pick(market, market.draws.variable, market.draws.name)[-1]
+    solver, outcomes = choice.open(), []
+    for label, available in zip(cases.labels, np.moveaxis(cases.available, -1, 0), strict=True):
+        search = Search(redispatch.facing(scheduled, schedule, available), solver)
+        solution = search.priced(market.rules.commitment == "rounded")
+        solution.require(f"Real time in case {label!r}")
+        outcomes.append(redispatch.outcome(solution, available, stored))
+    return outcomes

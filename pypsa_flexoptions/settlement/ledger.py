@@ -1,0 +1,129 @@
+"""The settlement of a cleared network, as labelled tables."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.day_ahead import fingerprint
+from pypsa_flexoptions.day_ahead.results import by_product
+from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.tables import unique_labels
+from pypsa_flexoptions.real_time.simulate import RealTime, case_rows
+from pypsa_flexoptions.settlement.accounts import Accounts, Posting, check_settleable
+from pypsa_flexoptions.settlement.products import Exercise
+
+DAY_AHEAD = "day_ahead"  # the only case of a settlement without real time
+
+
+@dataclass(frozen=True, repr=False)
+class Settlement:
+    """Who pays whom. Positive is received.
+
+    Attributes:
+        ledger: Columns case, snapshot, component, name, item, amount. Day-ahead items stand in
+            every case, and each case and snapshot sums to zero.
+        gross_margins: Cases x (component, name): receipts less running costs.
+        probabilities: By case.
+        exercisable: (16) and (17) in MW, rows (case, snapshot) x (name, direction, tier).
+        exercised_share: (18), by (zone, direction, tier).
+        in_the_money: (19) in MW, by the same.
+        system_strike: (20), by the same; NaN where nothing is exercisable.
+
+    The last four are None unless options are settled against real time.
+    """
+
+    ledger: pd.DataFrame
+    gross_margins: pd.DataFrame
+    probabilities: pd.Series
+    exercisable: pd.DataFrame | None = None
+    exercised_share: pd.DataFrame | None = None
+    in_the_money: pd.DataFrame | None = None
+    system_strike: pd.DataFrame | None = None
+
+    @property
+    def cash_flows(self) -> pd.DataFrame:
+        """(component, name) x items: the amounts over all snapshots, in expectation."""
+        keys = ["case", "component", "name", "item"]
+        amounts = self.ledger.groupby(keys, observed=True, sort=False)["amount"].sum()
+        amounts *= self.probabilities.reindex(amounts.index.get_level_values("case")).to_numpy()
+        return amounts.groupby(keys[1:], observed=True).sum().unstack("item", fill_value=0.0)
+
+    def __repr__(self) -> str:
+        return f"<Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows>"
+
+
+def settle(n: Network, rt: RealTime | None = None, *, snapshots: Sequence | None = None) -> Settlement:
+    """Settle the day-ahead market, and each case of `rt` if it is given.
+
+    `snapshots` limits a settlement without `rt`; with `rt`, its own snapshots are settled.
+    """
+    cleared = read_cleared(n, snapshots if rt is None else rt._cleared.market.snapshots)
+    market = cleared.market
+    check_settleable(market)
+    accounts = Accounts(market, cleared.awards)
+    exercises: list[Exercise | None] = []
+    if rt is None:
+        probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")
+        postings, dispatches = [accounts.day_ahead], [cleared.awards.schedule]
+    else:
+        _check_same_solve(cleared, rt._cleared)
+        probabilities, dispatches = rt.probabilities, [o.dispatch for o in rt._outcomes]
+        settled = [accounts.real_time(outcome) for outcome in rt._outcomes]
+        postings = [accounts.day_ahead + added for added, _ in settled]
+        exercises = [exercise for _, exercise in settled]
+    cases = probabilities.index
+    margins = [accounts.margins(p, d).sum(axis=0) for p, d in zip(postings, dispatches, strict=True)]
+    present = np.unique(np.concatenate([posting.who for case in postings for posting in case]))
+    return Settlement(
+        _ledger(postings, cases, accounts),
+        pd.DataFrame(np.array(margins)[:, present], cases, accounts.participants[present]),
+        probabilities,
+        *_exercise_tables([e for e in exercises if e is not None], cases, accounts),
+    )
+
+
+def _check_same_solve(now: Cleared, then: Cleared) -> None:
+    same = now.market.rules == then.market.rules and fingerprint.agree(now.mark, then.mark).all()
+    if not same or not np.allclose(now.awards.cost, then.awards.cost, rtol=1e-9):
+        raise InputError("`rt` belongs to another solve. Call `simulate_real_time(n)` again.")
+
+
+def _ledger(postings: list[list[Posting]], cases: pd.Index, accounts: Accounts) -> pd.DataFrame:
+    snapshots, participants = accounts.market.snapshots, accounts.participants
+    items = pd.Index(list(dict.fromkeys(posting.item for case in postings for posting in case)))
+    codes: dict[str, list[np.ndarray]] = {key: [] for key in ("case", "time", "who", "item", "amount")}
+    for number, case in enumerate(postings):
+        who = np.concatenate([posting.who for posting in case]).astype(np.int32)
+        item = np.repeat(items.get_indexer([p.item for p in case]), [len(p.who) for p in case])
+        codes["case"].append(np.full(len(who) * len(snapshots), number, np.int32))
+        codes["time"].append(np.repeat(np.arange(len(snapshots), dtype=np.int32), len(who)))
+        codes["who"].append(np.tile(who, len(snapshots)))
+        codes["item"].append(np.tile(item.astype(np.int8), len(snapshots)))
+        codes["amount"].append(np.hstack([posting.amounts for posting in case]).ravel() + 0.0)
+    flat = {key: np.concatenate(parts) for key, parts in codes.items()}
+    labels = {
+        name: pd.Categorical.from_codes(code[flat["who"]], level.astype(str))
+        for name, code, level in zip(participants.names, participants.codes, participants.levels, strict=True)
+    }
+    columns = {"case": cases[flat["case"]], "snapshot": snapshots[flat["time"]], **labels}
+    item_labels = pd.Categorical.from_codes(flat["item"], items)
+    return pd.DataFrame({**columns, "item": item_labels, "amount": flat["amount"]}, copy=False)
+
+
+def _exercise_tables(exercises: list[Exercise], cases: pd.Index, accounts: Accounts) -> list[pd.DataFrame]:
+    if not exercises:
+        return []
+    market, holders = accounts.market, accounts.holders
+    rows, zones = case_rows(cases, market.snapshots), market.trading_zones
+    labels = unique_labels(holders.get_level_values(0), holders.get_level_values(1))
+    tables = [by_product(np.vstack([e.exercisable for e in exercises]), rows, labels, market)]
+    for field in ("share", "in_the_money", "strike"):
+        values = np.vstack([getattr(e, field)[:, zones] for e in exercises])
+        tables.append(by_product(values, rows, market.grid.zones[zones], market))
+    return tables

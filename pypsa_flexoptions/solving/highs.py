@@ -1,0 +1,150 @@
+"""HiGHS, kept loaded between solves so that each starts from the last basis."""
+
+from __future__ import annotations
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.solving.folding import Bounds, Folding
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.solution import Solution
+
+_CONDITIONS = {
+    "kOptimal": "optimal",
+    "kModelEmpty": "optimal",
+    "kInfeasible": "infeasible",
+    "kUnbounded": "unbounded",
+    "kUnboundedOrInfeasible": "infeasible_or_unbounded",
+    "kTimeLimit": "time_limit",
+    "kIterationLimit": "iteration_limit",
+    "kSolutionLimit": "terminated_by_limit",
+    "kObjectiveTarget": "terminated_by_limit",
+}
+_DEFAULT_GAP = 1e-4  # HiGHS's own
+
+
+class Highs:
+    def __init__(self, options: Mapping[str, Any]) -> None:
+        self.options = dict(options)
+        self.target_gap: float | None = float(self.options.get("mip_rel_gap", _DEFAULT_GAP))
+        self._lineage: tuple[object, ...] = ()
+        self._highs: Any = None
+        self._folding: Folding
+
+    def solve(
+        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+    ) -> Solution:
+        integer = bool(program.integer.any())
+        fixed = (program.lower == program.upper) & (np.diff(program.hessian.indptr) == 0)
+        if integer:  # a search reuses nothing, and must not disturb the basis that is kept
+            folding = Folding(program, fixed)
+            bounds = folding.bounds(program)
+            highs = self._load(program, folding, bounds)
+            if start is not None:
+                size = len(folding.free)
+                highs.setSolution(size, np.arange(size, dtype=np.int32), start[folding.free])
+        else:
+            bounds = self._update(program, fixed)
+            highs, folding = self._highs, self._folding
+        if not bounds.feasible:
+            return Solution("infeasible")
+        if "time_limit" in self.options:
+            left = max(float(self.options["time_limit"]) - spent, 0.0)
+            highs.setOptionValue("time_limit", highs.getRunTime() + left)
+        condition = _run(highs, integer)
+        if condition == "unknown" and not integer:  # a basis can go bad numerically
+            highs.clearSolver()
+            condition = _run(highs, integer)
+        return _read(highs, condition, program, folding, bounds)
+
+    def _update(self, program: Program, fixed: np.ndarray) -> Bounds:
+        """Bring the loaded program up to date, or load this one in its place."""
+        related = bool(self._lineage) and program.lineage[: len(self._lineage)] == self._lineage
+        reuse = related and not program.hessian.nnz and fixed[self._folding.fixed].all()
+        if related:
+            fixed = fixed & self._folding.fixed
+        loaded = len(self._folding.kept) if reuse else 0
+        if not reuse or program.lineage != self._lineage:
+            self._folding = Folding(program, fixed)
+        self._lineage, folding = program.lineage, self._folding
+        bounds = folding.bounds(program)
+        if not reuse:
+            self._highs = self._load(program, folding, bounds)
+            return bounds
+        highs, new = self._highs, folding.matrix[loaded:]
+        if new.shape[0]:
+            rows = bounds.row_lower[loaded:], bounds.row_upper[loaded:]
+            highs.addRows(new.shape[0], *rows, new.nnz, new.indptr, new.indices, new.data)
+        columns, old = np.arange(len(folding.free), dtype=np.int32), np.arange(loaded, dtype=np.int32)
+        highs.changeColsBounds(len(columns), columns, bounds.lower, bounds.upper)
+        highs.changeColsCost(len(columns), columns, program.cost[folding.free])
+        highs.changeRowsBounds(loaded, old, bounds.row_lower[:loaded], bounds.row_upper[:loaded])
+        highs.changeObjectiveOffset(_offset(program, folding))
+        if "solver" not in self.options:
+            highs.setOptionValue("solver", "simplex")
+        return bounds
+
+    def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
+        highs, matrix, free = highspy.Highs(), folding.matrix, folding.free
+        for name, value in self.options.items():
+            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        highs.passModel(
+            *matrix.shape[::-1],
+            matrix.nnz,
+            int(highspy.MatrixFormat.kRowwise),
+            int(highspy.ObjSense.kMinimize),
+            _offset(program, folding),
+            program.cost[free],
+            bounds.lower,
+            bounds.upper,
+            bounds.row_lower,
+            bounds.row_upper,
+            matrix.indptr,
+            matrix.indices,
+            matrix.data,
+            program.integer[free].astype(np.int32),
+        )
+        if program.hessian.nnz:
+            half = sparse.tril(program.hessian[free][:, free], format="csc")
+            triangular = int(highspy.HessianFormat.kTriangular)
+            highs.passHessian(len(free), half.nnz, triangular, half.indptr, half.indices, half.data)
+        return highs
+
+
+def _offset(program: Program, folding: Folding) -> float:
+    return float(program.cost[folding.fixed] @ program.lower[folding.fixed])
+
+
+def _run(highs: Any, integer: bool) -> str:
+    """Run in a thread of its own, so that Ctrl-C works and `threads` can differ between solves."""
+    stop = threading.Event()
+    if integer:
+        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+    thread = threading.Thread(target=highs.run, daemon=True)
+    thread.start()
+    try:
+        thread.join()
+    finally:
+        stop.set()
+    return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
+
+
+def _read(highs: Any, condition: str, program: Program, folding: Folding, bounds: Bounds) -> Solution:
+    info, integer = highs.getInfo(), program.integer[folding.free].any()
+    incumbent = integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
+    if condition != "optimal" and not incumbent:
+        return Solution(condition)
+    found = highs.getSolution()
+    x = folding.primal(program, np.array(found.col_value))
+    objective = float(program.costs(x).sum())
+    if integer:
+        return Solution(condition, x, objective=objective, bound=info.mip_dual_bound)
+    duals = folding.duals(program, bounds, np.array(found.row_dual), np.array(found.col_dual))
+    return Solution(condition, x, duals, objective, objective)

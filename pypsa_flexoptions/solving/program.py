@@ -1,0 +1,258 @@
+"""A linopy model as sparse matrices, which are cheap to cut, fix and solve again."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_flexoptions.errors import InputError
+
+
+@dataclass(frozen=True)
+class Block:
+    """The positions of one named variable or constraint; -1 where it has none."""
+
+    index: np.ndarray  # snapshots first, if it has them
+    names: pd.Index | None = None  # along the last axis
+    dims: tuple[str, ...] = ("snapshot",)
+
+    @property
+    def timed(self) -> bool:
+        return "snapshot" in self.dims
+
+    def ordered(self, *dims: str) -> np.ndarray:
+        """The positions with the axes after the snapshots in this order."""
+        return self.index.transpose(0, *map(self.dims.index, dims))
+
+    def of(self, names: pd.Index | np.ndarray) -> np.ndarray:
+        """The positions for these names."""
+        assert self.names is not None
+        found = self.names.get_indexer(names)
+        return np.where(found >= 0, self.index[..., found], -1)
+
+
+def take(values: np.ndarray, positions: np.ndarray, absent: float = 0.0) -> np.ndarray:
+    """`values[positions]`, with `absent` at -1."""
+    return np.where(positions >= 0, values[positions], absent)
+
+
+def put(values: np.ndarray, positions: np.ndarray, new: np.ndarray | float) -> None:
+    """`values[positions] = new`, passing over -1."""
+    present = positions >= 0
+    values[positions[present]] = np.broadcast_to(new, positions.shape)[present]
+
+
+def entries(shape: tuple[int, int], *terms: tuple[Any, Any, Any]) -> sparse.csr_array:
+    """A matrix from `(rows, columns, coefficients)` triples that broadcast. -1 is passed over."""
+    flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
+    row, column, value = (np.concatenate(parts) for parts in zip(*flat, strict=True))
+    keep = (row >= 0) & (column >= 0) & (value != 0)
+    return sparse.csr_array((value[keep].astype(float), (row[keep], column[keep])), shape=shape)
+
+
+@dataclass(frozen=True)
+class Program:
+    """Minimise `cost @ x + x @ hessian @ x / 2` within bounds on `x` and on `matrix @ x`."""
+
+    matrix: sparse.csr_array
+    row_lower: np.ndarray
+    row_upper: np.ndarray
+    cost: np.ndarray
+    hessian: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
+    integer: np.ndarray
+    time: np.ndarray  # each column's snapshot, -1 for capacities and the like
+    columns: dict[str, Block]
+    rows: dict[str, Block]
+    # Programs whose lineages share a beginning share those rows, so a solver can keep its basis.
+    lineage: tuple[object, ...] = field(default_factory=lambda: (object(),))
+
+    @classmethod
+    def from_model(cls, model: linopy.Model) -> Program:
+        matrices = model.matrices
+        _check_supported(model, matrices)
+        size = len(matrices.vlabels)
+        column_of = _positions(matrices.vlabels, model.variables.items())
+        row_of = _positions(matrices.clabels, model.constraints.items())
+        columns = {name: _block(v.labels, column_of) for name, v in model.variables.items()}
+        time = np.full(size, -1)
+        for block in columns.values():
+            if block.timed:
+                put(time, block.index.T, np.arange(len(block.index)))
+        quadratic = matrices.Q
+        return cls(
+            matrix=sparse.csr_array(matrices.A),
+            row_lower=np.where(matrices.sense == "<", -np.inf, matrices.b),
+            row_upper=np.where(matrices.sense == ">", np.inf, matrices.b),
+            cost=matrices.c,
+            hessian=sparse.csr_array((size, size) if quadratic is None else quadratic),
+            lower=matrices.lb,
+            upper=matrices.ub,
+            integer=matrices.vtypes != "C",
+            time=time,
+            columns=columns,
+            rows={name: _block(c.labels, row_of) for name, c in model.constraints.items()},
+        )
+
+    def positions(self, variable: str, names: pd.Index | np.ndarray) -> np.ndarray:
+        """Snapshots x names: the columns of a variable, -1 where there are none."""
+        if variable not in self.columns:
+            return np.full((self.time.max() + 1, len(names)), -1)
+        return self.columns[variable].of(names)
+
+    def rows_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
+        """Which rows belong to a constraint whose name starts with the pattern."""
+        return _members(self.rows, pattern, len(self.row_lower))
+
+    def columns_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
+        return _members(self.columns, pattern, len(self.cost))
+
+    def rows_touching(self, columns: np.ndarray) -> np.ndarray:
+        """Which rows have a coefficient in one of the marked columns."""
+        return abs(self.matrix) @ columns.astype(float) > 0
+
+    def costs(self, x: np.ndarray) -> np.ndarray:
+        """Each column's part of the objective."""
+        return x * (self.cost + self.hessian @ x / 2)
+
+    def relaxed(self) -> Program:
+        return replace(self, integer=np.zeros_like(self.integer))
+
+    def fixed(self, columns: np.ndarray, x: np.ndarray) -> Program:
+        """With the marked columns fixed at `x`, and continuous."""
+        return replace(
+            self,
+            lower=np.where(columns, x, self.lower),
+            upper=np.where(columns, x, self.upper),
+            integer=self.integer & ~columns,
+        )
+
+    def with_rows(self, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> Program:
+        return replace(
+            self,
+            matrix=sparse.vstack([self.matrix, matrix], format="csr"),
+            row_lower=np.r_[self.row_lower, lower],
+            row_upper=np.r_[self.row_upper, upper],
+            lineage=(*self.lineage, object()),
+        )
+
+    def with_columns(
+        self,
+        name: str,
+        where: np.ndarray,
+        cost: np.ndarray | float,
+        terms: list[tuple[np.ndarray, Any]],
+        square: np.ndarray | float = 0.0,
+    ) -> Program:
+        """With a variable from 0 up at each marked place of `where` (snapshots first).
+
+        `terms` are its `(rows, coefficients)`; their leading axes are those of `where`.
+        """
+        count = int(where.sum())
+        new = np.where(where, np.cumsum(where).reshape(where.shape) - 1, -1)
+        placed = [(r, new.reshape(new.shape + (1,) * (r.ndim - new.ndim)), c) for r, c in terms]
+        added = entries((len(self.row_lower), count), *placed)
+        curvature = sparse.diags_array(np.broadcast_to(2.0 * square, where.shape)[where])
+        hessian = sparse.block_diag([self.hessian, curvature], format="csr")
+        hessian.eliminate_zeros()
+        return replace(
+            self,
+            matrix=sparse.hstack([self.matrix, added], format="csr"),
+            cost=np.r_[self.cost, np.broadcast_to(cost, where.shape)[where]],
+            hessian=sparse.csr_array(hessian),
+            lower=np.r_[self.lower, np.zeros(count)],
+            upper=np.r_[self.upper, np.full(count, np.inf)],
+            integer=np.r_[self.integer, np.zeros(count, bool)],
+            time=np.r_[self.time, np.nonzero(where)[0]],
+            columns={**self.columns, name: Block(np.where(where, new + len(self.cost), -1))},
+            lineage=(object(),),
+        )
+
+    def select(self, rows: np.ndarray, columns: np.ndarray, rest: np.ndarray | None = None) -> Program:
+        """The marked rows and columns. The other columns are fixed at `rest`, or at zero."""
+        matrix = self.matrix[rows]
+        known = 0.0 if rest is None else matrix @ np.where(columns, 0.0, rest)
+        return Program(
+            matrix=matrix[:, columns],
+            row_lower=self.row_lower[rows] - known,
+            row_upper=self.row_upper[rows] - known,
+            cost=self.cost[columns],
+            hessian=self.hessian[columns][:, columns],
+            lower=self.lower[columns],
+            upper=self.upper[columns],
+            integer=self.integer[columns],
+            time=self.time[columns],
+            columns=_renumbered(self.columns, columns),
+            rows=_renumbered(self.rows, rows),
+        )
+
+    def window(self, start: int, stop: int, past: np.ndarray | None = None) -> Program:
+        """The snapshots from `start` up to `stop`, given the values `past` of earlier columns.
+
+        A row belongs to the last snapshot in it. So minimum up and down times, ramps and storage
+        all continue from what happened before.
+        """
+        matrix = self.matrix
+        latest = np.full(matrix.shape[0], -1)
+        filled = np.diff(matrix.indptr) > 0
+        latest[filled] = np.maximum.reduceat(self.time[matrix.indices], matrix.indptr[:-1][filled])
+        rows, columns = (((t >= start) & (t < stop)) | (t < 0) for t in (latest, self.time))
+        part = self.select(rows, columns, past)
+
+        def cut(blocks: dict[str, Block]) -> dict[str, Block]:
+            return {
+                name: replace(block, index=block.index[start:stop]) if block.timed else block
+                for name, block in blocks.items()
+            }
+
+        time = np.where(part.time < 0, -1, part.time - start)
+        return replace(part, time=time, columns=cut(part.columns), rows=cut(part.rows))
+
+
+def _check_supported(model: linopy.Model, matrices: Any) -> None:
+    unpriced = "no solver gives prices for them. Use integer variables, or a convex curve"
+    reasons = {
+        f"SOS constraints: {unpriced}": len(model.variables.sos),
+        f"indicator constraints: {unpriced}": len(model.indicator_constraints),
+        f"semi-continuous variables: {unpriced}": (matrices.vtypes == "S").any(),
+        "scaled variables or a scaled objective. Use the solver's own scaling": (
+            (matrices.var_scaling != 1).any() or model.objective.scaling != 1
+        ),
+        "an objective to maximise. A market minimises cost": model.objective.sense != "min",
+    }
+    if found := [reason for reason, applies in reasons.items() if applies]:
+        raise InputError(f"The market cannot be cleared with {reason}." for reason in found)
+
+
+def _positions(labels: np.ndarray, items: Iterator[tuple[str, Any]]) -> np.ndarray:
+    """Position by label. The last entry stays -1, for the label -1."""
+    positions = np.full(max((item.range[1] for _, item in items), default=0) + 1, -1)
+    positions[labels] = np.arange(len(labels))
+    return positions
+
+
+def _block(labels: Any, position_of: np.ndarray) -> Block:
+    labels = labels.transpose("snapshot", ..., "name", missing_dims="ignore")
+    names = labels.indexes.get("name")
+    return Block(position_of[labels.to_numpy()], names, labels.dims)
+
+
+def _members(blocks: dict[str, Block], pattern: re.Pattern[str] | str, size: int) -> np.ndarray:
+    marked = np.zeros(size, bool)
+    for name, block in blocks.items():
+        if re.match(pattern, name):
+            put(marked, np.atleast_1d(block.index), True)
+    return marked
+
+
+def _renumbered(blocks: dict[str, Block], keep: np.ndarray) -> dict[str, Block]:
+    position = np.r_[np.where(keep, np.cumsum(keep) - 1, -1), -1]
+    return {name: replace(block, index=position[block.index]) for name, block in blocks.items()}

@@ -1,0 +1,140 @@
+"""Any solver that linopy knows, and the choice between that route and HiGHS directly."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import linopy
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy import sparse
+
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.solving.highs import Highs
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.solution import Solution, Solver
+
+_LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
+_NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
+
+
+@dataclass(frozen=True)
+class SolverChoice:
+    """A solver's name, and keywords as `linopy.Model.solve` takes them."""
+
+    name: str
+    keywords: Mapping[str, Any]
+
+    @classmethod
+    def silent(cls, name: str, options: Mapping[str, Any] | None) -> SolverChoice:
+        """For the many solves of real time and studies, whose logs nobody asked for."""
+        if name not in linopy.available_solvers:
+            raise InputError(
+                f"The solver {name!r} is not installed. Choose from {list(linopy.available_solvers)}."
+            )
+        quiet = {"highs": {"output_flag": False}, "gurobi": {"OutputFlag": 0}}.get(name, {})
+        return cls(name, {**quiet, **(options or {})})
+
+    def check(self, program: Program) -> None:
+        if program.integer.any() and program.hessian.nnz and self.name in _NO_INTEGER_QUADRATIC:
+            raise InputError(
+                f"The solver {self.name!r} cannot combine a quadratic cost, such as that of "
+                "`soft_balance`, with integer commitment. Leave `soft_balance` out, pass "
+                "`linearized_unit_commitment=True`, or use a solver such as Gurobi."
+            )
+
+    def open(self) -> Solver:
+        """A solver for a run of similar programs. Asking for files takes linopy's route."""
+        options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
+        others = {k: v for k, v in self.keywords.items() if k in _LINOPY_KEYWORDS and v}
+        if log := others.pop("log_fn", None):
+            options["log_file"] = str(log)
+        others.pop("progress", None)
+        if self.name == "highs" and others in ({}, {"io_api": "direct"}):
+            return Highs(options)
+        return _ThroughLinopy(self)
+
+
+@dataclass
+class _ThroughLinopy:
+    choice: SolverChoice
+    target_gap: float | None = None
+
+    def solve(
+        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+    ) -> Solution:
+        model = linopy.Model()
+        label = _add_columns(model, program)
+        groups = _add_rows(model, program, label)
+        _add_objective(model, program, label)
+        status, condition = model.solve(self.choice.name, **self.choice.keywords)
+        integer = program.integer.any()
+        if status != "ok" or not (integer or condition == "optimal"):
+            return Solution(condition)
+        x = np.concatenate([v.solution.to_numpy() for _, v in model.variables.items()])[label]
+        objective = float(program.costs(x).sum())
+        if not np.isfinite(objective + model.objective.value):
+            return Solution(condition)
+        if integer:
+            bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+            return Solution(condition, x, objective=objective, bound=np.nan if bound is None else bound)
+        duals = np.zeros(len(program.row_lower))
+        for name, rows in groups.items():
+            duals[rows] += model.constraints[name].dual.to_numpy()
+        return Solution(condition, x, duals, objective, objective)
+
+
+def _add_columns(model: linopy.Model, program: Program) -> np.ndarray:
+    """Returns each column's label in the model."""
+    label = np.zeros(len(program.cost), int)
+    for name, whole in (("continuous", False), ("integer", True)):
+        columns = pd.Index(np.flatnonzero(program.integer == whole), name=f"{name}_column")
+        if columns.size:
+            bounds = (pd.Series(b[columns], columns) for b in (program.lower, program.upper))
+            variable = model.add_variables(*bounds, coords=[columns], name=name, integer=whole)
+            label[columns] = variable.labels.to_numpy()
+    return label
+
+
+def _add_rows(model: linopy.Model, program: Program, label: np.ndarray) -> dict[str, np.ndarray]:
+    """Rows go in groups of like length, because linopy pads each group to its longest."""
+    length = np.diff(program.matrix.indptr)
+    size = np.ceil(np.log2(np.maximum(length, 1))).astype(int)
+    equal = program.row_lower == program.row_upper
+    groups = {}
+    for kind, (sign, bound, applies) in enumerate(
+        [("=", program.row_lower, equal), (">=", program.row_lower, ~equal), ("<=", program.row_upper, ~equal)]
+    ):
+        applies = applies & np.isfinite(bound) & (length > 0)
+        for bucket in np.unique(size[applies]):
+            name = f"rows_{kind}_{bucket}"
+            groups[name] = rows = np.flatnonzero(applies & (size == bucket))
+            lhs = _expression(model, program.matrix[rows], label)
+            model.add_constraints(lhs, sign, xr.DataArray(bound[rows], lhs.const.coords), name=name)
+    return groups
+
+
+def _add_objective(model: linopy.Model, program: Program, label: np.ndarray) -> None:
+    dense_row = sparse.csr_array((program.cost, np.arange(len(label)), [0, len(label)]))
+    objective = _expression(model, dense_row, label).sum()
+    if program.hessian.nnz:
+        curved = np.flatnonzero(np.diff(program.hessian.indptr))
+        own = _expression(model, sparse.eye_array(len(label), format="csr")[curved], label)
+        objective = (own * _expression(model, program.hessian[curved] / 2, label)).sum() + objective
+    model.add_objective(objective)
+
+
+def _expression(
+    model: linopy.Model, matrix: sparse.csr_array, label: np.ndarray
+) -> linopy.LinearExpression:
+    length = np.diff(matrix.indptr)
+    filled = np.arange(length.max()) < length[:, None]
+    coeffs, variables = np.zeros(filled.shape), np.full(filled.shape, -1)
+    coeffs[filled], variables[filled] = matrix.data, label[matrix.indices]
+    dims = ("row", "_term")
+    data = {"coeffs": (dims, coeffs), "vars": (dims, variables)}
+    return linopy.LinearExpression(xr.Dataset(data, {"row": np.arange(len(length))}), model)
