@@ -24,6 +24,11 @@ BUDGET_ROWS = re.compile(r"Generator-e_sum_")
 GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
 BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
 FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-)")
+# The one upper and one lower limit on the output of an ordinary generator.
+OUTPUT_ROWS = {
+    side: [f"Generator-{kind}-p-{side}" for kind in ("fix", "ext", "com")]
+    for side in ("upper", "lower")
+}
 MIN_DOWN_ROWS = "Generator-com-down-time"
 COMMITMENT = ("status", "start_up", "shut_down", "maintenance", "maintenance_start")
 

@@ -24,7 +24,6 @@ from pypsa_flexoptions.day_ahead.algebra import PREFIX
 from pypsa_flexoptions.day_ahead.awards import read_awards
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.day_ahead.sellers import offers_alone
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.inputs.design import has_design, load_design
 from pypsa_flexoptions.inputs.grid import PowerFlow
@@ -69,7 +68,7 @@ class MarketAccessor(_pypsa.Accessor):
     def solve_model(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
         n = self.network
         if has_design(n) and (model := _pypsa.attached_model(n)) is not None:
-            extra_functionality(n, model.parameters.indexes["snapshot"])
+            extra_functionality(n, model.parameters["snapshots"].to_index())
         return super().solve_model(*args, **kwargs)
 
     def post_processing(self) -> None:
@@ -152,7 +151,7 @@ def _has_market(model: linopy.Model) -> bool:
 def _attach(n: Network, market: Market, losses: Any) -> None:
     model = n.model
     if _has_market(model):  # a copy
-        layout = Layout(market, offers_alone(model, market))
+        layout = Layout(model, market)
     else:
         stored.forget_outdated(n, market.snapshots)
         layout = build_day_ahead(model, market, stored.read_earlier(n, market))

@@ -54,8 +54,9 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         return np.zeros((count, *shape)) if block is None else take(solution.x, block.index)
 
     schedule = read_dispatch(program, solution, market)
-    offered = value("offered", len(market.offers), 2)[..., None]
-    sold = _shared(value("sold", len(lay.group), *products), offered, lay.group_of)
+    offered = value("offered", len(market.offers), 2)
+    offered[:, lay.plain] = _room(program, solution.x, market.offers.name[lay.plain])
+    sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
     size = schedule.buyer_size(market)[:, None]
     need = self_hedged = left_open = np.zeros((count, len(size), *products))
     tie_volume = np.zeros((count, 1))
@@ -86,6 +87,17 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         capital_cost=capital_cost,
         cap_prices=cap_prices(program, solution),
     )
+
+
+def _room(program: Program, x: np.ndarray, generators: np.ndarray) -> np.ndarray:
+    """Snapshots x generators x directions: MW from the schedule to the limits of output."""
+    activity = program.matrix @ x
+    slack = np.minimum(program.row_upper - activity, activity - program.row_lower).clip(min=0)
+    room = np.zeros((program.time.max() + 1, len(generators), 2))
+    for direction, families in enumerate(_pypsa.OUTPUT_ROWS.values()):
+        for family in program.rows.keys() & families:
+            room[..., direction] += take(slack, program.rows[family].of(generators))
+    return room
 
 
 def _shared(pooled: np.ndarray, claims: np.ndarray, group: np.ndarray) -> np.ndarray:

@@ -23,7 +23,7 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
             "`deliverability` is not supported with `transmission_losses`: its flows are those of "
             "a lossless grid. Leave one of the two out."
         )
-    lay = Layout(market, sellers.offers_alone(m, market))
+    lay = Layout(m, market)
     triggers, zone = market.buyers.triggers, market.grid.zone
     is_options = market.rules.kind == OPTIONS
     most = triggers[..., -1] if is_options else triggers @ market.probabilities

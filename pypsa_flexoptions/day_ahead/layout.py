@@ -2,25 +2,42 @@
 
 from __future__ import annotations
 
+import re
+
 import numpy as np
 import pandas as pd
 import xarray as xr
+from linopy import Model
 
-from pypsa_flexoptions.day_ahead.algebra import array, axis
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead.algebra import array, axis, labels_of
 from pypsa_flexoptions.inputs.market import DIRECTIONS, SIGN, Market
-from pypsa_flexoptions.inputs.offers import RUNNING
+from pypsa_flexoptions.inputs.offers import OFFLINE, RUNNING
 from pypsa_flexoptions.inputs.settings import OPTIONS
 
 
 class Layout:
     """Buyers with equal costs hedge as one pool, and offers with equal strikes share their tiers.
 
-    Both must be at one place: a zone, or a bus under deliverability. The offers marked `alone`
-    have limits that bind level by level, so they keep their own tiers.
+    Both must be at one place: a zone, or a bus under deliverability. Offers marked `alone` have
+    limits that bind level by level, so they keep their own tiers. Those marked `plain` have no
+    limit but their output range, so they need no variable of their own.
     """
 
-    def __init__(self, market: Market, alone: np.ndarray) -> None:
+    def __init__(self, m: Model, market: Market) -> None:
         buyers, offers, grid = market.buyers, market.offers, market.grid
+        labels = labels_of(m, offers.variable, offers.name)
+        ramps = _rows_on(m, labels, _pypsa.RAMP_ROWS).any(axis=0)
+        alone = ramps | _rows_on(m, labels, _pypsa.GLOBAL_ROWS).any(axis=0)
+        alone[market.draws.offer] = True
+        ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
+        limits = sum(_rows_on(m, labels, r) for r in (_pypsa.CAPACITY_ROWS, _pypsa.BUDGET_ROWS))
+        self.plain = (
+            ((_rows_on(m, labels, re.compile(f"({ordinary})$")) == 2) & (limits == 2)).all(axis=0)
+            & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
+            & (offers.mode != OFFLINE)
+            & ~(ramps & (market.rules.ramp_between == "worst_case"))
+        )
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
         must_take = (buyers.must_take > 0).any(axis=0)
         self.pool_of, first_buyer = _alike(place[buyers.bus], must_take, buyers.scarcity)
@@ -50,6 +67,16 @@ class Layout:
     def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
         """`values` labelled by snapshot and `axes`."""
         return array(values, self.snapshot, *axes)
+
+
+def _rows_on(m: Model, labels: np.ndarray, families: re.Pattern[str]) -> np.ndarray:
+    """In how many of these constraints each variable stands, in a row with a finite bound."""
+    count = np.zeros(labels.shape, int)
+    for family in filter(families.match, m.constraints):
+        rows = m.constraints[family].data
+        live = rows["vars"].where((rows["labels"] >= 0) & np.isfinite(rows["rhs"]), -1)
+        count += np.isin(labels, live.to_numpy())
+    return count
 
 
 def _alike(place: np.ndarray, alone: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from linopy import LinearExpression, Model
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.algebra import (
+    TERM,
     array,
     axis,
     constrain,
@@ -30,7 +31,7 @@ from pypsa_flexoptions.inputs.offers import CURTAILED, OFFLINE
 @dataclass(frozen=True)
 class Supply:
     sold: LinearExpression  # (snapshot, group, direction, tier)
-    offered: LinearExpression  # (snapshot, offer, direction): the sum over tiers
+    offered: LinearExpression  # (snapshot, offer, direction), for offers that are not plain
     deviation: LinearExpression  # (snapshot, group, level): MW off the schedule
     cost: LinearExpression  # per hour
 
@@ -43,36 +44,41 @@ class Earlier:
     drift: np.ndarray  # draws x levels: MWh more in store than scheduled
 
 
-def offers_alone(m: Model, market: Market) -> np.ndarray:
-    """The offers whose limits depend on the tiers they sell: over time, or in expectation."""
-    offers = market.offers
-    coupled = [
-        m.constraints[family].vars.where(m.constraints[family].labels >= 0, -1).to_numpy().ravel()
-        for family in m.constraints
-        if _pypsa.RAMP_ROWS.match(family) or _pypsa.GLOBAL_ROWS.match(family)
-    ]
-    labels = labels_of(m, offers.variable, offers.name)
-    alone = np.isin(labels, np.concatenate([[-1], *coupled])).any(axis=0)
-    alone[market.draws.offer] = True
-    return alone
-
-
 def supply(m: Model, market: Market, lay: Layout) -> Supply:
-    """Awards by offer and by tier, and their expected cost (4b)."""
+    """Awards by tier within what each group offers, and their expected cost (4b).
+
+    A plain generator offers the room to its limits, which is (12) and (13). Any other offer is a
+    variable, which the functions below limit.
+    """
     offers = market.offers
     trading = np.isin(market.grid.zone[offers.bus], market.trading_zones)
-    offered = variable(
-        m, "offered", [lay.snapshot, lay.offer, lay.direction], 0, offers.ramp, trading[:, None]
-    )
+    axes = [lay.snapshot, lay.offer, lay.direction]
+    offered = variable(m, "offered", axes, 0, offers.ramp, (trading & ~lay.plain)[:, None])
     pooled = total(offered, "offer", lay.group_of, lay.group)
+    for direction, families in zip(lay.direction, _pypsa.OUTPUT_ROWS.values(), strict=True):
+        for family in (name for name in families if name in m.constraints):
+            room = _slack(m, family)
+            found = pd.Index(offers.name[lay.plain]).get_indexer(room.indexes["name"])
+            group = np.r_[np.where(trading, lay.group_of, -1)[lay.plain], -1][found]
+            pooled += total(room, "name", group, lay.group) * array(1.0 * (lay.direction == direction), lay.direction)
     can_sell = (parts(pooled, "snapshot", "group", "direction")[0] >= 0).any(axis=-1)
     sold = variable(
         m, "sold", [lay.snapshot, lay.group, lay.direction, lay.tier], where=can_sell[..., None]
     )
-    constrain(m, "tiers", sold.sum("tier") - pooled, "=")
+    constrain(m, "tiers", sold.sum("tier") - pooled, "<=")
     strike = lay.by(lay.group_strike, lay.group, lay.direction)
     deviation = (sold * lay.exercise).sum(["direction", "tier"])
     return Supply(sold, offered, deviation, sold * (lay.sign * lay.odds * strike))
+
+
+def _slack(m: Model, family: str) -> LinearExpression:
+    """How far each row (snapshot, name) of one of PyPSA's inequalities is from its bound."""
+    rows = m.constraints[family].data.transpose("snapshot", "name", ...)
+    sign = 1 if rows["sign"].to_numpy().flat[0] == ">=" else -1
+    labels = rows["vars"].where(rows["labels"] >= 0, -1).to_numpy()
+    bound = rows["rhs"].where(rows["labels"] >= 0, 0).to_numpy()
+    axes = [rows.indexes["snapshot"], rows.indexes["name"]]
+    return expression(m, axes, labels, sign * rows["coeffs"].to_numpy(), -sign * bound)
 
 
 def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
@@ -107,13 +113,12 @@ def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpressi
     stopped = 1 - existing(m, "Generator-status", offers.name[members], [lay.snapshot, unit])
     most = lay.by(offers.ramp[:, members, 0], unit)
     up = gather(offered.sel(direction="up", drop=True), "offer", members, unit)
-    constrain(m, "offline", up - stopped * most, "<=")
+    bound_by_down_time = lay.by(False, unit)
     if _pypsa.MIN_DOWN_ROWS in m.constraints:
-        rows = m.constraints[_pypsa.MIN_DOWN_ROWS].data.sel(name=unit).transpose("snapshot", "name", ...)
-        busy = expression(
-            m, [lay.snapshot, unit], rows["vars"].to_numpy(), rows["coeffs"].to_numpy(), -rows["rhs"].to_numpy()
-        )
-        constrain(m, "offline-down_time", up + busy * most, "<=", rows["labels"] >= 0)
+        rested = _slack(m, _pypsa.MIN_DOWN_ROWS).sel(name=unit)
+        bound_by_down_time = (rested.vars >= 0).any(TERM)
+        constrain(m, "offline-rested", up - rested * most, "<=", bound_by_down_time)
+    constrain(m, "offline", up - stopped * most, "<=", ~bound_by_down_time)
 
 
 def limit_moves(
@@ -123,7 +128,7 @@ def limit_moves(
     offers = market.offers
     labels = labels_of(m, offers.variable, offers.name)
     offline = offers.mode == OFFLINE
-    extreme = _extremes(market, lay, supplied.offered, labels)
+    extreme = _extremes(market, lay, supplied.offered, labels).only(~lay.plain)
     hold_at_worst(m, "headroom", _pypsa.CAPACITY_ROWS, [extreme.only(~offline)])
     hold_at_worst(m, "budget", _pypsa.BUDGET_ROWS, [extreme.only(~offline), extreme.only(offline)])
     if not lay.alone.any():
@@ -138,7 +143,7 @@ def limit_moves(
     before = before / offers.factor[0][:, None]
     if market.rules.ramp_between == "worst_case":
         before = np.stack([before.max(axis=1), before.min(axis=1)], -1)
-        move = Move(labels, extreme.change, before).only(ramping)
+        move = Move(extreme.labels, extreme.change, before).only(ramping)
         hold_at_worst(m, "ramping", _pypsa.RAMP_ROWS, [move])
     else:
         move = Move(by_level.labels, by_level.change, before[alone]).only(ramping[alone])

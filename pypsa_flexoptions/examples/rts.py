@@ -15,6 +15,7 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
+from pypsa_flexoptions.clearing.api import add_flexibility_options
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.error_model import PROBABILITIES
 from pypsa_flexoptions.inputs.forecasts import Probabilities, triggers_from_history
@@ -56,8 +57,6 @@ def rts_gmlc(
     those of `history_triggers`. Combustion turbines that start from cold within the hour are
     fast-start sellers. With `portfolio`, the wind farms buy together as "wind".
     """
-    from pypsa_flexoptions.clearing.api import add_flexibility_options
-
     source = _Source.read(path)
     n = _network(source, source.window(start, days), committable)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None

@@ -77,40 +77,27 @@ class Highs:
         if not reuse:
             self._highs = self._load(program, folding, bounds)
             return bounds
-        highs, new = self._highs, folding.matrix[loaded:]
-        if new.shape[0]:
-            rows = bounds.row_lower[loaded:], bounds.row_upper[loaded:]
-            highs.addRows(new.shape[0], *rows, new.nnz, new.indptr, new.indices, new.data)
-        columns, old = np.arange(len(folding.free), dtype=np.int32), np.arange(loaded, dtype=np.int32)
-        highs.changeColsBounds(len(columns), columns, bounds.lower, bounds.upper)
-        highs.changeColsCost(len(columns), columns, program.cost[folding.free])
-        highs.changeRowsBounds(loaded, old, bounds.row_lower[:loaded], bounds.row_upper[:loaded])
-        highs.changeObjectiveOffset(_offset(program, folding))
+        highs, size = self._highs, len(folding.free)
+        highs.changeColsBounds(size, np.arange(size), bounds.lower, bounds.upper)
+        highs.changeRowsBounds(
+            loaded, np.arange(loaded), bounds.row_lower[:loaded], bounds.row_upper[:loaded]
+        )
+        _set_costs(highs, program, folding)
+        _add_rows(highs, folding, bounds, loaded)
         if "solver" not in self.options:
             highs.setOptionValue("solver", "simplex")
         return bounds
 
     def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
-        highs, matrix, free = highspy.Highs(), folding.matrix, folding.free
+        highs, free = highspy.Highs(), folding.free
         for name, value in self.options.items():
             if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
-        highs.passModel(
-            *matrix.shape[::-1],
-            matrix.nnz,
-            int(highspy.MatrixFormat.kRowwise),
-            int(highspy.ObjSense.kMinimize),
-            _offset(program, folding),
-            program.cost[free],
-            bounds.lower,
-            bounds.upper,
-            bounds.row_lower,
-            bounds.row_upper,
-            matrix.indptr,
-            matrix.indices,
-            matrix.data,
-            program.integer[free].astype(np.int32),
-        )
+        highs.addVars(len(free), bounds.lower, bounds.upper)
+        _set_costs(highs, program, folding)
+        _add_rows(highs, folding, bounds, 0)
+        if (whole := np.flatnonzero(program.integer[free])).size:
+            highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
         if program.hessian.nnz:
             half = sparse.tril(program.hessian[free][:, free], format="csc")
             triangular = int(highspy.HessianFormat.kTriangular)
@@ -118,8 +105,16 @@ class Highs:
         return highs
 
 
-def _offset(program: Program, folding: Folding) -> float:
-    return float(program.cost[folding.fixed] @ program.lower[folding.fixed])
+def _set_costs(highs: Any, program: Program, folding: Folding) -> None:
+    free, fixed = folding.free, folding.fixed
+    highs.changeColsCost(len(free), np.arange(len(free)), program.cost[free])
+    highs.changeObjectiveOffset(float(program.cost[fixed] @ program.lower[fixed]))
+
+
+def _add_rows(highs: Any, folding: Folding, bounds: Bounds, first: int) -> None:
+    if count := len(folding.kept) - first:
+        new, rows = folding.matrix[first:], (bounds.row_lower[first:], bounds.row_upper[first:])
+        highs.addRows(count, *rows, new.nnz, new.indptr, new.indices, new.data)
 
 
 def _run(highs: Any, integer: bool) -> str:

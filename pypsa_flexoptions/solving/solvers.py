@@ -17,6 +17,7 @@ from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
+from pypsa_flexoptions.solving.squares import WithSquares
 
 _LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
@@ -55,7 +56,7 @@ class SolverChoice:
             options["log_file"] = str(log)
         others.pop("progress", None)
         if self.name == "highs" and others in ({}, {"io_api": "direct"}):
-            return Highs(options)
+            return WithSquares(Highs(options))
         return _ThroughLinopy(self)
 
 
