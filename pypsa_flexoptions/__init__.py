@@ -19,17 +19,23 @@ from pypsa_flexoptions.inputs.forecasts import (
 )
 from pypsa_flexoptions.real_time.simulate import simulate_real_time
 from pypsa_flexoptions.settlement.ledger import settle
+from pypsa_flexoptions.study.compare import compare
+from pypsa_flexoptions.study.designs import MarketDesign
+from pypsa_flexoptions.study.results import open_study
 
 __all__ = [
     "InputError",
+    "MarketDesign",
     "NoResultsError",
     "SolveError",
     "add_flexibility_options",
     "add_imbalance_reserves",
     "audit",
     "calibration",
+    "compare",
     "examples",
     "extra_functionality",
+    "open_study",
     "read_table",
     "remove_design",
     "results",

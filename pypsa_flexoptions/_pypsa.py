@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import logging
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -64,14 +65,16 @@ def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
 
 
 @contextmanager
-def quiet() -> Iterator[None]:
+def quiet(*others: str) -> Iterator[None]:
     """Keep PyPSA's and linopy's remarks on our working copies out of the user's log."""
-    loggers = [logging.getLogger(name) for name in ("pypsa", "linopy")]
+    loggers = [logging.getLogger(name) for name in others or ("pypsa", "linopy")]
     levels = [logger.level for logger in loggers]
     for logger in loggers:
         logger.setLevel(logging.ERROR)
     try:
-        yield
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "pandas infers the `str` dtype", FutureWarning)
+            yield
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)

@@ -108,11 +108,15 @@ class _Auditor:
         seller, sellers = pd.factorize(offers.labels + np.where(offline, " offline", ""))
         on = np.where(offline, 1 - status, status)[..., None]
         allowed = np.minimum(self.schedule.ramp(market), 1e30) * on
-        excess = sum_by(total, seller, len(sellers))[:, seller] - np.where(allowed > 1e20, np.inf, allowed)
+        excess = sum_by(total, seller, len(sellers))[:, seller] - np.where(
+            allowed > 1e20, np.inf, allowed
+        )
         yield "ramp", *who, np.where(offers.mode == CHARGING, 0, excess.max(axis=-1))
 
         capacity = self.solved(offers.component, "p_nom", offers.name)
-        least, most = (self.attr(offers.component, a, offers.name) for a in ("p_min_pu", "p_max_pu"))
+        least, most = (
+            self.attr(offers.component, a, offers.name) for a in ("p_min_pu", "p_max_pu")
+        )
         stores = offers.component == "StorageUnit"
         least, most = np.where(stores, 0, least), np.where(offers.mode == CHARGING, -least, most)
         least, most = least * capacity * status, most * capacity * status
@@ -124,7 +128,11 @@ class _Auditor:
         levels = x[..., None] + self.deviation / offers.factor[..., None]
         yield "headroom", *who, np.where(offline, 0, levels.max(axis=-1) - most)
         yield "footroom", *who, np.where(offline, 0, least - levels.min(axis=-1))
-        yield "ramp_between", *who, self._ramping(levels, x, capacity, status) * ~(offline | renewable)[:, None]
+        yield (
+            "ramp_between",
+            *who,
+            self._ramping(levels, x, capacity, status) * ~(offline | renewable)[:, None],
+        )
 
         hours = self.n.snapshot_weightings["generators"].loc[market.snapshots].to_numpy()
         budget = np.nan_to_num(self.attr(offers.component, "e_sum_max", offers.name)[0], nan=np.inf)
@@ -143,13 +151,19 @@ class _Auditor:
             before = before[..., ::-1]
         excess = np.zeros(levels.shape)
         switched = np.diff(status, axis=0)
-        for way, edge, sign, on in (("up", "start_up", 1, status[:-1]), ("down", "shut_down", -1, status[1:])):
+        for way, edge, sign, on in (
+            ("up", "start_up", 1, status[:-1]),
+            ("down", "shut_down", -1, status[1:]),
+        ):
             running, starting = (
-                self.attr(offers.component, f"ramp_limit_{attr}", offers.name)[1:] for attr in (way, edge)
+                self.attr(offers.component, f"ramp_limit_{attr}", offers.name)[1:]
+                for attr in (way, edge)
             )
             per_unit = np.nan_to_num(running, nan=1) * on
             per_unit += np.nan_to_num(starting, nan=1) * (sign * switched).clip(min=0)
-            limit = np.where(np.isnan(running) & np.isnan(starting), np.inf, per_unit * capacity[1:])
+            limit = np.where(
+                np.isnan(running) & np.isnan(starting), np.inf, per_unit * capacity[1:]
+            )
             excess[1:] = np.maximum(excess[1:], sign * (now - before) - limit[..., None])
         consecutive = np.diff(self.n.snapshots.get_indexer(self.market.snapshots), prepend=-9) == 1
         return excess * consecutive[:, None, None]
@@ -171,7 +185,12 @@ class _Auditor:
             np.select(
                 kinds,
                 [
-                    self.attr(components, f"p_{end}_pu", names) * p_nom * (end == "max" or ~np.nan_to_num(self.attr(components, "committable", names)).astype(bool)),
+                    self.attr(components, f"p_{end}_pu", names)
+                    * p_nom
+                    * (
+                        end == "max"
+                        or ~np.nan_to_num(self.attr(components, "committable", names)).astype(bool)
+                    ),
                     self.attr(components, f"e_{end}_pu", names) * e_nom,
                     self.attr(components, "max_hours", names) * p_nom * (end == "max"),
                 ],
@@ -182,5 +201,7 @@ class _Auditor:
 
     def grid(self) -> Iterator[Finding]:
         power_flow = PowerFlow(self.n, self.market.grid)
-        for kind, (names, excess) in overloads(self.n, self.market, self.awards, power_flow).items():
+        for kind, (names, excess) in overloads(
+            self.n, self.market, self.awards, power_flow
+        ).items():
             yield "overload", kind, names, excess

@@ -23,7 +23,9 @@ TOLERANCE = 1e-4  # MW or MWh
 def exercised(market: Market, awards: Awards) -> np.ndarray:
     """Snapshots x buses x levels: the change in injection when the products are exercised."""
     size = len(market.grid.buses)
-    net = sum_by(awards.sold, market.offers.bus, size) - sum_by(awards.bought, market.buyers.bus, size)
+    net = sum_by(awards.sold, market.offers.bus, size) - sum_by(
+        awards.bought, market.buyers.bus, size
+    )
     return np.einsum("tbdr,sdr->tbs", net, market.exercise)
 
 
@@ -47,7 +49,11 @@ def overloads(
         _times(dense(n, "Link", attr, grid.links, snapshots), size) - values["Link-p"][:, links]
         for attr in ("p_min_pu", "p_max_pu")
     )
-    moves = awards.link_moves if market.deliverable else _best_link_moves(market, injection, least, most)
+    moves = (
+        awards.link_moves
+        if market.deliverable
+        else _best_link_moves(market, injection, least, most)
+    )
     found = {"Link": (grid.links, np.maximum(moves - most[..., None], least[..., None] - moves))}
 
     injection = with_link_moves(market, injection, moves)
@@ -56,8 +62,13 @@ def overloads(
     change = change.reshape(len(change), count, levels).transpose(1, 0, 2)
     for component, names in power_flow.names.items():
         own, change = change[:, : len(names)], change[:, len(names) :]
-        limit = _times(dense(n, component, "s_max_pu", names, snapshots), values[f"{component}-s_nom"])
-        found[component] = names, np.abs(values[f"{component}-s"][..., None] + own) - limit[..., None]
+        limit = _times(
+            dense(n, component, "s_max_pu", names, snapshots), values[f"{component}-s_nom"]
+        )
+        found[component] = (
+            names,
+            np.abs(values[f"{component}-s"][..., None] + own) - limit[..., None],
+        )
     return found
 
 
@@ -92,7 +103,9 @@ def _best_link_moves(
     count, _, levels = injection.shape
     moves = np.zeros((count, len(grid.links), levels))
     islands = sparse.eye_array(grid.island.max() + 1, format="csc")
-    incidence = islands[:, grid.island[grid.link_ends[1]]] - islands[:, grid.island[grid.link_ends[0]]]
+    incidence = (
+        islands[:, grid.island[grid.link_ends[1]]] - islands[:, grid.island[grid.link_ends[0]]]
+    )
     surplus = sum_by(injection, grid.island, islands.shape[0])
     if not incidence.count_nonzero() or np.abs(surplus).max() < TOLERANCE:
         return moves

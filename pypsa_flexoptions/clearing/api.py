@@ -119,7 +119,9 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
     logger.info("Buyers: %s.", _by_carrier(n, buyers.component, buyers.name))
     logger.info("Sellers: %s.", _by_carrier(n, offers.component[first], offers.name[first]))
     converters = market.names["Link"].difference(market.grid.links)
-    idle = [("StorageUnit", x) for x in market.names["StorageUnit"]] + [("Link", x) for x in converters]
+    idle = [("StorageUnit", x) for x in market.names["StorageUnit"]] + [
+        ("Link", x) for x in converters
+    ]
     if design.sellers is None and idle:
         logger.info(
             "Storage and links sell only when `sellers` picks them. Left out: %s.",

@@ -2,6 +2,9 @@
 
 from __future__ import annotations
 
+import numpy as np
+from scipy import sparse
+
 from pypsa_flexoptions.clearing.virtual import place_virtual_bids
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
 from pypsa_flexoptions.inputs.grid import PowerFlow
@@ -20,12 +23,38 @@ def clear(
 
     Snapshots after the first `binding` are a look-ahead, in which nobody bids virtually.
     """
-    watched = market.deliverable and market.tiers.size
-    limits = FlowLimits(program, market.grid, power_flow) if watched else None
-    search = Search(program, choice.open(), limits)
+    limits = None
+    if market.deliverable and market.tiers.size:
+        if program.is_large_and_loose():
+            program = _with_likely_limits(program, market, power_flow, choice)
+        limits = FlowLimits(program, market.grid, power_flow)
+    search = Search(program, choice.for_task("day ahead"), limits)
     if market.rules.kind == RESERVES and market.rules.virtual_bidder:
         relaxation = place_virtual_bids(search, market, choice, binding)
         if not relaxation.ok:
             return search.program, relaxation
     solution = search.priced(market.rules.commitment == "rounded")
     return search.program, solution
+
+
+def _with_likely_limits(
+    program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice
+) -> Program:
+    """With the flow limits that bind in each snapshot alone, where they are cheap to find."""
+    x, found = np.zeros(len(program.cost)), []
+    solver = SolverChoice.silent(choice.name, {}).open()
+    for snapshot in range(len(market.snapshots)):
+        part = program.relaxed().window(snapshot, snapshot + 1, x)
+        search = Search(part, solver, FlowLimits(part, market.grid, power_flow))
+        if not (solution := search.relaxation()).ok:
+            continue
+        columns = np.flatnonzero(program.time == snapshot)
+        x[columns], whole = solution.x, search.program
+        rows = np.arange(len(part.row_lower), len(whole.row_lower))
+        rows = rows[solution.duals[rows] != 0]
+        widened = whole.matrix[rows] @ sparse.eye_array(len(x), format="csr")[columns]
+        found.append((widened, whole.row_lower[rows], whole.row_upper[rows]))
+    if not found:
+        return program
+    matrices, lower, upper = zip(*found, strict=True)
+    return program.with_rows(sparse.vstack(matrices), np.concatenate(lower), np.concatenate(upper))

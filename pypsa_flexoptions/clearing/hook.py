@@ -96,7 +96,7 @@ class MarketModel(linopy.Model):
             )
         choice = SolverChoice(solver_name or linopy.available_solvers[0], keywords)
         program = Program.from_model(self)
-        choice.check(program)
+        choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
         stored.mark_failed(n, market.snapshots)
         session.solved = None
         self.reset_solution()

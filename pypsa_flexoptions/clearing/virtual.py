@@ -21,7 +21,9 @@ _TOLERANCE = 1e-3  # per MWh
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
 
 
-def place_virtual_bids(search: Search, market: Market, choice: SolverChoice, binding: int) -> Solution:
+def place_virtual_bids(
+    search: Search, market: Market, choice: SolverChoice, binding: int
+) -> Solution:
     """Put the equilibrium bids for the first `binding` snapshots into `search.program`.
 
     Selling more lowers the day-ahead price and raises the real-time one, so each zone's position
@@ -46,7 +48,11 @@ def place_virtual_bids(search: Search, market: Market, choice: SolverChoice, bin
     for done in range(rounds):
         # A price-taking bid, not a fixed position, so that the market always clears.
         reach = np.where(done, 0.0, 1e-9)
-        bid(position.clip(max=-reach), position.clip(min=reach), -np.sign(position) * today.lost_load)
+        bid(
+            position.clip(max=-reach),
+            position.clip(min=reach),
+            -np.sign(position) * today.lost_load,
+        )
         if not (solution := search.relaxation()).ok:
             return solution
         schedule = read_dispatch(search.program, solution, market).window(slice(binding))
@@ -75,7 +81,7 @@ class _ExpectedPrices:
     def __init__(self, model: Program, market: Market, choice: SolverChoice) -> None:
         self._market, self._redispatch = market, Redispatch(model, market)
         self._rows = balance_rows(self._redispatch.base, market.grid.buses)
-        self._solvers = [choice.open() for _ in market.probabilities]
+        self._solvers = [choice.for_task(level) for level in range(len(market.probabilities))]
 
     def given(self, schedule: Dispatch, caps: dict[str, float]) -> np.ndarray:
         market, redispatch = self._market, self._redispatch

@@ -88,10 +88,14 @@ def total(expr: LinearExpression, dim: str, group: np.ndarray, into: pd.Index) -
         return expression(expr.model, axes, np.full([*shape[:-1], 1], -1))
     labels = np.where(table[..., None] >= 0, labels[..., table, :], -1).reshape(shape)
     const = np.where(table >= 0, const[..., table], 0.0).sum(axis=-1)
-    return expression(expr.model, axes, *packed(labels, coeffs[..., table, :].reshape(shape)), const)
+    return expression(
+        expr.model, axes, *packed(labels, coeffs[..., table, :].reshape(shape)), const
+    )
 
 
-def gather(expr: LinearExpression, dim: str, members: np.ndarray, into: pd.Index) -> LinearExpression:
+def gather(
+    expr: LinearExpression, dim: str, members: np.ndarray, into: pd.Index
+) -> LinearExpression:
     """The entries at the positions `members` along `dim`, as the new axis `into`."""
     others = [d for d in expr.coord_dims if d != dim]
     labels, coeffs, const = parts(expr, *others, dim)

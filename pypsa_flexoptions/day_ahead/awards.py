@@ -72,7 +72,9 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         self_hedged = tie_volume = value("shortage").sum(axis=-1, keepdims=True)
 
     cost, capital_cost = cost_by_snapshot(program, program.costs(solution.x))
-    tie_break = market.rules.tie_break * market.weight * tie_volume.reshape(count, -1).sum(1)[:, None]
+    tie_break = (
+        market.rules.tie_break * market.weight * tie_volume.reshape(count, -1).sum(1)[:, None]
+    )
     return Awards(
         schedule=schedule,
         sold=_clean(sold),
@@ -86,6 +88,31 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         gap=np.full((count, 1), solution.gap),
         capital_cost=capital_cost,
         cap_prices=cap_prices(program, solution),
+    )
+
+
+def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
+    """A dispatch as the awards of a market that trades energy alone."""
+    grid, count = market.grid, len(market.snapshots)
+    buyers, zones = (
+        np.zeros((count, len(market.buyers.name), 2, 0)),
+        np.zeros((count, len(grid.zones))),
+    )
+    return Awards(
+        schedule=schedule,
+        sold=np.zeros((count, len(market.offers), 2, 0)),
+        bought=buyers,
+        self_hedged=buyers,
+        prices=np.zeros((count, len(grid.buses), 2, 0)),
+        link_moves=np.zeros((count, len(grid.links), 1)),
+        virtual=zones,
+        unmet=zones,
+        cost=np.sum(
+            [costs.sum(axis=1, keepdims=True) for costs in schedule.costs.values()], axis=0
+        ),
+        gap=np.full((count, 1), gap),
+        capital_cost=0.0,
+        cap_prices={},
     )
 
 
@@ -128,5 +155,7 @@ def cap_prices(program: Program, solution: Solution) -> dict[str, float]:
     prices = {}
     for name in filter(_pypsa.GLOBAL_ROWS.match, program.rows):
         rows = [program.rows.get(prefix + name) for prefix in ("", PREFIX + "expected-")]
-        prices[name] = float(sum(take(solution.duals, b.index).sum() for b in rows if b is not None))
+        prices[name] = float(
+            sum(take(solution.duals, b.index).sum() for b in rows if b is not None)
+        )
     return prices

@@ -58,7 +58,9 @@ def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
     width, lowest = np.diff(buyers.triggers).clip(min=0), buyers.triggers[..., 0]
     sheddable = np.where(buyers.is_load, 0.0, (lowest - buyers.must_take).clip(min=0))
     unbounded = np.where(buyers.extendable, np.inf, 0.0)
-    scheduled = variable(m, "scheduled", [*axes, lay.tier], 0, width + unbounded[:, None], width > 0)
+    scheduled = variable(
+        m, "scheduled", [*axes, lay.tier], 0, width + unbounded[:, None], width > 0
+    )
     curtailed = variable(m, "curtailed", axes, 0, sheddable + unbounded, sheddable > 0)
     unscheduled = size * lay.by(width, lay.buyer, lay.tier) - scheduled
     if buyers.extendable.any():
@@ -73,7 +75,11 @@ def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
     need = total(scheduled, "buyer", lay.pool_of, lay.pool) * is_up
     need += total(unscheduled, "buyer", lay.pool_of, lay.pool) * (1 - is_up)
     self_hedged = variable(
-        m, "self_hedged", [lay.snapshot, lay.pool, lay.direction, lay.tier], 0, _hedgeable(market, lay)
+        m,
+        "self_hedged",
+        [lay.snapshot, lay.pool, lay.direction, lay.tier],
+        0,
+        _hedgeable(market, lay),
     )
     # (4c) and (4d). PyPSA charges the schedule; these terms make that the expected output.
     cost = lay.by(buyers.cost, lay.buyer)
@@ -113,7 +119,11 @@ def _soft_options(
     in_real_time = (left_open * lay.exercise).sum(["direction", "tier"])
     in_real_time = total(in_real_time, "pool", market.grid.zone[lay.pool_bus], lay.zone)
     unmet = variable(
-        m, "unmet_by_level", [lay.snapshot, lay.zone, lay.level], -np.inf, where=_trading(market)[:, None]
+        m,
+        "unmet_by_level",
+        [lay.snapshot, lay.zone, lay.level],
+        -np.inf,
+        where=_trading(market)[:, None],
     )
     constrain(m, "unmet", unmet - in_real_time - zonal_supply(m, market, lay, "unmet"), "=")
     volume = variable(m, "volume", [lay.snapshot, lay.pool, lay.level])
@@ -128,7 +138,9 @@ def reserve_demand(m: Model, market: Market, lay: Layout) -> Demand:
     """(25)-(28): requirements from the mean to the extreme levels, on a stepped demand curve."""
     buyers, probabilities = market.buyers, market.probabilities
     step = axis("step", np.arange(1, len(probabilities)))
-    steps = buyer_size(m, market, lay) * lay.by(reserve_steps(market), lay.buyer, lay.direction, step)
+    steps = buyer_size(m, market, lay) * lay.by(
+        reserve_steps(market), lay.buyer, lay.direction, step
+    )
     shortage = variable(m, "shortage", [lay.snapshot, lay.buyer, lay.direction, step])
     constrain(m, "step", shortage - steps, "<=")
     below = probabilities.cumsum()[:-1]

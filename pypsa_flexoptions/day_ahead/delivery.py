@@ -47,8 +47,12 @@ def move_links(m: Model, market: Market, lay: Layout) -> LinkMoves:
     start, end = grid.link_ends
     arrives = change * lay.by(grid.link_efficiency, link)
     injection = total(arrives, "link", end, lay.bus) - total(change, "link", start, lay.bus)
-    lost = total(change * lay.by(1 - grid.link_efficiency, link), "link", grid.zone[start], lay.zone)
-    losses = (lost * array(_tiers_for_levels(len(lay.tier)), lay.level, lay.direction, lay.tier)).sum("level")
+    lost = total(
+        change * lay.by(1 - grid.link_efficiency, link), "link", grid.zone[start], lay.zone
+    )
+    losses = (
+        lost * array(_tiers_for_levels(len(lay.tier)), lay.level, lay.direction, lay.tier)
+    ).sum("level")
     return LinkMoves(move, injection, losses, change * (lay.chance * lay.by(grid.link_cost, link)))
 
 
@@ -98,7 +102,9 @@ class FlowLimits:
         on_flows = self._limits[:, flows.ravel()].tocoo()
         snapshot, branch = np.divmod(on_flows.col, max(flows.shape[1], 1))
         self._by_flow = on_flows.tocsr()
-        self._by_branch = entries((rows.sum(), flows.shape[1]), (on_flows.row, branch, on_flows.data))
+        self._by_branch = entries(
+            (rows.sum(), flows.shape[1]), (on_flows.row, branch, on_flows.data)
+        )
         self._snapshot = np.zeros(rows.sum(), int)
         self._snapshot[on_flows.row] = snapshot
         self._added = np.zeros((rows.sum(), self._injection.shape[1]), bool)

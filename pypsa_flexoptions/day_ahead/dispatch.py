@@ -83,7 +83,9 @@ def read_dispatch(program: Program, solution: Solution, market: Market) -> Dispa
         for attr in OPERATION.get(component, flow):
             values[f"{component}-{attr}"] = take(x, program.positions(f"{component}-{attr}", names))
         built = np.atleast_2d(program.positions(f"{component}-{nominal}", names))[0]
-        values[f"{component}-{nominal}"] = np.where(built >= 0, x[built], market.capacity[component])
+        values[f"{component}-{nominal}"] = np.where(
+            built >= 0, x[built], market.capacity[component]
+        )
     for variable, block in program.columns.items():
         component = variable.split("-")[0]
         if component in costs and block.timed and block.names is not None and block.index.ndim == 2:

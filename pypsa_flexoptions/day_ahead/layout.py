@@ -45,7 +45,10 @@ class Layout:
         self.group_of, first_offer = _alike(place[offers.bus], alone, strike)
         self.alone = alone
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
-        self.pool_scarcity, self.group_strike = buyers.scarcity[:, first_buyer], strike[:, first_offer]
+        self.pool_scarcity, self.group_strike = (
+            buyers.scarcity[:, first_buyer],
+            strike[:, first_offer],
+        )
 
         suffix = np.where(offers.mode == RUNNING, "", ", " + offers.mode)
         self.snapshot = market.snapshots.rename("snapshot")
@@ -79,7 +82,9 @@ def _rows_on(m: Model, labels: np.ndarray, families: re.Pattern[str]) -> np.ndar
     return count
 
 
-def _alike(place: np.ndarray, alone: np.ndarray, costs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _alike(
+    place: np.ndarray, alone: np.ndarray, costs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """Each member's group, and each group's first member."""
     keys = [
         member if alone[member] else (place[member], costs[:, member].tobytes())

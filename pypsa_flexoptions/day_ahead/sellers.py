@@ -60,7 +60,9 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
             room = _slack(m, family)
             found = pd.Index(offers.name[lay.plain]).get_indexer(room.indexes["name"])
             group = np.r_[np.where(trading, lay.group_of, -1)[lay.plain], -1][found]
-            pooled += total(room, "name", group, lay.group) * array(1.0 * (lay.direction == direction), lay.direction)
+            pooled += total(room, "name", group, lay.group) * array(
+                1.0 * (lay.direction == direction), lay.direction
+            )
     can_sell = (parts(pooled, "snapshot", "group", "direction")[0] >= 0).any(axis=-1)
     sold = variable(
         m, "sold", [lay.snapshot, lay.group, lay.direction, lay.tier], where=can_sell[..., None]
@@ -172,7 +174,10 @@ def limit_energy(
     if not draws.offer.size:
         return []
     source_of, first = draws.sources()
-    draw, source = axis("draw", len(source_of)), axis("source", (draws.component + " " + draws.name)[first])
+    draw, source = (
+        axis("draw", len(source_of)),
+        axis("source", (draws.component + " " + draws.name)[first]),
+    )
     drawn = gather(supplied.deviation, "group", lay.group_of[draws.offer], draw)
     flow = total(drawn * lay.by(draws.rate, draw), "draw", source_of, source)
     stored = draws.is_stored[first]
@@ -181,7 +186,9 @@ def limit_energy(
     if earlier is not None:
         start[0] = earlier.drift[first]
     previous = drift.shift(snapshot=1).fillna(0) + lay.by(start, source, lay.level)
-    balance = drift - previous * lay.by(draws.kept[:, first], source) - flow * lay.by(market.hours[:, 0])
+    balance = (
+        drift - previous * lay.by(draws.kept[:, first], source) - flow * lay.by(market.hours[:, 0])
+    )
     constrain(m, "drift", balance, "=", array(stored, source))
 
     labels = labels_of(m, draws.variable[first], draws.name[first])

@@ -37,9 +37,7 @@ class Move:
         return Move(np.where(members, self.labels, -1), self.change, self.before)
 
 
-def hold_at_each_level(
-    m: Model, name: str, rows: re.Pattern[str], moves: Sequence[Move]
-) -> None:
+def hold_at_each_level(m: Model, name: str, rows: re.Pattern[str], moves: Sequence[Move]) -> None:
     """Each outcome of the moves must keep within the rows."""
     for family, copy in _copies(m, rows, moves, worst=False):
         for sign, lhs, where in copy:
@@ -108,7 +106,9 @@ def _copy(
         if worst_for:
             outcome = ((factor > 0) != (worst_for == "<=")).astype(int)
             earlier = 1 - outcome
-        labels.append(np.where(entry[..., None] >= 0, table.labels[entry, outcome], -1).reshape(shape))
+        labels.append(
+            np.where(entry[..., None] >= 0, table.labels[entry, outcome], -1).reshape(shape)
+        )
         coeffs.append((factor[..., None] * table.coeffs[entry, outcome]).reshape(shape))
         touched |= (labels[-1] >= 0).any(axis=(-1, -2))
         if "snapshot" in dims:  # a first ramp starts from where exercise left the last window

@@ -159,7 +159,13 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
         for product, at in products:
             yield "sold", component, f"sold_{mode}_{product}", offers.name[own], (every, own, *at)
         for d, direction in enumerate(DIRECTIONS):
-            yield "strike", component, f"strike_{mode}_{direction}", offers.name[own], (every, own, d)
+            yield (
+                "strike",
+                component,
+                f"strike_{mode}_{direction}",
+                offers.name[own],
+                (every, own, d),
+            )
     for component in sorted(set(buyers.component)):
         own = buyers.component == component
         for field in ("bought", "self_hedged"):
@@ -194,7 +200,9 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
     }
     arrays = {field: np.zeros((len(snapshots), *shape)) for field, shape in shapes.items()}
     for field, component, attr, names, place in _frames(market):
-        arrays[field][place] = np.nan_to_num(dense(n, component, RESULT_PREFIX + attr, names, snapshots))
+        arrays[field][place] = np.nan_to_num(
+            dense(n, component, RESULT_PREFIX + attr, names, snapshots)
+        )
     return arrays
 
 

@@ -2,5 +2,6 @@
 
 from pypsa_flexoptions.examples.rts import rts_gmlc
 from pypsa_flexoptions.examples.spyrou import paper
+from pypsa_flexoptions.examples.synthetic import demo
 
-__all__ = ["paper", "rts_gmlc"]
+__all__ = ["demo", "paper", "rts_gmlc"]

@@ -46,6 +46,13 @@ def paper(fleet: int = 1) -> Network:
         ramp_limit_down=ramp,
     )
     capacity = max(LEVELS)
-    n.add("Generator", "RE", bus="bus", carrier="wind", p_nom=capacity, p_max_pu=np.mean(LEVELS) / capacity)
+    n.add(
+        "Generator",
+        "RE",
+        bus="bus",
+        carrier="wind",
+        p_nom=capacity,
+        p_max_pu=np.mean(LEVELS) / capacity,
+    )
     add_flexibility_options(n, triggers={"RE": LEVELS}, soft_balance=(5, 550))
     return n

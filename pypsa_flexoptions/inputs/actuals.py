@@ -72,7 +72,9 @@ def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:
         if actuals.index.nlevels == 1:
             return {1: actuals}
         level = "case" if "case" in actuals.index.names else 0
-        return {case: rows.droplevel(level) for case, rows in actuals.groupby(level=level, sort=False)}
+        return {
+            case: rows.droplevel(level) for case, rows in actuals.groupby(level=level, sort=False)
+        }
     if isinstance(actuals, list | tuple):
         actuals = dict(enumerate(actuals, 1))
     if isinstance(actuals, pd.Series):
@@ -93,7 +95,9 @@ def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:
 
 def _available(table: pd.DataFrame, what: str, market: Market, problems: Problems) -> np.ndarray:
     buyers = market.buyers
-    label_of = dict(zip(zip(buyers.component, buyers.name, strict=True), buyers.labels, strict=True))
+    label_of = dict(
+        zip(zip(buyers.component, buyers.name, strict=True), buyers.labels, strict=True)
+    )
     table = table.set_axis([label_of.get(column, str(column)) for column in table.columns], axis=1)
     if (unknown := table.columns.difference(buyers.labels)).size:
         problems.add(
@@ -105,7 +109,9 @@ def _available(table: pd.DataFrame, what: str, market: Market, problems: Problem
     values = on_snapshots(table, market.snapshots, what, hours=market.hours[:, 0])[buyers.labels]
     labels = [f"{what} for {label!r}" for label in buyers.labels]
     array = values.to_numpy()
-    problems.add_where(array < -1e-9, market.snapshots, labels, "{} MW is negative. Clip it at zero.", array)
+    problems.add_where(
+        array < -1e-9, market.snapshots, labels, "{} MW is negative. Clip it at zero.", array
+    )
     return array.clip(min=0)
 
 
@@ -116,6 +122,9 @@ def _warn_of_units(
     given = pd.Series(market.capacity["Generator"], market.names["Generator"]).reindex(buyers.name)
     capacity = np.fmax(np.where(buyers.extendable, size, given), triggers.max(axis=(0, 2)))
     if (beyond := ~buyers.is_load & (most > capacity * 1.001 + 1e-6)).any():
-        logger.warning("`actuals` of %s exceed their capacity. They are read as MW.", some(buyers.labels[beyond]))
+        logger.warning(
+            "`actuals` of %s exceed their capacity. They are read as MW.",
+            some(buyers.labels[beyond]),
+        )
     if 0 < most.max() <= 1 and triggers.mean(axis=(0, 2)).max() > 10:
         logger.warning("`actuals` never exceed 1, as if they were per unit. They are read as MW.")

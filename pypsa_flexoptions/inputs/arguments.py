@@ -286,7 +286,9 @@ def _by_buyer(
                 (mw if what == "triggers" else pu)[keys[0]] = levels
     for name, members in portfolios.items():
         if name not in joint:
-            problems.add(f"Portfolio {name!r} has no triggers. Give its joint levels in `triggers`.")
+            problems.add(
+                f"Portfolio {name!r} has no triggers. Give its joint levels in `triggers`."
+            )
             continue
         for key in pu.keys() & members:
             mw[key] = pu.pop(key) * n.c.generators.static.at[key[1], "p_nom"]

@@ -104,7 +104,9 @@ def read_buyers(
     size = np.where(extendable, 1.0, generators["p_nom"])
     demand = dense(n, "Load", "p_set", loads.index, snapshots)
     cost = np.hstack([of_generators("marginal_cost"), 0 * demand])
-    keys = [(c, x) for c, table in zip(BUYERS, (generators, loads), strict=True) for x in table.index]
+    keys = [
+        (c, x) for c, table in zip(BUYERS, (generators, loads), strict=True) for x in table.index
+    ]
     member_of = {key: name for name, members in design.portfolios.items() for key in members}
     supply = _generator_triggers(n, design, generators, size, snapshots, problems)
     buyers = Buyers(

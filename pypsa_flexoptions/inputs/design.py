@@ -68,12 +68,16 @@ def has_design(n: Network) -> bool:
     return META in n.meta
 
 
+def described(design: Design) -> dict[str, Any]:
+    """The design without its values by component, as plain JSON data."""
+    general = {k: v for k, v in vars(design).items() if k not in ("static", "series")}
+    return json.loads(json.dumps(general, default=asdict))
+
+
 def store_design(n: Network, design: Design) -> None:
     """Put `design` on the network, in place of any earlier design and its results."""
     remove_stored(n)
-    described = {k: v for k, v in vars(design).items() if k not in ("static", "series")}
-    as_json = json.loads(json.dumps(described, default=asdict))
-    n.meta = {**n.meta, META: {"format_version": FORMAT_VERSION, "design": as_json}}
+    n.meta = {**n.meta, META: {"format_version": FORMAT_VERSION, "design": described(design)}}
     for (component, attr), values in design.static.items():
         n.c[component].static[PREFIX + attr] = values.astype(float)
     for (component, attr), table in design.series.items():

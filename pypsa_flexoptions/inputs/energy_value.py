@@ -31,7 +31,9 @@ def rechargeable_stores(n: Network) -> pd.Index:
     stores = active(n, "Store")
     links = active(n, "Link")
     drawn = {*links["bus0"], *links["bus1"][links["p_min_pu"] < 0], *active(n, "Load")["bus"]}
-    drawn |= {bus for c in ("Line", "Process") for end in ("bus0", "bus1") for bus in active(n, c)[end]}
+    drawn |= {
+        bus for c in ("Line", "Process") for end in ("bus0", "bus1") for bus in active(n, c)[end]
+    }
     free = stores["marginal_cost"] <= 0
     filled = {*links["bus1"], *active(n, "Load")["bus"]} | drawn - {*links["bus0"]}
     cycles = stores["bus"].isin(drawn) & (free | stores["bus"].isin(filled))
@@ -100,7 +102,9 @@ def _mean_price(n: Network, buses: pd.Index) -> float | None:
     cost = dense(n, "Generator", "marginal_cost", units.index, snapshots)
     weather = (weather_kind(units) != "").to_numpy()
     growing = units["p_nom_extendable"].to_numpy(bool)
-    capacity = available * np.where(growing & ~weather, units["p_nom_max"].clip(upper=1e9), units["p_nom"])
+    capacity = available * np.where(
+        growing & ~weather, units["p_nom_max"].clip(upper=1e9), units["p_nom"]
+    )
     priced = ~weather & (cost > 0).any(axis=0)
     loads = active(n, "Load")
     demand = dense(n, "Load", "p_set", loads.index[loads["bus"].isin(buses)], snapshots).sum(axis=1)
@@ -118,7 +122,11 @@ def _mean_price(n: Network, buses: pd.Index) -> float | None:
     hours = weights @ available
     capital = n.c.generators.periodized_cost.to_pandas().reindex(units.index).to_numpy()
     built = growing & (hours > 0) & (capital > 0)
-    return float((capital[built] / hours[built] + cost.mean(axis=0)[built]).min()) if built.any() else None
+    return (
+        float((capital[built] / hours[built] + cost.mean(axis=0)[built]).min())
+        if built.any()
+        else None
+    )
 
 
 def _fuelled_links(n: Network, buses: pd.Index) -> list[tuple[np.ndarray, np.ndarray]]:

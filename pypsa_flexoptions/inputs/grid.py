@@ -30,7 +30,8 @@ class Grid(Timed):
     island: np.ndarray  # buses joined by lines and transformers share a number
     zones: pd.Index
     zone: np.ndarray  # position in `zones`, -1 outside all
-    hub: np.ndarray  # snapshots x buses: each bus's share of its zone's load
+    load: np.ndarray  # snapshots x buses: forecast, in MW
+    hub: np.ndarray  # the same as a share of the zone's
     links: pd.Index
     link_ends: tuple[np.ndarray, np.ndarray]
     link_efficiency: np.ndarray
@@ -65,7 +66,8 @@ def read_grid(n: Network, design: Design, snapshots: pd.Index, problems: Problem
     loads = active(n, "Load")
     demand = np.nan_to_num(dense(n, "Load", "p_set", loads.index, snapshots))
     demand = (-loads["sign"].to_numpy(float) * demand).clip(min=0)
-    weight = sum_by(demand, buses.get_indexer(loads["bus"]), len(buses)) * (zone >= 0)
+    load = sum_by(demand, buses.get_indexer(loads["bus"]), len(buses))
+    weight = load * (zone >= 0)
     unloaded = sum_by(weight, zone, len(zones) + 1)[:, zone] <= 1e-9
     weight = np.where(unloaded, zone >= 0, weight)
     return Grid(
@@ -74,6 +76,7 @@ def read_grid(n: Network, design: Design, snapshots: pd.Index, problems: Problem
         island=_connected(len(buses), passive),
         zones=pd.Index(zones, name="zone", dtype=object),
         zone=zone,
+        load=load,
         hub=ratio(weight, sum_by(weight, zone, len(zones) + 1)[:, zone]),
         links=links.index,
         link_ends=(link_ends[0], link_ends[1]),
@@ -115,7 +118,11 @@ def _transmission_links(n: Network, electric: pd.Index) -> pd.DataFrame:
 
 
 def _zone_labels(
-    n: Network, zones: str | dict | None, electric: np.ndarray, system: np.ndarray, problems: Problems
+    n: Network,
+    zones: str | dict | None,
+    electric: np.ndarray,
+    system: np.ndarray,
+    problems: Problems,
 ) -> pd.Series:
     buses = n.c.buses.static
     if isinstance(zones, dict):

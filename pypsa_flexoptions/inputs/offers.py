@@ -53,7 +53,9 @@ class Offers(_Columns):
     def limit(self, capacity: np.ndarray) -> np.ndarray:
         """The ramp in MW, given the `p_nom` that each offer's seller ended up with."""
         relative = np.isfinite(self.ramp_pu)
-        in_mw = np.where(relative, self.ramp_pu, 0) * np.where(self.extendable, capacity, 0)[:, None]
+        in_mw = (
+            np.where(relative, self.ramp_pu, 0) * np.where(self.extendable, capacity, 0)[:, None]
+        )
         return np.minimum(self.ramp, np.where(relative, in_mw, np.inf))
 
 

@@ -61,7 +61,11 @@ def _ends(n: Network, component: str, snapshots: pd.Index) -> list[tuple[pd.Seri
     units = active(n, component)
     ends = []
     for port in n.c[component].ports:
-        attr = f"rate{port}" if component == "Process" else f"efficiency{port}".replace("y1", "y", port == "1")
+        attr = (
+            f"rate{port}"
+            if component == "Process"
+            else f"efficiency{port}".replace("y1", "y", port == "1")
+        )
         factor = np.nan_to_num(dense(n, component, attr, units.index, snapshots))
         ends.append((units[f"bus{port}"], factor - ((component, port) == ("Link", "0"))))
     return ends

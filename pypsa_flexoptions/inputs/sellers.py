@@ -64,7 +64,11 @@ class _OfferBook:
         out = self._dense("StorageUnit", "efficiency_dispatch", names)
         into = self._dense("StorageUnit", "efficiency_store", names)
         refuse(
-            self.problems, "seller", "StorageUnit", names, {"it has no efficiency": ~out.all(axis=0)}
+            self.problems,
+            "seller",
+            "StorageUnit",
+            names,
+            {"it has no efficiency": ~out.all(axis=0)},
         )
         out = np.where(out == 0, 1, out)
         worth = np.array([value.of_storage_unit(name) for name in names])
@@ -103,7 +107,11 @@ class _OfferBook:
         self._add(replace(offers, strike=np.stack([cost, cost], -1), ramp=free, ramp_pu=free))
 
     def _add_link(
-        self, link: pd.DataFrame, ports: dict[str, np.ndarray], store: str | None, value: EnergyValue
+        self,
+        link: pd.DataFrame,
+        ports: dict[str, np.ndarray],
+        store: str | None,
+        value: EnergyValue,
     ) -> None:
         name, electric = link.index[0], self._market_buses(ports)
         delayed = link.filter(regex=r"^delay\d*$").to_numpy().any()
@@ -174,7 +182,9 @@ class _OfferBook:
         cost = self._dense("Generator", "marginal_cost", names)
         offers = self._offers("Generator", units, "p", units["bus"], 1.0, cost, OFFLINE)
         start = np.fmin(units["ramp_limit_start_up"].to_numpy(), most) * units["p_nom"].to_numpy()
-        start = np.minimum(start, self.design.values("Generator", "ramp", names, self.snapshots, start))
+        start = np.minimum(
+            start, self.design.values("Generator", "ramp", names, self.snapshots, start)
+        )
         return replace(
             offers,
             strike=offers.strike + (hourly / np.where(capacity > 0, capacity, np.inf))[..., None],
@@ -255,7 +265,13 @@ class _OfferBook:
         labels = [np.full(len(names), text, object) for text in (component, variable)]
         self.draws.append(
             Draws(
-                offer, labels[0], names.to_numpy(object), labels[1], worth, rate, (1 - loss) ** hours
+                offer,
+                labels[0],
+                names.to_numpy(object),
+                labels[1],
+                worth,
+                rate,
+                (1 - loss) ** hours,
             )
         )
 

@@ -89,11 +89,16 @@ class Balancing:
         more_load = np.zeros(len(program.row_lower))
         extra = (buyers.forecast - available) * buyers.is_load
         put(more_load, self._balance, sum_by(extra, buyers.bus, len(market.grid.buses)))
-        rows = {"row_lower": program.row_lower + more_load, "row_upper": program.row_upper + more_load}
+        rows = {
+            "row_lower": program.row_lower + more_load,
+            "row_upper": program.row_upper + more_load,
+        }
         return replace(program, lower=lower, upper=upper, cost=cost, **rows)
 
-    def outcome(self, solution: Solution, available: np.ndarray, stored: np.ndarray) -> Outcome:
-        """`stored` is the energy, by draw, against which what is left in store is valued."""
+    def outcome(
+        self, solution: Solution, available: np.ndarray, schedule: Dispatch | None = None
+    ) -> Outcome:
+        """With a `schedule`, the cost includes the worth of stored energy that ends below it."""
         market, buyers, base, x = self.market, self.market.buyers, self.base, solution.x
         dispatch = read_dispatch(base, solution, market)
         spent = base.costs(x)
@@ -111,7 +116,9 @@ class Balancing:
         _charge(dispatch, market, buyers.component, buyers.name, own)
         draws, stores = market.draws, self._stores
         drained = np.zeros((len(available), len(stores)))
-        drained[-1] = draws.value[stores] * (stored[stores] - x[self._final])
+        if schedule is not None:
+            planned = schedule.pick(market, draws.variable[stores], draws.name[stores])[-1]
+            drained[-1] = draws.value[stores] * (planned - x[self._final])
         _charge(dispatch, market, draws.component[stores], draws.name[stores], drained)
         if "off_schedule" in base.columns:
             premium = value("off_schedule", spent).sum(axis=-1)
@@ -145,7 +152,9 @@ class Redispatch(Balancing):
         self._partner = _partners(market)
         self.base = self._with_ramp_rows(self._with_strikes(_without_cycles(base)))
         self._balance = balance_rows(self.base, market.grid.buses)
-        known = self.base.columns_like(_UNIT_ROWS + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))")
+        known = self.base.columns_like(
+            _UNIT_ROWS + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))"
+        )
         self._unit_rows = self.base.rows_like(_UNIT_ROWS) & ~self.base.rows_touching(~known)
 
     def scheduled(self, schedule: Dispatch, cap_prices: dict[str, float]) -> Program:
@@ -263,10 +272,14 @@ def _physical_part(model: Program, market: Market) -> Program:
     products = model.columns_like(PREFIX)
     forecast = np.zeros(len(model.cost), bool)
     put(forecast, _positions(model, market.buyers.component + "-p", market.buyers.name), True)
-    dropped = model.rows_like(PREFIX) | (model.rows_touching(forecast) & model.rows_like("Generator-"))
+    dropped = model.rows_like(PREFIX) | (
+        model.rows_touching(forecast) & model.rows_like("Generator-")
+    )
     dropped |= model.rows_touching(products) & ~model.rows_like(_pypsa.BALANCE_ROWS)
     part = model.select(~dropped, ~products)
-    blocks = ({k: v for k, v in b.items() if not k.startswith(PREFIX)} for b in (part.columns, part.rows))
+    blocks = (
+        {k: v for k, v in b.items() if not k.startswith(PREFIX)} for b in (part.columns, part.rows)
+    )
     return replace(part, **dict(zip(("columns", "rows"), blocks, strict=True)))
 
 
@@ -279,14 +292,22 @@ def _with_slack(program: Program, market: Market) -> Program:
         program = program.with_columns(name, wired, market.lost_load * weight, [(rows, sign)])
     up, down = buyers.scarcity[..., 0], buyers.scarcity[..., 1]
     at_buyers = rows[:, buyers.bus]
-    program = program.with_columns("own_supply", up < market.lost_load, up * weight, [(at_buyers, 1)])
+    program = program.with_columns(
+        "own_supply", up < market.lost_load, up * weight, [(at_buyers, 1)]
+    )
     is_load = np.broadcast_to(buyers.is_load, up.shape)
     program = program.with_columns("own_sink", is_load, -down * weight, [(at_buyers, -1)])
 
     linear, square = market.rules.soft_balance or (0.0, 0.0)
     zones = np.arange(len(grid.zones))
-    soft = np.broadcast_to(np.isin(zones, market.trading_zones) & (square > 0), (len(rows), len(zones)))
-    spread = [(np.where(grid.zone == zones[:, None], rows[:, None], -1), grid.hub[:, None])] if square else [(np.full(soft.shape, -1), 0)]
+    soft = np.broadcast_to(
+        np.isin(zones, market.trading_zones) & (square > 0), (len(rows), len(zones))
+    )
+    spread = (
+        [(np.where(grid.zone == zones[:, None], rows[:, None], -1), grid.hub[:, None])]
+        if square
+        else [(np.full(soft.shape, -1), 0)]
+    )
     program = program.with_columns("unmet", soft, linear * weight, spread, square * weight)
     put(program.lower, program.columns["unmet"].index, -np.inf)
     return program
@@ -299,7 +320,9 @@ def _without_cycles(program: Program) -> Program:
         if (block := program.rows.get(f"{component}-energy_balance")) and block.names is not None:
             rows, levels = block.index[0], program.positions(variable, block.names)
             for columns, wanted in ((levels[-1], 0.0), (levels[0], -1.0)):
-                matrix = matrix + entries(matrix.shape, (rows, columns, wanted - matrix[rows, columns]))
+                matrix = matrix + entries(
+                    matrix.shape, (rows, columns, wanted - matrix[rows, columns])
+                )
     matrix.eliminate_zeros()
     return replace(program, matrix=matrix)
 
@@ -320,7 +343,9 @@ def _positions(program: Program, variables: np.ndarray, names: np.ndarray) -> np
     """Snapshots x names: the columns of a mix of variables."""
     positions = np.full((program.time.max() + 1, len(names)), -1)
     for variable in set(variables):
-        positions[:, variables == variable] = program.positions(variable, names[variables == variable])
+        positions[:, variables == variable] = program.positions(
+            variable, names[variables == variable]
+        )
     return positions
 
 

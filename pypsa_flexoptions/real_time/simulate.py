@@ -84,7 +84,9 @@ class RealTime:
 
     def _table(self, read: Callable[[Outcome], np.ndarray], columns: pd.Index) -> pd.DataFrame:
         rows = case_rows(self._cases.labels, self._cleared.market.snapshots)
-        return pd.DataFrame(np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name"))
+        return pd.DataFrame(
+            np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name")
+        )
 
     def __repr__(self) -> str:
         return f"<RealTime: {len(self._outcomes)} cases, expected cost {self.expected_cost:,.2f}>"
@@ -123,7 +125,10 @@ def simulate_real_time(
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
         model = twin.optimize.create_model(
-            market.snapshots, consistency_check=False, include_objective_constant=False, **cleared.build
+            market.snapshots,
+            consistency_check=False,
+            include_objective_constant=False,
+            **cleared.build,
         )
     if extra_functionality is not None:
         extra_functionality(twin, market.snapshots)
@@ -137,12 +142,11 @@ def run_cases(
     """Solve the cases in turn, each from the basis of the last."""
     market, schedule = redispatch.market, awards.schedule
     scheduled = redispatch.scheduled(schedule, awards.cap_prices)
-    choice.check(scheduled)
-    stored = schedule.pick(market, market.draws.variable, market.draws.name)[-1]
-    solver, outcomes = choice.open(), []
+    choice.check(bool(scheduled.integer.any()), scheduled.hessian.nnz > 0)
+    solver, outcomes = choice.for_task("real time"), []
     for label, available in zip(cases.labels, np.moveaxis(cases.available, -1, 0), strict=True):
         search = Search(redispatch.facing(scheduled, schedule, available), solver)
         solution = search.priced(market.rules.commitment == "rounded")
         solution.require(f"Real time in case {label!r}")
-        outcomes.append(redispatch.outcome(solution, available, stored))
+        outcomes.append(redispatch.outcome(solution, available, schedule))
     return outcomes

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.dispatch import Dispatch
+from pypsa_flexoptions.day_ahead.dispatch import OPERATION, Dispatch
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.inputs.offers import OFFLINE
@@ -18,7 +18,22 @@ from pypsa_flexoptions.real_time.redispatch import Outcome
 from pypsa_flexoptions.settlement import products
 
 OPERATOR = ("Operator", "operator")
-CONGESTION = {"energy_day_ahead": "congestion_rent", "energy_real_time": "congestion_rent_real_time"}
+CONGESTION = {
+    "energy_day_ahead": "congestion_rent",
+    "energy_real_time": "congestion_rent_real_time",
+}
+ITEMS = (
+    *CONGESTION,
+    "option_premium",
+    "option_payoff",
+    "reserve_payment",
+    "reserve_charge",
+    "make_whole",
+    "make_whole_real_time",
+    *CONGESTION.values(),
+)
+# Unserved and dumped energy by bus, the soft balance by zone, the virtual bidder, the operator.
+_STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])
 
 
 @dataclass(frozen=True)
@@ -38,6 +53,17 @@ def check_settleable(market: Market) -> None:
         )
 
 
+def participants(market: Market) -> pd.MultiIndex:
+    """Everyone who can pay or be paid, as (component, name)."""
+    zones = market.grid.zones.astype(str)
+    groups = {c: names for c, names in market.names.items() if c not in ("Line", "Transformer")}
+    groups["Portfolio"] = pd.Index(sorted(set(market.buyers.portfolio) - {""}))
+    groups.update(zip(_STAND_INS, (market.grid.buses, zones, zones, [OPERATOR[1]]), strict=True))
+    components = np.repeat(list(groups), [len(names) for names in groups.values()])
+    names = np.concatenate([np.asarray(names, object) for names in groups.values()])
+    return pd.MultiIndex.from_arrays([components, names], names=["component", "name"])
+
+
 class Accounts:
     """Settles the cases of one day-ahead market."""
 
@@ -55,17 +81,10 @@ class Accounts:
             buyer_zone=grid.zone[buyers.bus[first]],
             zones=len(grid.zones),
         )
-        zones = grid.zones.astype(str)
-        groups = {c: names for c, names in market.names.items() if c not in ("Line", "Transformer")}
-        groups |= {"Portfolio": pd.Index(sorted(set(buyers.portfolio) - {""}))}
-        groups |= {"Bus": grid.buses, "Zone": zones, "Virtual": zones, OPERATOR[0]: [OPERATOR[1]]}
-        sizes = [len(names) for names in groups.values()]
-        self.participants = pd.MultiIndex.from_arrays(
-            [np.repeat(list(groups), sizes), np.concatenate([np.asarray(x, object) for x in groups.values()])],
-            names=["component", "name"],
-        )
-        self._span = dict(zip(groups, np.split(np.arange(sum(sizes)), np.cumsum(sizes)[:-1]), strict=True))
-        self._sellers = self._find(offers.component, offers.name)
+        self.participants = participants(market)
+        kinds = self.participants.get_level_values(0)
+        self._span = {kind: np.flatnonzero(kinds == kind) for kind in (*_STAND_INS, *market.names)}
+        self.sellers = self._find(offers.component, offers.name)
         self._holders = self.participants.get_indexer(self.holders)
         self.day_ahead = self._day_ahead()
 
@@ -77,22 +96,32 @@ class Accounts:
             variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
             for variable in {port.variable for port in market.ports}
         }
-        energy = self._energy(changes, prices)
+        energy = self.energy(changes, prices)
         buyers = self._find(market.buyers.component, market.buyers.name)
         energy.append((buyers, outcome.self_hedged * prices[:, market.buyers.bus]))
         slack = outcome.unserved - outcome.dumped
         used = (slack != 0).any(axis=0)
         energy.append((self._span["Bus"][used], (slack * prices)[:, used]))
-        energy += self._zonal(-awards.virtual * zone_prices, (outcome.unmet - awards.unmet) * zone_prices)
+        energy += self._zonal(
+            -awards.virtual * zone_prices, (outcome.unmet - awards.unmet) * zone_prices
+        )
         postings = self._post("energy_real_time", energy)
 
         exercise, available = None, self._by_account(outcome.available)
         if market.rules.kind == OPTIONS:
-            own = prices[:, market.offers.bus] if market.deliverable else zone_prices[:, self.book.seller_zone]
+            own = (
+                prices[:, market.offers.bus]
+                if market.deliverable
+                else zone_prices[:, self.book.seller_zone]
+            )
             exercise = products.payoffs(self.book, available, own, zone_prices)
-            postings += self._post_products("option_payoff", exercise.to_sellers, exercise.to_buyers)
+            postings += self._post_products(
+                "option_payoff", exercise.to_sellers, exercise.to_buyers
+            )
         elif market.rules.kind == RESERVES:
-            charges = products.reserve_charges(market, self.book.triggers, available, self._reserve_prices())
+            charges = products.reserve_charges(
+                market, self.book.triggers, available, self._reserve_prices()
+            )
             postings += self._post("reserve_charge", [(self._holders, charges.sum(axis=(2, 3)))])
         starters = market.names["Generator"].isin(market.offers.name[market.offers.mode == OFFLINE])
         if starters.any():
@@ -108,21 +137,26 @@ class Accounts:
         margins = np.zeros((len(self.market.snapshots), len(self.participants)))
         for posting in postings:
             margins[:, posting.who] += posting.amounts
-        for component in self._span.keys() & dispatch.costs.keys():
+        for component in OPERATION:
             margins[:, self._span[component]] -= dispatch.costs[component]
+        margins[:, self._span["Load"]] -= dispatch.costs["Load"]
         return margins
 
     def _day_ahead(self) -> list[Posting]:
         market, awards, schedule = self.market, self.awards, self.awards.schedule
         zone_prices = market.grid.zone_mean(schedule.prices)
-        energy = self._energy(schedule.values, schedule.prices)
+        energy = self.energy(schedule.values, schedule.prices)
         energy += self._zonal(awards.virtual * zone_prices, awards.unmet * zone_prices)
         postings = self._post("energy_day_ahead", energy)
         prices = awards.prices[:, market.offers.bus]
         if market.rules.kind == OPTIONS:
-            postings += self._post_products("option_premium", *products.premiums(self.book, prices, market.odds))
+            postings += self._post_products(
+                "option_premium", *products.premiums(self.book, prices, market.odds)
+            )
         elif market.rules.kind == RESERVES:
-            postings += self._post("reserve_payment", [(self._sellers, (prices * awards.sold).sum(axis=(2, 3)))])
+            postings += self._post(
+                "reserve_payment", [(self.sellers, (prices * awards.sold).sum(axis=(2, 3)))]
+            )
         running = {
             # A unit may pay for a stop on a day on which it never runs.
             component: (schedule.values[f"{component}-status"] + 1e-6) * committable
@@ -130,7 +164,9 @@ class Accounts:
             if committable.any()
         }
         if running:
-            postings += self._make_whole("make_whole", self.margins(postings, schedule), running, schedule)
+            postings += self._make_whole(
+                "make_whole", self.margins(postings, schedule), running, schedule
+            )
         return postings
 
     def _make_whole(
@@ -148,14 +184,23 @@ class Accounts:
             eligible = market.committable[component]
             who, time = self._span[component][eligible], time[:, eligible] * market.weight
             loss = -daily(margins[:, who])
-            paid.append((who, np.where(loss > 1e-6, loss, 0.0) * ratio(time, daily(time)) / market.weight))
+            paid.append(
+                (who, np.where(loss > 1e-6, loss, 0.0) * ratio(time, daily(time)) / market.weight)
+            )
         total = sum(amounts.sum(axis=1, keepdims=True) for _, amounts in paid)
         for port in (port for port in market.ports if port.component == "Load"):
-            demand = (-port.factor * dispatch.values["Load-p"]).clip(min=0) * market.grid.electric[port.bus]
-            paid.append((self._span["Load"], -total * ratio(demand, demand.sum(axis=1, keepdims=True))))
+            demand = (-port.factor * dispatch.values["Load-p"]).clip(min=0) * market.grid.electric[
+                port.bus
+            ]
+            paid.append(
+                (self._span["Load"], -total * ratio(demand, demand.sum(axis=1, keepdims=True)))
+            )
         return self._post(item, paid)
 
-    def _energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    def energy(
+        self, values: dict[str, np.ndarray], prices: np.ndarray
+    ) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each port, its participants and what their injections earn per hour."""
         return [
             (
                 self._span[port.component][port.bus >= 0],
@@ -166,7 +211,10 @@ class Accounts:
 
     def _zonal(self, virtual: np.ndarray, unmet: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         rules, zones = self.market.rules, self.market.trading_zones
-        present = {"Virtual": rules.kind == RESERVES and rules.virtual_bidder, "Zone": rules.soft_balance}
+        present = {
+            "Virtual": rules.kind == RESERVES and rules.virtual_bidder,
+            "Zone": rules.soft_balance,
+        }
         amounts = {"Virtual": virtual, "Zone": unmet}
         return [(self._span[k][zones], amounts[k][:, zones]) for k in present if present[k]]
 
@@ -174,10 +222,14 @@ class Accounts:
         """By account. A portfolio pays its members' prices, weighted by their requirements."""
         awards = self.awards
         weight = awards.bought + awards.self_hedged + 1e-6
-        return self._by_account(awards.prices[:, self.market.buyers.bus] * weight) / self._by_account(weight)
+        return self._by_account(
+            awards.prices[:, self.market.buyers.bus] * weight
+        ) / self._by_account(weight)
 
-    def _post_products(self, item: str, to_sellers: np.ndarray, to_buyers: np.ndarray) -> list[Posting]:
-        sides = [(self._sellers, to_sellers), (self._holders, to_buyers)]
+    def _post_products(
+        self, item: str, to_sellers: np.ndarray, to_buyers: np.ndarray
+    ) -> list[Posting]:
+        sides = [(self.sellers, to_sellers), (self._holders, to_buyers)]
         return self._post(item, [(who, amounts.sum(axis=(2, 3))) for who, amounts in sides])
 
     def _post(self, item: str, hourly: list[tuple[np.ndarray, np.ndarray]]) -> list[Posting]:
@@ -185,7 +237,10 @@ class Accounts:
         who, entry = np.unique(np.concatenate([who for who, _ in hourly]), return_inverse=True)
         amounts = sum_by(np.hstack([a for _, a in hourly]), entry, len(who)) * self.market.weight
         other_side = -amounts.sum(axis=1, keepdims=True)
-        return [Posting(item, who, amounts), Posting(CONGESTION.get(item, item), self._span[OPERATOR[0]], other_side)]
+        return [
+            Posting(item, who, amounts),
+            Posting(CONGESTION.get(item, item), self._span[OPERATOR[0]], other_side),
+        ]
 
     def _by_account(self, values: np.ndarray) -> np.ndarray:
         return sum_by(values, self.account_of, len(self.holders))

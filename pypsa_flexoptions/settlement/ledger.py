@@ -58,7 +58,9 @@ class Settlement:
         return f"<Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows>"
 
 
-def settle(n: Network, rt: RealTime | None = None, *, snapshots: Sequence | None = None) -> Settlement:
+def settle(
+    n: Network, rt: RealTime | None = None, *, snapshots: Sequence | None = None
+) -> Settlement:
     """Settle the day-ahead market, and each case of `rt` if it is given.
 
     `snapshots` limits a settlement without `rt`; with `rt`, its own snapshots are settled.
@@ -78,7 +80,9 @@ def settle(n: Network, rt: RealTime | None = None, *, snapshots: Sequence | None
         postings = [accounts.day_ahead + added for added, _ in settled]
         exercises = [exercise for _, exercise in settled]
     cases = probabilities.index
-    margins = [accounts.margins(p, d).sum(axis=0) for p, d in zip(postings, dispatches, strict=True)]
+    margins = [
+        accounts.margins(p, d).sum(axis=0) for p, d in zip(postings, dispatches, strict=True)
+    ]
     present = np.unique(np.concatenate([posting.who for case in postings for posting in case]))
     return Settlement(
         _ledger(postings, cases, accounts),
@@ -97,7 +101,9 @@ def _check_same_solve(now: Cleared, then: Cleared) -> None:
 def _ledger(postings: list[list[Posting]], cases: pd.Index, accounts: Accounts) -> pd.DataFrame:
     snapshots, participants = accounts.market.snapshots, accounts.participants
     items = pd.Index(list(dict.fromkeys(posting.item for case in postings for posting in case)))
-    codes: dict[str, list[np.ndarray]] = {key: [] for key in ("case", "time", "who", "item", "amount")}
+    codes: dict[str, list[np.ndarray]] = {
+        key: [] for key in ("case", "time", "who", "item", "amount")
+    }
     for number, case in enumerate(postings):
         who = np.concatenate([posting.who for posting in case]).astype(np.int32)
         item = np.repeat(items.get_indexer([p.item for p in case]), [len(p.who) for p in case])
@@ -109,14 +115,18 @@ def _ledger(postings: list[list[Posting]], cases: pd.Index, accounts: Accounts) 
     flat = {key: np.concatenate(parts) for key, parts in codes.items()}
     labels = {
         name: pd.Categorical.from_codes(code[flat["who"]], level.astype(str))
-        for name, code, level in zip(participants.names, participants.codes, participants.levels, strict=True)
+        for name, code, level in zip(
+            participants.names, participants.codes, participants.levels, strict=True
+        )
     }
     columns = {"case": cases[flat["case"]], "snapshot": snapshots[flat["time"]], **labels}
     item_labels = pd.Categorical.from_codes(flat["item"], items)
     return pd.DataFrame({**columns, "item": item_labels, "amount": flat["amount"]}, copy=False)
 
 
-def _exercise_tables(exercises: list[Exercise], cases: pd.Index, accounts: Accounts) -> list[pd.DataFrame]:
+def _exercise_tables(
+    exercises: list[Exercise], cases: pd.Index, accounts: Accounts
+) -> list[pd.DataFrame]:
     if not exercises:
         return []
     market, holders = accounts.market, accounts.holders

@@ -60,7 +60,9 @@ def payoffs(
 ) -> Exercise:
     """(16)-(22), for each account's availability and the real-time prices."""
     actual = available[..., None]
-    imbalance = np.stack([book.triggers[..., 1:] - actual, actual - book.triggers[..., :-1]], axis=2)
+    imbalance = np.stack(
+        [book.triggers[..., 1:] - actual, actual - book.triggers[..., :-1]], axis=2
+    )
     exercisable = imbalance.clip(0, book.bought)
     exercisable[exercisable < 1e-8] = 0
     demand = book.by_zone_of_buyers(exercisable)

@@ -11,6 +11,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.solving import bases
 from pypsa_flexoptions.solving.folding import Bounds, Folding
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
@@ -33,9 +34,8 @@ class Highs:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = dict(options)
         self.target_gap: float | None = float(self.options.get("mip_rel_gap", _DEFAULT_GAP))
-        self._lineage: tuple[object, ...] = ()
         self._highs: Any = None
-        self._folding: Folding
+        self._loaded: tuple[Program, Folding] | None = None
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
@@ -50,8 +50,8 @@ class Highs:
                 size = len(folding.free)
                 highs.setSolution(size, np.arange(size, dtype=np.int32), start[folding.free])
         else:
-            bounds = self._update(program, fixed)
-            highs, folding = self._highs, self._folding
+            folding, bounds = self._update(program, fixed)
+            highs = self._highs
         if not bounds.feasible:
             return Solution("infeasible")
         if "time_limit" in self.options:
@@ -63,30 +63,33 @@ class Highs:
             condition = _run(highs, integer)
         return _read(highs, condition, program, folding, bounds)
 
-    def _update(self, program: Program, fixed: np.ndarray) -> Bounds:
+    def _update(self, program: Program, fixed: np.ndarray) -> tuple[Folding, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
-        related = bool(self._lineage) and program.lineage[: len(self._lineage)] == self._lineage
-        reuse = related and not program.hessian.nnz and fixed[self._folding.fixed].all()
-        if related:
-            fixed = fixed & self._folding.fixed
-        loaded = len(self._folding.kept) if reuse else 0
-        if not reuse or program.lineage != self._lineage:
-            self._folding = Folding(program, fixed)
-        self._lineage, folding = program.lineage, self._folding
-        bounds = folding.bounds(program)
-        if not reuse:
+        old = self._loaded
+        related = old is not None and program.lineage[: len(old[0].lineage)] == old[0].lineage
+        if old is not None and related and not program.hessian.nnz and fixed[old[1].fixed].all():
+            same = program.lineage == old[0].lineage
+            folding = old[1] if same else Folding(program, old[1].fixed)
+            bounds, loaded, size = folding.bounds(program), len(old[1].kept), len(folding.free)
+            self._highs.changeColsBounds(size, np.arange(size), bounds.lower, bounds.upper)
+            self._highs.changeRowsBounds(
+                loaded, np.arange(loaded), bounds.row_lower[:loaded], bounds.row_upper[:loaded]
+            )
+            _set_costs(self._highs, program, folding)
+            _add_rows(self._highs, folding, bounds, loaded)
+        else:
+            folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
+            bounds = folding.bounds(program)
+            basis = None
+            if self.options.get("solver", "simplex") in ("simplex", "choose"):
+                basis = old and bases.carried_over(self._highs, old, (program, folding))
+                if basis is None and program.is_large_and_loose():
+                    basis = bases.snapshot_by_snapshot(program, folding, bounds)
             self._highs = self._load(program, folding, bounds)
-            return bounds
-        highs, size = self._highs, len(folding.free)
-        highs.changeColsBounds(size, np.arange(size), bounds.lower, bounds.upper)
-        highs.changeRowsBounds(
-            loaded, np.arange(loaded), bounds.row_lower[:loaded], bounds.row_upper[:loaded]
-        )
-        _set_costs(highs, program, folding)
-        _add_rows(highs, folding, bounds, loaded)
-        if "solver" not in self.options:
-            highs.setOptionValue("solver", "simplex")
-        return bounds
+            if basis is not None and not program.hessian.nnz:
+                self._highs.setBasis(basis)
+        self._loaded = program, folding
+        return folding, bounds
 
     def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
         highs, free = highspy.Highs(), folding.free
@@ -131,7 +134,9 @@ def _run(highs: Any, integer: bool) -> str:
     return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
 
 
-def _read(highs: Any, condition: str, program: Program, folding: Folding, bounds: Bounds) -> Solution:
+def _read(
+    highs: Any, condition: str, program: Program, folding: Folding, bounds: Bounds
+) -> Solution:
     info, integer = highs.getInfo(), program.integer[folding.free].any()
     incumbent = integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
     if condition != "optimal" and not incumbent:

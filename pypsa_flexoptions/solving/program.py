@@ -57,6 +57,14 @@ def entries(shape: tuple[int, int], *terms: tuple[Any, Any, Any]) -> sparse.csr_
     return sparse.csr_array((value[keep].astype(float), (row[keep], column[keep])), shape=shape)
 
 
+def last_snapshots(matrix: sparse.csr_array, time: np.ndarray) -> np.ndarray:
+    """For each row, the latest snapshot among its columns."""
+    latest = np.full(matrix.shape[0], -1)
+    filled = np.diff(matrix.indptr) > 0
+    latest[filled] = np.maximum.reduceat(time[matrix.indices], matrix.indptr[:-1][filled])
+    return latest
+
+
 @dataclass(frozen=True)
 class Program:
     """Minimise `cost @ x + x @ hessian @ x / 2` within bounds on `x` and on `matrix @ x`."""
@@ -119,6 +127,19 @@ class Program:
         """Which rows have a coefficient in one of the marked columns."""
         return abs(self.matrix) @ columns.astype(float) > 0
 
+    def is_large_and_loose(self) -> bool:
+        """Whether it pays to solve snapshot by snapshot first: they are large and barely linked."""
+        rows = np.diff(self.matrix.indptr) > 1
+        if (self.time < 0).any() or self.time.max() < 1 or rows.sum() < 500 * (self.time.max() + 1):
+            return False
+        return bool((self.spans()[rows] > 0).mean() < 0.1)
+
+    def spans(self) -> np.ndarray:
+        """For each row, how many snapshots its first column lies before its last."""
+        backwards = np.where(self.time < 0, -1, self.time.max() - self.time)
+        ends = last_snapshots(self.matrix, self.time) + last_snapshots(self.matrix, backwards)
+        return (ends - self.time.max()).clip(min=0)
+
     def costs(self, x: np.ndarray) -> np.ndarray:
         """Each column's part of the objective."""
         return x * (self.cost + self.hessian @ x / 2)
@@ -176,7 +197,9 @@ class Program:
             lineage=(object(),),
         )
 
-    def select(self, rows: np.ndarray, columns: np.ndarray, rest: np.ndarray | None = None) -> Program:
+    def select(
+        self, rows: np.ndarray, columns: np.ndarray, rest: np.ndarray | None = None
+    ) -> Program:
         """The marked rows and columns. The other columns are fixed at `rest`, or at zero."""
         matrix = self.matrix[rows]
         known = 0.0 if rest is None else matrix @ np.where(columns, 0.0, rest)
@@ -200,10 +223,7 @@ class Program:
         A row belongs to the last snapshot in it. So minimum up and down times, ramps and storage
         all continue from what happened before.
         """
-        matrix = self.matrix
-        latest = np.full(matrix.shape[0], -1)
-        filled = np.diff(matrix.indptr) > 0
-        latest[filled] = np.maximum.reduceat(self.time[matrix.indices], matrix.indptr[:-1][filled])
+        latest = last_snapshots(self.matrix, self.time)
         rows, columns = (((t >= start) & (t < stop)) | (t < 0) for t in (latest, self.time))
         part = self.select(rows, columns, past)
 

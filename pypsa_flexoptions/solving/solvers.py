@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import linopy
@@ -29,6 +29,7 @@ class SolverChoice:
 
     name: str
     keywords: Mapping[str, Any]
+    _by_task: dict[object, Solver] = field(default_factory=dict, compare=False)
 
     @classmethod
     def silent(cls, name: str, options: Mapping[str, Any] | None) -> SolverChoice:
@@ -40,16 +41,22 @@ class SolverChoice:
         quiet = {"highs": {"output_flag": False}, "gurobi": {"OutputFlag": 0}}.get(name, {})
         return cls(name, {**quiet, **(options or {})})
 
-    def check(self, program: Program) -> None:
-        if program.integer.any() and program.hessian.nnz and self.name in _NO_INTEGER_QUADRATIC:
+    def check(self, integer: bool, quadratic: bool) -> None:
+        if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
             raise InputError(
                 f"The solver {self.name!r} cannot combine a quadratic cost, such as that of "
                 "`soft_balance`, with integer commitment. Leave `soft_balance` out, pass "
                 "`linearized_unit_commitment=True`, or use a solver such as Gurobi."
             )
 
+    def for_task(self, task: object) -> Solver:
+        """The same solver each time, so that a task's programs start from the last basis."""
+        if task not in self._by_task:
+            self._by_task[task] = self.open()
+        return self._by_task[task]
+
     def open(self) -> Solver:
-        """A solver for a run of similar programs. Asking for files takes linopy's route."""
+        """A new solver. Asking for problem or solution files takes linopy's route."""
         options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
         others = {k: v for k, v in self.keywords.items() if k in _LINOPY_KEYWORDS and v}
         if log := others.pop("log_fn", None):
@@ -82,7 +89,9 @@ class _ThroughLinopy:
             return Solution(condition)
         if integer:
             bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
-            return Solution(condition, x, objective=objective, bound=np.nan if bound is None else bound)
+            return Solution(
+                condition, x, objective=objective, bound=np.nan if bound is None else bound
+            )
         duals = np.zeros(len(program.row_lower))
         for name, rows in groups.items():
             duals[rows] += model.constraints[name].dual.to_numpy()
@@ -108,7 +117,11 @@ def _add_rows(model: linopy.Model, program: Program, label: np.ndarray) -> dict[
     equal = program.row_lower == program.row_upper
     groups = {}
     for kind, (sign, bound, applies) in enumerate(
-        [("=", program.row_lower, equal), (">=", program.row_lower, ~equal), ("<=", program.row_upper, ~equal)]
+        [
+            ("=", program.row_lower, equal),
+            (">=", program.row_lower, ~equal),
+            ("<=", program.row_upper, ~equal),
+        ]
     ):
         applies = applies & np.isfinite(bound) & (length > 0)
         for bucket in np.unique(size[applies]):

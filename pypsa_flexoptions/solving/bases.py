@@ -1,0 +1,87 @@
+"""Starting bases for HiGHS's simplex. A poor one costs time, and never changes the optimum."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import highspy
+import numpy as np
+
+from pypsa_flexoptions.solving.folding import Bounds, Folding
+from pypsa_flexoptions.solving.program import Block, Program, last_snapshots, put
+
+_AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+
+
+def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, Folding]) -> Any:
+    """The basis of `old` for a program of the same shape, such as the next day's; else None."""
+    basis = highs.getBasis()
+    if not basis.valid or _shapes(old[0]) != _shapes(new[0]):
+        return None
+    statuses = []
+    for known, default, (before, after) in zip(
+        (basis.col_status, basis.row_status),
+        (_AT_BOUND, _BASIC),
+        zip(_places(*old), _places(*new), strict=True),
+        strict=True,
+    ):
+        by_place = np.full(max(before.max(initial=0), after.max(initial=0)) + 2, default, object)
+        put(by_place, before, np.array(known, object))
+        statuses.append(by_place[after])
+    return _basis(*statuses)
+
+
+def snapshot_by_snapshot(program: Program, folding: Folding, bounds: Bounds) -> Any:
+    """A basis put together from each snapshot's own optimum, given the snapshots before it.
+
+    A simplex step costs more the larger the program, so most steps are best taken in the small
+    ones. What is left is to make the snapshots, which storage links, look ahead.
+    """
+    time, cost = program.time[folding.free], program.cost[folding.free]
+    row_time = last_snapshots(folding.matrix, time)
+    x = np.zeros(len(time))
+    col_status, row_status = (
+        np.full(len(x), _AT_BOUND, object),
+        np.full(len(row_time), _BASIC, object),
+    )
+    for snapshot in range(time.max() + 1):
+        columns, rows = np.flatnonzero(time == snapshot), np.flatnonzero(row_time == snapshot)
+        block = folding.matrix[rows]
+        known, block = block @ x, block[:, columns]
+        highs = highspy.Highs()
+        highs.silent()
+        highs.addVars(len(columns), bounds.lower[columns], bounds.upper[columns])
+        highs.changeColsCost(len(columns), np.arange(len(columns)), cost[columns])
+        limits = bounds.row_lower[rows] - known, bounds.row_upper[rows] - known
+        highs.addRows(len(rows), *limits, block.nnz, block.indptr, block.indices, block.data)
+        highs.run()
+        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+            x[columns], basis = highs.getSolution().col_value, highs.getBasis()
+            col_status[columns], row_status[rows] = basis.col_status, basis.row_status
+    return _basis(col_status, row_status)
+
+
+def _basis(columns: np.ndarray, rows: np.ndarray) -> Any:
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = columns.tolist(), rows.tolist()
+    basis.alien = True  # HiGHS is to check and complete it
+    return basis
+
+
+def _shapes(program: Program) -> list[tuple[str, tuple[int, ...]]]:
+    return [
+        (k, b.index.shape) for blocks in (program.columns, program.rows) for k, b in blocks.items()
+    ]
+
+
+def _places(program: Program, folding: Folding) -> tuple[np.ndarray, np.ndarray]:
+    """Where each loaded column and row stands among all named ones; -1 for one without a name."""
+
+    def numbered(blocks: dict[str, Block], size: int) -> np.ndarray:
+        positions = np.concatenate([np.ravel(block.index) for block in blocks.values()])
+        places = np.full(size, -1)
+        put(places, positions, np.arange(len(positions)))
+        return places
+
+    columns = numbered(program.columns, len(program.cost))[folding.free]
+    return columns, numbered(program.rows, len(program.row_lower))[folding.kept]

@@ -1,0 +1,83 @@
+"""Market designs side by side, day by day."""
+
+from __future__ import annotations
+
+import logging
+import shutil
+import tempfile
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
+from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.plan import Plan, Schedule
+from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.study.workers import run_study
+
+logger = logging.getLogger(__name__)
+
+
+def compare(
+    n: Network,
+    designs: Sequence[str | MarketDesign] = KINDS,
+    actuals: Any = None,
+    *,
+    folder: str | PathLike[str] | None = None,
+    look_ahead: float = 12,
+    linearized_unit_commitment: bool = False,
+    solver_name: str = "highs",
+    solver_options: Mapping[str, Any] | None = None,
+    extra_functionality: Callable[[Network, pd.Index], None] | None = None,
+    block_days: int | None = None,
+    piece_days: int | None = None,
+    workers: int | None = None,
+    client: Any = None,
+    progress: bool = True,
+) -> Study:
+    """Run each design day by day: day-ahead market, real time and settlement. `n` stays as it is.
+
+    Each day starts from what really happened the day before.
+
+    Args:
+        designs: Names or `MarketDesign`s. All start from the settings stored on `n`.
+        actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
+        folder: Where finished pieces are kept. Run again with the same folder to resume.
+        look_ahead: Hours of the next day that each day-ahead market sees.
+        extra_functionality: Your own constraints, for both markets.
+        block_days: Cut the horizon into blocks that run in parallel, each from the network's
+            initial state. By default it is unbroken, and only the designs run in parallel.
+        piece_days: Days per built model and per file. By default up to 14, by the network's size.
+        workers: Local processes; one per core by default. 1 runs everything in this process.
+        client: A `distributed.Client`, or a scheduler's address, in place of local processes.
+    """
+    if workers is not None and not (isinstance(workers, int) and workers > 0):
+        raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")
+    schedule = Schedule(
+        look_ahead,
+        block_days,
+        piece_days,
+        bool(linearized_unit_commitment),
+        solver_name,
+        dict(solver_options or {}),
+    )
+    plan = Plan(n, read_designs(designs), actuals, schedule, extra_functionality)
+    path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
+    store = Folder.for_plan(path, plan)
+    if folder is None:
+        weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
+    run_study(plan, store, client, workers, progress)
+    study = Study(store)
+    if not study.failed.empty:
+        days = study.failed[["design", "day"]].astype(str).drop_duplicates()
+        logger.warning(
+            "These days failed, and are left out of every design's totals: %s. See `.failed`.",
+            some(days["day"] + " (" + days["design"] + ")", 10),
+        )
+    return study

@@ -1,0 +1,165 @@
+"""A study on disk: `study.json`, and a netCDF file for each finished piece."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import json
+import logging
+import os
+from collections.abc import Callable
+from dataclasses import asdict
+from importlib.metadata import version
+from numbers import Integral
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.design import described
+from pypsa_flexoptions.inputs.tables import COMPONENTS
+from pypsa_flexoptions.study.plan import Piece, Plan
+
+logger = logging.getLogger(__name__)
+
+FORMAT_VERSION = 1
+MANIFEST = "study.json"
+_PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
+
+
+class Folder:
+    def __init__(self, path: Path) -> None:
+        self.path = path
+        try:
+            self.manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text("utf-8"))
+            found = self.manifest["format_version"]
+        except (OSError, ValueError, KeyError, TypeError) as error:
+            raise InputError(
+                f"{path} is not a study folder: it has no readable {MANIFEST}."
+            ) from error
+        if found != FORMAT_VERSION:
+            raise InputError(
+                f"The study in {path} has format version {found!r}, and this release reads version "
+                f"{FORMAT_VERSION}. Upgrade pypsa-flexoptions."
+            )
+
+    @classmethod
+    def for_plan(cls, path: Path, plan: Plan) -> Folder:
+        """A new folder, or one that holds part of this very study."""
+        manifest = json.loads(json.dumps(_manifest(plan), default=str))
+        if not (path / MANIFEST).exists():
+            if path.is_file() or any(p.suffix != ".partial" for p in path.glob("*")):
+                raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
+            path.mkdir(parents=True, exist_ok=True)
+            _atomically(
+                path / MANIFEST, lambda to: to.write_text(json.dumps(manifest, indent=1), "utf-8")
+            )
+        folder = cls(path)
+        changed = [
+            k for k in ("designs", "settings", "inputs") if folder.manifest[k] != manifest[k]
+        ]
+        if changed:
+            raise InputError(
+                f"{path} holds a study with other {' and '.join(changed)}. Choose another folder, "
+                "or delete that one."
+            )
+        if folder.manifest["versions"] != manifest["versions"]:
+            logger.warning(
+                "This study was begun with other versions: %s.", folder.manifest["versions"]
+            )
+        return folder
+
+    def file(self, design: int, first_day: int) -> Path:
+        return self.path / f"design-{design + 1}-day-{first_day + 1:04d}.nc"
+
+    def has(self, piece: Piece) -> bool:
+        return self.file(piece.design, piece.days[0]).exists()
+
+    def write(self, piece: Piece, data: xr.Dataset) -> None:
+        encoding = {name: {"zlib": True} for name in ("cash", "margin", "sold", "scheduled")}
+        _atomically(
+            self.file(piece.design, piece.days[0]), lambda to: data.to_netcdf(to, encoding=encoding)
+        )
+
+    def read(self, design: int, first_day: int) -> xr.Dataset:
+        file = self.file(design, first_day)
+        try:
+            return xr.load_dataset(file, engine="netcdf4")
+        except FileNotFoundError:
+            raise InputError(
+                f"The study in {self.path} is not finished: {file.name} is missing. Run `compare` "
+                "again with the same arguments to finish it."
+            ) from None
+        except OSError as error:
+            raise InputError(f"{file} is damaged. Delete it and run `compare` again.") from error
+
+
+def _atomically(file: Path, write: Callable[[Path], object]) -> None:
+    partial = file.with_suffix(".partial")
+    write(partial)
+    with partial.open("r+b") as written:
+        os.fsync(written.fileno())
+    partial.replace(file)
+
+
+def _manifest(plan: Plan) -> dict[str, Any]:
+    market = plan.markets[0]
+    dated = isinstance(market.snapshots, pd.DatetimeIndex)
+    return {
+        "format_version": FORMAT_VERSION,
+        "network": plan.network.name,
+        "versions": {package: version(package) for package in _PACKAGES},
+        "settings": asdict(plan.schedule),
+        "designs": {
+            name: described(d) | {"order": i}
+            for i, (name, d) in enumerate(zip(plan.names, plan.designs, strict=True))
+        },
+        "inputs": _digest(plan),
+        "cases": [int(c) if isinstance(c, Integral) else str(c) for c in plan.cases.labels],
+        "probabilities": plan.cases.probabilities.tolist(),
+        "pieces": sorted({piece.days[0] for chain in plan.chains() for piece in chain}),
+        "dated": dated,
+        "day_starts": plan.starts.tolist(),
+        "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in market.snapshots],
+        "weights": market.weight[:, 0].tolist(),
+    }
+
+
+def _digest(plan: Plan) -> str:
+    """A hash of the network's inputs, the designs' numbers, the actuals and the user's callback."""
+    n, digest = plan.network, hashlib.sha256()
+
+    def add(*values: Any) -> None:
+        for value in values:
+            array = np.asarray(value)
+            numeric = array.dtype.kind in "fiub"
+            digest.update(
+                (array.astype(float) + 0.0).tobytes()
+                if numeric
+                else repr(array.astype(str).tolist()).encode()
+            )
+
+    add(n.snapshots.astype(str), n.snapshot_weightings, plan.cases.available, plan.cases.labels)
+    for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
+        c = n.c[component]
+        inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")].drop(
+            "control", errors="ignore"
+        )
+        add(c.static.index)
+        for attr in sorted(inputs.intersection(c.static.columns)):
+            add(attr, c.static[attr])
+        for tables in (c.dynamic, c.piecewise):
+            for attr in sorted(a for a in tables if a in inputs and not tables[a].empty):
+                add(attr, tables[attr].columns.map(str), tables[attr])
+    for market in plan.markets:
+        buyers, offers = market.buyers, market.offers
+        add(buyers.triggers, buyers.scarcity, offers.strike, offers.ramp, market.grid.zone)
+    if (callback := plan.extra_functionality) is not None:
+        try:
+            add(inspect.getsource(callback))
+        except (OSError, TypeError):
+            add(getattr(callback, "__qualname__", type(callback).__qualname__))
+    return digest.hexdigest()

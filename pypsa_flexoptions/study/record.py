@@ -1,0 +1,109 @@
+"""What a study keeps of each day. This is the layout of its netCDF pieces."""
+
+from __future__ import annotations
+
+import numpy as np
+import xarray as xr
+
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
+from pypsa_flexoptions.inputs.tables import ratio, sum_by
+from pypsa_flexoptions.real_time.redispatch import Outcome
+from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
+
+STATE = "state "  # the prefix of the variables from which the next piece starts
+
+_PRODUCT = ("zone", "direction", "tier")
+_DIMS = {
+    **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
+    **dict.fromkeys(("day_ahead_price", "real_time_price"), ("snapshot",)),
+    **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
+    **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
+    "cash": ("day", "participant", "item"),
+    "sold": ("day", "participant", "direction"),
+}
+
+
+class Record:
+    """Everything is by case, and NaN until its day has been settled. Energy is in MWh."""
+
+    def __init__(self, market: Market, windows: list[tuple[int, int, int]], cases: int) -> None:
+        self._market, self._windows = market, windows
+        who = participants(market)
+        self._coords = {
+            "component": ("participant", who.get_level_values(0).to_numpy(str)),
+            "name": ("participant", who.get_level_values(1).to_numpy(str)),
+            "zone": market.grid.zones[market.trading_zones].to_numpy(str),
+            "direction": DIRECTIONS.to_numpy(str),
+            "tier": market.tiers.to_numpy(),
+            "item": np.array(ITEMS),
+        }
+        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item")}
+        sizes |= {
+            "day": len(windows),
+            "snapshot": windows[-1][1] - windows[0][0],
+            "participant": len(who),
+        }
+        self._data = {
+            k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
+        }
+        self._failure = np.full((cases, len(windows)), "", object)
+
+    def fail(self, day: int, case: int, reason: str) -> None:
+        self._failure[case, day] = reason
+
+    def add(self, day: int, case: int, awards: Awards, outcome: Outcome, drained: float) -> None:
+        start, end, _ = self._windows[day]
+        market = self._market.window(slice(start, end))
+        grid, weight, zones = market.grid, market.weight, market.trading_zones
+        accounts = Accounts(market, awards)
+        postings = accounts.day_ahead + accounts.real_time(outcome)[0]
+        size = len(accounts.participants)
+        cash, scheduled = np.zeros((size, len(ITEMS))), np.zeros(size)
+        for posting in postings:
+            cash[posting.who, ITEMS.index(posting.item)] += posting.amounts.sum(axis=0)
+        for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
+            scheduled[who] += (injection * weight).sum(axis=0)
+        sold = awards.sold.sum(axis=-1) * weight[..., None]
+        loads = _load_shares(market)
+        values = {
+            "cost": outcome.cost.sum() + drained,
+            "unserved": (outcome.not_served(market) * weight).sum(),
+            "curtailed": (outcome.curtailed(market) * weight).sum(),
+            "dumped": (outcome.thrown_away(market) * weight).sum(),
+            "virtual": (awards.virtual * weight).sum(),
+            "gap": awards.gap.max(),
+            "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),
+            "real_time_price": (outcome.dispatch.prices * loads).sum(axis=1),
+            "product_price": grid.zone_mean(awards.prices)[:, zones],
+            "product_volume": accounts.book.by_zone_of_sellers(awards.sold)[:, zones],
+            "margin": accounts.margins(postings, outcome.dispatch).sum(axis=0),
+            "scheduled": scheduled,
+            "cash": cash,
+            "sold": sum_by(sold, accounts.sellers, size).sum(axis=0),
+        }
+        first = self._windows[0][0]
+        for key, value in values.items():
+            self._data[key][
+                case, day if _DIMS[key][0] == "day" else slice(start - first, end - first)
+            ] = value
+
+    def dataset(self, state: dict[str, np.ndarray]) -> xr.Dataset:
+        data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
+        data["failure"] = (("case", "day"), self._failure)
+        for variable, values in state.items():
+            data[STATE + variable] = (("case", "past", variable.split("-")[0]), values)
+        return xr.Dataset(data, self._coords)
+
+
+def state_of(piece: xr.Dataset) -> dict[str, np.ndarray]:
+    names = [str(name) for name in piece.data_vars if str(name).startswith(STATE)]
+    return {name.removeprefix(STATE): piece[name].to_numpy() for name in names}
+
+
+def _load_shares(market: Market) -> np.ndarray:
+    """Snapshots x buses: the weights of the system's price."""
+    grid = market.grid
+    load = grid.load * grid.electric
+    load = np.where(load.sum(axis=1, keepdims=True) > 0, load, grid.electric)
+    return ratio(load, load.sum(axis=1, keepdims=True))

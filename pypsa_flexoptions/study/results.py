@@ -1,0 +1,251 @@
+"""The tables of a finished study."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
+from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
+from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.record import STATE
+from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
+
+_DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
+_PRICES = ["day_ahead_price", "real_time_price"]
+_SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
+
+
+class Study:
+    """Designs compared on the same days. Energy is in MWh.
+
+    Totals and means are over the days on which every design and case was solved. `failed` names
+    the others.
+    """
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, manifest = folder, folder.manifest
+        self._designs = pd.Index(list(manifest["designs"]), name="design")
+        self._cases = pd.Index(manifest["cases"], name="case")
+        snapshots = pd.Index(manifest["snapshots"], name="snapshot")
+        self._snapshots = pd.to_datetime(snapshots) if manifest["dated"] else snapshots
+        starts = np.array(manifest["day_starts"])
+        self._day_of = np.repeat(np.arange(len(starts) - 1), np.diff(starts))
+        numbers = pd.Index(np.arange(1, len(starts)))
+        days = self._snapshots[starts[:-1]].normalize() if manifest["dated"] else numbers
+        self._days = days.rename("day")
+        self._data = [self._read(design) for design in range(len(self._designs))]
+        self._good = ~np.any([(d["failure"] != "").any("case") for d in self._data], axis=0)
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """How the study was run: the network's name, designs, settings and package versions."""
+        keys = ("network", "designs", "settings", "versions", "inputs")
+        return {key: self._folder.manifest[key] for key in keys}
+
+    @property
+    def probabilities(self) -> pd.Series:
+        return pd.Series(self._folder.manifest["probabilities"], self._cases, name="probability")
+
+    @cached_property
+    def summary(self) -> pd.DataFrame:
+        """A row per design. Cost differences are against perfect foresight, or the first design."""
+        totals = self._by_design(
+            lambda d: self._expected(d[_DAILY]).isel(day=self._good).sum("day")
+        )
+        cash = self.cash_flows.xs(OPERATOR, level=["component", "name"])
+        cash = cash.mul(self.probabilities, level="case", axis=0).groupby(level="design").sum()
+        rents = cash.columns.isin(CONGESTION.values())
+        columns = {
+            "expected_cost": totals["cost"],
+            **self.cost_differences(),
+            **totals[["unserved", "curtailed", "dumped"]],
+            **self._by_design(self._price_summary),
+            **self._by_design(self._product_summary),
+            "operator_balance": cash.loc[:, ~rents].sum(axis=1),
+            "congestion_rent": cash.loc[:, rents].sum(axis=1),
+            "gap": self.daily["gap"].groupby(level="design").max(),
+        }
+        summary = pd.DataFrame(columns).reindex(self._designs) * (1 if self._good.any() else np.nan)
+        failed = [int((d["failure"] != "").any("case").sum()) for d in self._data]
+        return summary.assign(days=int(self._good.sum()), failed_days=failed)
+
+    def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
+        """Each design's cost above the reference's, with a 95% confidence interval over days."""
+        designs = self._folder.manifest["designs"]
+        if reference is None:
+            bounds = [k for k, d in designs.items() if d["rules"]["kind"] == PERFECT_FORESIGHT]
+            reference = [*bounds, *designs][0]
+        if reference not in designs:
+            raise InputError(f"The study has no design {reference!r}. It has {list(designs)}.")
+        costs = [self._expected(d["cost"]).to_numpy()[self._good] for d in self._data]
+        base = costs[self._designs.get_loc(reference)]
+        columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
+        table = pd.DataFrame([total_with_interval(c - base) for c in costs], self._designs, columns)
+        return table.assign(cost_difference_percent=100 * table[columns[0]] / abs(base.sum()))
+
+    @cached_property
+    def daily(self) -> pd.DataFrame:
+        """Rows (design, case, day). NaN on a day that failed."""
+        return self._stacked(_DAILY, self._days)
+
+    @cached_property
+    def prices(self) -> pd.DataFrame:
+        """Rows (design, case, snapshot): the load-weighted energy prices."""
+        return self._stacked(_PRICES, self._snapshots)
+
+    @cached_property
+    def failed(self) -> pd.DataFrame:
+        """The design, case, day and reason of each failure."""
+        reasons = self._stacked(["failure"], self._days).rename(columns={"failure": "reason"})
+        return reasons[reasons["reason"] != ""].reset_index()
+
+    @cached_property
+    def products(self) -> pd.DataFrame:
+        """Rows (design, zone, direction, tier): the mean price, and the mean volume in MW."""
+        names = {"product_price": "price", "product_volume": "volume"}
+        means = [self._mean(self._expected(d[list(names)])).rename(names) for d in self._data]
+        tables = [mean.to_dataframe(["zone", "direction", "tier"]) for mean in means]
+        return pd.concat(tables, keys=self._designs)
+
+    @cached_property
+    def margins(self) -> pd.DataFrame:
+        """Rows (design, component, name): the expected `total` gross margin, and of one day's
+        margin the `mean`, the `spread` (standard deviation) and the mean of the worst 5%, `tail`.
+        """
+        count = int(self._good.sum())
+        weights = np.repeat(self.probabilities.to_numpy(), count) / max(count, 1)
+
+        def describe(data: xr.Dataset) -> pd.DataFrame:
+            values = data["margin"].to_numpy()[:, self._good].reshape(-1, data.sizes["participant"])
+            spread, tail = spread_and_tail(values, weights)
+            mean = weights @ values
+            columns = {"total": mean * count, "mean": mean, "spread": spread, "tail": tail}
+            return pd.DataFrame(columns, _participants(data))[_listed(data)] * (
+                1 if count else np.nan
+            )
+
+        return pd.concat(map(describe, self._data), keys=self._designs)
+
+    @cached_property
+    def daily_margins(self) -> pd.DataFrame:
+        """Rows (design, case, day) x (component, name)."""
+        rows = pd.MultiIndex.from_product([self._cases, self._days])
+        tables = [
+            pd.DataFrame(d["margin"].to_numpy().reshape(len(rows), -1), rows, _participants(d)).loc[
+                :, _listed(d)
+            ]
+            for d in self._data
+        ]
+        return pd.concat(tables, keys=self._designs)
+
+    @property
+    def cash_flows(self) -> pd.DataFrame:
+        """Rows (design, case, component, name) x the items of the ledger."""
+        return self._totals["cash"]
+
+    @property
+    def awards(self) -> pd.DataFrame:
+        """Rows (design, case, component, name): day-ahead `energy`, and products sold each way."""
+        return pd.concat([self._totals["scheduled"], self._totals["sold"]], axis=1)
+
+    @cached_property
+    def _totals(self) -> dict[str, pd.DataFrame]:
+        tables: dict[str, list[pd.DataFrame]] = {name: [] for name in _SUMMED}
+        for design, data in enumerate(self._data):
+            totals: dict[str, Any] = dict.fromkeys(_SUMMED, 0.0)
+            for first in self._folder.manifest["pieces"]:
+                piece = self._folder.read(design, first)
+                good = self._good[first : first + piece.sizes["day"]]
+                totals = {
+                    k: v + piece[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
+                }
+            who, listed = _participants(data), _listed(data)
+            columns = {
+                "cash": piece["item"].to_numpy(),
+                "sold": ["up", "down"],
+                "scheduled": ["energy"],
+            }
+            for name, total in totals.items():
+                cases = [pd.DataFrame(values, who, columns[name])[listed] for values in total]
+                tables[name].append(pd.concat(cases, keys=self._cases))
+        return {name: pd.concat(parts, keys=self._designs) for name, parts in tables.items()}
+
+    def _read(self, design: int) -> xr.Dataset:
+        pieces = []
+        for first in self._folder.manifest["pieces"]:
+            piece = self._folder.read(design, first)
+            pieces.append(
+                piece.drop_vars([*_SUMMED, *(k for k in piece if str(k).startswith(STATE))])
+            )
+        joined = {
+            name: xr.Variable.concat([p[name].variable for p in pieces], variable.dims[1])
+            for name, variable in pieces[0].data_vars.items()
+        }
+        return xr.Dataset(joined, pieces[0].coords)
+
+    def _expected(self, data: Any) -> Any:
+        return (data * xr.DataArray(self.probabilities.to_numpy(), dims="case")).sum(
+            "case", skipna=False
+        )
+
+    def _mean(self, data: Any) -> Any:
+        weights = np.array(self._folder.manifest["weights"]) * self._good[self._day_of]
+        return data.fillna(0).weighted(xr.DataArray(weights, dims="snapshot")).mean("snapshot")
+
+    def _price_summary(self, data: xr.Dataset) -> xr.Dataset:
+        prices = self._expected(data[_PRICES])
+        return self._mean(prices.assign(price_gap=abs(prices[_PRICES[0]] - prices[_PRICES[1]])))
+
+    def _product_summary(self, data: xr.Dataset) -> xr.Dataset:
+        """Prices are weighted by volume, because the price of an untraded tier is not unique."""
+        volume, worth = (
+            self._mean(self._expected(values)).sum(["zone", "tier"])
+            for values in (data["product_volume"], data["product_volume"] * data["product_price"])
+        )
+        figures = {"price": worth / volume.where(volume > 0), "volume": volume}
+        return xr.Dataset(
+            {
+                f"{way}_{k}": v.sel(direction=way, drop=True)
+                for way in ("up", "down")
+                for k, v in figures.items()
+            }
+        )
+
+    def _by_design(self, figures: Callable[[xr.Dataset], xr.Dataset]) -> pd.DataFrame:
+        rows = [{name: value.item() for name, value in figures(d).items()} for d in self._data]
+        return pd.DataFrame(rows, self._designs)
+
+    def _stacked(self, names: list[str], last: pd.Index) -> pd.DataFrame:
+        rows = pd.MultiIndex.from_product([self._designs, self._cases, last])
+        return pd.DataFrame(
+            {k: np.ravel([d[k].to_numpy() for d in self._data]) for k in names}, rows
+        )
+
+    def __repr__(self) -> str:
+        return f"<Study: {', '.join(self._designs)} over {len(self._days)} days>"
+
+
+def _participants(data: xr.Dataset) -> pd.MultiIndex:
+    return pd.MultiIndex.from_arrays(
+        [data[k].to_numpy() for k in ("component", "name")], names=["component", "name"]
+    )
+
+
+def _listed(data: xr.Dataset) -> np.ndarray:
+    """Stand-ins for unserved energy and virtual bids are listed only where they were used."""
+    stand_in = data["component"].isin(["Bus", "Zone", "Virtual"])
+    return (~stand_in | (abs(data["margin"]) > 0).any(["case", "day"])).to_numpy()
+
+
+def open_study(folder: str | PathLike[str]) -> Study:
+    """The finished study that `compare(..., folder=folder)` wrote."""
+    return Study(Folder(Path(folder)))

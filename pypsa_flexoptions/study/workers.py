@@ -1,0 +1,121 @@
+"""Running a study's pieces, here or on Dask. Only this process writes to the folder."""
+
+from __future__ import annotations
+
+import logging
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import xarray as xr
+from tqdm.auto import tqdm
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.study.days import State, run_piece
+from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.plan import Job, Piece, Plan
+from pypsa_flexoptions.study.record import state_of
+
+Chain = list[Piece]
+
+
+def run_study(plan: Plan, folder: Folder, client: Any, workers: int | None, progress: bool) -> None:
+    """Run the pieces that the folder lacks."""
+    chains = [[piece for piece in chain if not folder.has(piece)] for chain in plan.chains()]
+    chains = [chain for chain in chains if chain]
+    total = plan.days * len(plan.names)
+    done = total - sum(len(piece.days) for chain in chains for piece in chain)
+    with tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar:
+
+        def inputs(piece: Piece) -> tuple[Job, State | None]:
+            if piece.opens_block:
+                return plan.job(piece), None
+            before = max(day for day in folder.manifest["pieces"] if day < piece.days[0])
+            return plan.job(piece), state_of(folder.read(piece.design, before))
+
+        def finish(piece: Piece, data: xr.Dataset) -> None:
+            folder.write(piece, data)
+            bar.update(len(piece.days))
+
+        # Starting processes takes longer than one small day, and one chain has no use for them.
+        alone = workers == 1 or (workers is None and (plan.days == 1 or len(chains) == 1))
+        if not chains or (client is None and alone):
+            for piece in (piece for chain in chains for piece in chain):
+                finish(piece, run_piece(*inputs(piece)))
+        else:
+            with _connected(client, workers, len(chains)) as connection:
+                _run_on(connection, chains, inputs, finish)
+
+
+def _run_on(
+    client: Any,
+    chains: list[Chain],
+    inputs: Callable[[Piece], tuple[Job, State | None]],
+    finish: Callable[[Piece, xr.Dataset], None],
+) -> None:
+    """Each task carries its own inputs, so Dask can run it again if its worker dies."""
+    import cloudpickle
+    from distributed import as_completed
+
+    waiting, running, finished = list(chains), {}, as_completed(loop=client.loop)
+    try:
+        while waiting or running:
+            while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
+                chain = waiting.pop(0)
+                future = client.submit(_run_packed, cloudpickle.dumps(inputs(chain[0])), pure=False)
+                running[future] = chain
+                finished.add(future)
+            future = next(finished)
+            piece, *rest = running.pop(future)
+            finish(piece, future.result())
+            future.release()
+            waiting += [rest] if rest else []
+    finally:
+        client.cancel(list(running))
+
+
+def _run_packed(packed: bytes) -> xr.Dataset:
+    import cloudpickle
+
+    return run_piece(*cloudpickle.loads(packed))
+
+
+@contextmanager
+def _connected(client: Any, workers: int | None, chains: int) -> Iterator[Any]:
+    from dask.system import CPU_COUNT
+    from distributed import Client, LocalCluster
+
+    if isinstance(client, str):
+        with Client(client, set_as_default=False) as connection:
+            yield connection
+    elif client is not None:
+        yield client
+    else:
+        with (
+            _pypsa.quiet("distributed"),
+            _main_hidden(),
+            LocalCluster(
+                n_workers=min(workers or CPU_COUNT, chains),
+                threads_per_worker=1,
+                memory_limit=0,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
+                silence_logs=logging.ERROR,
+            ) as cluster,
+            Client(cluster, set_as_default=False) as connection,
+        ):
+            yield connection
+
+
+@contextmanager
+def _main_hidden() -> Iterator[None]:
+    """Keep new processes from running the user's script again, so it needs no `__main__` guard."""
+    main = vars(sys.modules["__main__"])
+    hidden = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    main.update(dict.fromkeys(hidden))
+    try:
+        yield
+    finally:
+        main.update(hidden)
