@@ -15,6 +15,8 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
+_LIKELY = 0.1  # a limit this close in one snapshot alone may bind when all are solved together
+
 
 def clear(
     program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice, binding: int
@@ -40,20 +42,20 @@ def clear(
 def _with_likely_limits(
     program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice
 ) -> Program:
-    """With the flow limits that bind in each snapshot alone, where they are cheap to find."""
-    x, found = np.zeros(len(program.cost)), []
+    """With the flow limits that about bind in each snapshot alone, where they are cheap to find."""
+    x, found, likely = np.zeros(len(program.cost)), [], np.empty(0, bool)
     solver = SolverChoice.silent(choice.name, {}).open()
     for snapshot in range(len(market.snapshots)):
         part = program.relaxed().window(snapshot, snapshot + 1, x)
-        search = Search(part, solver, FlowLimits(part, market.grid, power_flow))
-        if not (solution := search.relaxation()).ok:
+        limits = FlowLimits(part, market.grid, power_flow)
+        seeded = limits.add(part, likely) if likely.shape == limits.added.shape else part
+        if not (solution := Search(seeded, solver, limits).relaxation()).ok:
             continue
         columns = np.flatnonzero(program.time == snapshot)
-        x[columns], whole = solution.x, search.program
-        rows = np.arange(len(part.row_lower), len(whole.row_lower))
-        rows = rows[solution.duals[rows] != 0]
-        widened = whole.matrix[rows] @ sparse.eye_array(len(x), format="csr")[columns]
-        found.append((widened, whole.row_lower[rows], whole.row_upper[rows]))
+        x[columns], likely = solution.x, limits.near(solution.x, _LIKELY)
+        rows, tight = slice(len(part.row_lower), None), limits.add(part, likely)
+        widened = tight.matrix[rows] @ sparse.eye_array(len(x), format="csr")[columns]
+        found.append((widened, tight.row_lower[rows], tight.row_upper[rows]))
     if not found:
         return program
     matrices, lower, upper = zip(*found, strict=True)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from linopy import LinearExpression, Model
 
 from pypsa_flexoptions._pypsa import BALANCE_ROWS
@@ -148,7 +149,7 @@ def reserve_demand(m: Model, market: Market, lay: Layout) -> Demand:
     value = np.stack(loss, -1)[..., None] * np.array([below, 1 - below]) + market.rules.tie_break
     costs = [shortage * lay.by(value, lay.buyer, lay.direction, step)]
     if market.rules.soft_balance is not None:
-        costs.append(_penalty(m, market, lay, zonal_supply(m, market, lay, "unmet"), 1.0))
+        costs.append(_penalty(m, market, lay, zonal_supply(m, market, lay, "unmet"), array(1.0)))
     if market.rules.virtual_bidder:
         zonal_supply(m, market, lay, "virtual")
     bought = total((steps - shortage).sum("step"), "buyer", lay.pool_of, lay.pool)
@@ -182,13 +183,13 @@ def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpr
 
 
 def _penalty(
-    m: Model, market: Market, lay: Layout, unmet: LinearExpression, chance: object
+    m: Model, market: Market, lay: Layout, unmet: LinearExpression, chance: xr.DataArray
 ) -> LinearExpression:
     """(4f). The square goes straight into the objective; the linear cost is returned."""
     assert market.rules.soft_balance is not None
     linear, square = market.rules.soft_balance
     m.objective = (unmet * (unmet * (lay.weight * chance * square))).sum() + m.objective.expression
-    return unmet * (chance * array(linear, lay.zone))
+    return unmet * (chance * linear)
 
 
 def _trading(market: Market) -> np.ndarray:

@@ -25,6 +25,7 @@ from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.solving.program import Program, entries, take
 
 _TOLERANCE = 1e-6  # MW
+_NEARLY = 0.02  # of a limit: adding these too saves rounds
 
 
 @dataclass(frozen=True)
@@ -107,23 +108,32 @@ class FlowLimits:
         )
         self._snapshot = np.zeros(rows.sum(), int)
         self._snapshot[on_flows.row] = snapshot
-        self._added = np.zeros((rows.sum(), self._injection.shape[1]), bool)
+        self.added = np.zeros((rows.sum(), self._injection.shape[1]), bool)
 
     def __call__(self, program: Program, x: np.ndarray) -> Program | None:
-        if not self._added.size:
+        """The program with the limits that `x` breaks, and those it nearly does; else None."""
+        if not (self.near(x, 0.0) & ~self.added).any():
             return None
+        return self.add(program, self.near(x, _NEARLY) & ~self.added)
+
+    def near(self, x: np.ndarray, margin: float) -> np.ndarray:
+        """Limits x levels: those that `x` breaks, or comes within this share of."""
+        if not self.added.size:
+            return self.added
         snapshots, levels, buses = self._injection.shape
         change = self._power_flow.flows(take(x, self._injection).reshape(-1, buses).T)
         change = change.reshape(-1, snapshots, levels).transpose(1, 0, 2).reshape(-1, levels)
         loading = (self._limits @ x)[:, None] + self._by_flow @ change
-        lower, upper = self._bounds
-        excess = np.maximum(loading - upper[:, None], lower[:, None] - loading)
-        row, level = np.nonzero((excess > _TOLERANCE) & ~self._added)
-        if not row.size:
-            return None
-        self._added[row, level] = True
+        lower, upper = (bound[:, None] for bound in self._bounds)
+        size = np.nan_to_num(np.minimum(abs(lower), abs(upper)), posinf=0)
+        return np.maximum(loading - upper, lower - loading) > _TOLERANCE - margin * size
+
+    def add(self, program: Program, limits: np.ndarray) -> Program:
+        """The program with the marked limits (limits x levels)."""
+        row, level = np.nonzero(limits)
+        self.added |= limits
         factors = self._power_flow.factors(self._by_branch[row])
         factors[np.abs(factors) < 1e-9] = 0
         place = np.arange(len(row))[:, None], self._injection[self._snapshot[row], level]
-        added = self._limits[row] + entries((len(row), len(x)), (*place, factors))
-        return program.with_rows(sparse.csr_array(added), lower[row], upper[row])
+        added = self._limits[row] + entries((len(row), len(program.cost)), (*place, factors))
+        return program.with_rows(sparse.csr_array(added), *(bound[row] for bound in self._bounds))

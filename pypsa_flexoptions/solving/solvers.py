@@ -20,6 +20,7 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.squares import WithSquares
 
 _LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
+_SILENCE: dict[str, dict[str, Any]] = {"highs": {"output_flag": False}, "gurobi": {"OutputFlag": 0}}
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
 
 
@@ -36,10 +37,10 @@ class SolverChoice:
         """For the many solves of real time and studies, whose logs nobody asked for."""
         if name not in linopy.available_solvers:
             raise InputError(
-                f"The solver {name!r} is not installed. Choose from {list(linopy.available_solvers)}."
+                f"The solver {name!r} is not installed. Choose from "
+                f"{list(linopy.available_solvers)}."
             )
-        quiet = {"highs": {"output_flag": False}, "gurobi": {"OutputFlag": 0}}.get(name, {})
-        return cls(name, {**quiet, **(options or {})})
+        return cls(name, {**_SILENCE.get(name, {}), **(options or {})})
 
     def check(self, integer: bool, quadratic: bool) -> None:
         if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
@@ -85,7 +86,7 @@ class _ThroughLinopy:
             return Solution(condition)
         x = np.concatenate([v.solution.to_numpy() for _, v in model.variables.items()])[label]
         objective = float(program.costs(x).sum())
-        if not np.isfinite(objective + model.objective.value):
+        if not np.isfinite([objective, model.objective.value or 0.0]).all():
             return Solution(condition)
         if integer:
             bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
@@ -104,8 +105,8 @@ def _add_columns(model: linopy.Model, program: Program) -> np.ndarray:
     for name, whole in (("continuous", False), ("integer", True)):
         columns = pd.Index(np.flatnonzero(program.integer == whole), name=f"{name}_column")
         if columns.size:
-            bounds = (pd.Series(b[columns], columns) for b in (program.lower, program.upper))
-            variable = model.add_variables(*bounds, coords=[columns], name=name, integer=whole)
+            lower, upper = (pd.Series(b[columns], columns) for b in (program.lower, program.upper))
+            variable = model.add_variables(lower, upper, coords=[columns], name=name, integer=whole)
             label[columns] = variable.labels.to_numpy()
     return label
 

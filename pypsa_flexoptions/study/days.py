@@ -151,7 +151,7 @@ class _Days:
         past: np.ndarray,
         day: tuple[int, int],
     ) -> None:
-        """After a failed day, go on from the best dispatch there was, or else from the day before."""
+        """After a failed day, go on from its best dispatch, or else from the day before."""
         start, end = day
         try:
             _, outcome = self._foresee(program.relaxed(), market, available, end - start)

@@ -58,7 +58,8 @@ def _run_on(
     import cloudpickle
     from distributed import as_completed
 
-    waiting, running, finished = list(chains), {}, as_completed(loop=client.loop)
+    running: dict[Any, Chain] = {}
+    waiting, finished = list(chains), as_completed(loop=client.loop)
     try:
         while waiting or running:
             while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
@@ -113,7 +114,7 @@ def _connected(client: Any, workers: int | None, chains: int) -> Iterator[Any]:
 def _main_hidden() -> Iterator[None]:
     """Keep new processes from running the user's script again, so it needs no `__main__` guard."""
     main = vars(sys.modules["__main__"])
-    hidden = {key: main[key] for key in ("__file__", "__spec__") if key in main}
+    hidden: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
     main.update(dict.fromkeys(hidden))
     try:
         yield
