@@ -1,0 +1,1 @@
+"""Independent formulations to test against. They import nothing from the package."""
