@@ -18,6 +18,9 @@ from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
 _TOLERANCE = 1e-3  # per MWh
+_PRECISION = 1e-7  # MW
+_SLIVER = 1e-9  # MW: keeps a position of zero a variable, so that the solver keeps its basis
+_STEP = 0.125  # of the spread: the longest move, for the next solve starts from this one's basis
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
 
 
@@ -45,34 +48,33 @@ def place_virtual_bids(
             put(new[name], columns[:binding], values)
         search.program = replace(program, **new)
 
-    for done in range(rounds):
+    least, most = np.full(position.shape, -np.inf), np.full(position.shape, np.inf)
+    for _ in range(rounds):
         # A price-taking bid, not a fixed position, so that the market always clears.
-        reach = np.where(done, 0.0, 1e-9)
-        bid(
-            position.clip(max=-reach),
-            position.clip(min=reach),
-            -np.sign(position) * today.lost_load,
-        )
+        lower, upper = position.clip(max=-_SLIVER), position.clip(min=_SLIVER)
+        bid(lower, upper, -np.sign(position) * today.lost_load)
         if not (solution := search.relaxation()).ok:
             return solution
         schedule = read_dispatch(search.program, solution, market).window(slice(binding))
         expected = real_time.given(schedule, cap_prices(search.program, solution))
         excess = today.grid.zone_mean(schedule.prices) - expected
-        traded = take(solution.x, columns[:binding])
-        if not done:
-            triggers = schedule.triggers(today)
-            zone = today.grid.zone[today.buyers.bus]
-            most = sum_by(triggers[..., -1] - triggers[..., 0], zone, columns.shape[1])
-            least = -most
-        settled = np.abs(excess) <= _TOLERANCE
+        settled, traded = np.abs(excess) <= _TOLERANCE, take(solution.x, columns[:binding])
         least = np.where(excess > _TOLERANCE, position, least)
         most = np.where(excess < -_TOLERANCE, position, most)
-        position = np.where(settled, position, (least + most) / 2)
-        if (settled | (most - least < 1e-7)).all():
+        step = _STEP * _spread(schedule, today)
+        lower, upper = least.clip(min=position - 2 * step), most.clip(max=position + 2 * step)
+        lower, upper = np.where(settled, position, lower), np.where(settled, position, upper)
+        position = (lower + upper) / 2
+        if (upper - lower < _PRECISION).all():
             break
-    ends = [np.where(settled, traded, end) for end in (least, most)]
-    bid(np.minimum(ends[0], traded), np.maximum(ends[1], traded), expected)
+    bid(np.minimum(lower, traded), np.maximum(upper, traded), expected)
     return solution
+
+
+def _spread(schedule: Dispatch, market: Market) -> np.ndarray:
+    """Snapshots x zones: MW from the lowest level to the highest."""
+    triggers, zone = schedule.triggers(market), market.grid.zone[market.buyers.bus]
+    return sum_by(triggers[..., -1] - triggers[..., 0], zone, len(market.grid.zones))
 
 
 class _ExpectedPrices:

@@ -1,0 +1,88 @@
+"""The solver layer: its shortcuts must give the plain program's answers."""
+
+import linopy
+import numpy as np
+import pandas as pd
+import pytest
+from pypsa import Network
+from scipy.optimize import linprog
+
+from pypsa_flexoptions import InputError, add_flexibility_options, audit, results
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.solvers import SolverChoice
+
+ROUTES = {"direct": {}, "through linopy": {"io_api": "lp"}}
+
+
+def dispatch(demand, square=0.0):
+    """Two units at 10 and 30, the first limited to 60 by a one-variable row."""
+    m = linopy.Model()
+    hours, names = pd.RangeIndex(len(demand), name="snapshot"), pd.Index(["a", "b"], name="name")
+    p = m.add_variables(0, coords=[hours, names], name="p")
+    m.add_constraints(2 * p.sel(name="a", drop=True) <= 120, name="limit")
+    m.add_constraints(p.sum("name") == pd.Series(demand, hours), name="balance")
+    cost = (p * pd.Series([10, 30], names)).sum()
+    m.add_objective((square * p * p).sum() + cost if square else cost)
+    return Program.from_model(m)
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_duals_of_rows_that_became_bounds(route):
+    program = dispatch([40.0, 100])
+    solution = SolverChoice.silent("highs", ROUTES[route]).open().solve(program)
+    assert solution.objective == pytest.approx(400 + 600 + 40 * 30)
+    assert solution.duals[program.rows["balance"].index] == pytest.approx([10, 30])
+    assert solution.duals[program.rows["limit"].index] == pytest.approx([0, (10 - 30) / 2])
+
+
+def test_squares_by_chords():
+    program = dispatch([40.0], square=0.5)
+    solution = SolverChoice.silent("highs", {}).open().solve(program)
+    # 10 + a = 30 + b and a + b = 40
+    assert solution.x == pytest.approx([30, 10], abs=1e-5)
+    assert solution.duals[program.rows["balance"].index] == pytest.approx([40], abs=1e-5)
+
+
+def test_a_basis_from_another_program_does_not_change_the_answer():
+    solver = SolverChoice.silent("highs", {}).open()
+    costs = [solver.solve(dispatch(demand)).objective for demand in ([100.0, 10], [10.0, 70])]
+    assert costs == pytest.approx([600 + 1200 + 100, 100 + 600 + 300])
+    assert solver.solve(dispatch([-1.0, 10])).condition == "infeasible"
+
+
+def test_snapshot_by_snapshot_start_reaches_the_optimum():
+    """600 buses, each with its own plant and an import, and one store that links two hours."""
+    rng, m = np.random.default_rng(0), linopy.Model()
+    axes = [pd.RangeIndex(2, name="snapshot"), pd.RangeIndex(600, name="name")]
+    local, imported = (m.add_variables(0, 1, coords=axes, name=k) for k in ("local", "imported"))
+    m.add_constraints(local + imported == pd.DataFrame(rng.random((2, 600)), *axes), name="balance")
+    m.add_constraints(imported.sum() <= 200, name="store")
+    m.add_objective((local * pd.DataFrame(rng.random((2, 600)) + np.array([[0], [1]]), *axes)).sum())
+    program = Program.from_model(m)
+    assert program.is_large_and_loose()
+    equal, matrix = program.row_lower == program.row_upper, program.matrix
+    plain = linprog(
+        program.cost, matrix[~equal], program.row_upper[~equal], matrix[equal], program.row_upper[equal], (0, 1)
+    )
+    assert SolverChoice.silent("highs", {}).open().solve(program).objective == pytest.approx(plain.fun)
+
+
+def test_an_unknown_solver_option_is_refused():
+    with pytest.raises(InputError, match="mip_gap"):
+        SolverChoice.silent("highs", {"mip_gap": 0.1}).open().solve(dispatch([1.0]))
+
+
+@pytest.mark.parametrize(("commitment", "cost", "bound"), [("exact", 1300, 1300), ("rounded", 1500, 1000)])
+def test_rounded_commitment_reports_its_proven_gap(commitment, cost, bound):
+    """For 50 MW the large unit costs 1500, the small 1300, and half of the large one 1000."""
+    n = Network()
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=60)
+    n.add("Generator", "wind", bus="bus", p_nom=10)
+    units = {"p_nom": [100, 50], "stand_by_cost": [1000, 1100], "marginal_cost": [10, 4]}
+    n.add("Generator", ["large", "small"], bus="bus", committable=True, **units)
+    add_flexibility_options(n, triggers={"wind": [10, 10]}, commitment=commitment)
+    n.optimize(log_to_console=False)
+    assert results(n).expected_cost == pytest.approx(cost)
+    assert results(n).gap == pytest.approx(1 - bound / cost)
+    assert audit(n).empty
