@@ -94,10 +94,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
 def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
     """A dispatch as the awards of a market that trades energy alone."""
     grid, count = market.grid, len(market.snapshots)
-    buyers, zones = (
-        np.zeros((count, len(market.buyers.name), 2, 0)),
-        np.zeros((count, len(grid.zones))),
-    )
+    buyers = np.zeros((count, len(market.buyers.name), 2, 0))
+    zones = np.zeros((count, len(grid.zones)))
     return Awards(
         schedule=schedule,
         sold=np.zeros((count, len(market.offers), 2, 0)),

@@ -26,29 +26,15 @@ class Layout:
 
     def __init__(self, m: Model, market: Market) -> None:
         buyers, offers, grid = market.buyers, market.offers, market.grid
-        labels = labels_of(m, offers.variable, offers.name)
-        ramps = _rows_on(m, labels, _pypsa.RAMP_ROWS).any(axis=0)
-        alone = ramps | _rows_on(m, labels, _pypsa.GLOBAL_ROWS).any(axis=0)
-        alone[market.draws.offer] = True
-        ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
-        limits = sum(_rows_on(m, labels, r) for r in (_pypsa.CAPACITY_ROWS, _pypsa.BUDGET_ROWS))
-        self.plain = (
-            ((_rows_on(m, labels, re.compile(f"({ordinary})$")) == 2) & (limits == 2)).all(axis=0)
-            & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
-            & (offers.mode != OFFLINE)
-            & ~(ramps & (market.rules.ramp_between == "worst_case"))
-        )
+        self.alone, self.plain = _kinds_of_offer(m, market)
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
-        must_take = (buyers.must_take > 0).any(axis=0)
+        must_take = np.any(buyers.must_take > 0, axis=0)
         self.pool_of, first_buyer = _alike(place[buyers.bus], must_take, buyers.scarcity)
         strike = offers.strike * (market.rules.kind == OPTIONS)
-        self.group_of, first_offer = _alike(place[offers.bus], alone, strike)
-        self.alone = alone
+        self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
-        self.pool_scarcity, self.group_strike = (
-            buyers.scarcity[:, first_buyer],
-            strike[:, first_offer],
-        )
+        self.pool_scarcity = buyers.scarcity[:, first_buyer]
+        self.group_strike = strike[:, first_offer]
 
         suffix = np.where(offers.mode == RUNNING, "", ", " + offers.mode)
         self.snapshot = market.snapshots.rename("snapshot")
@@ -70,6 +56,25 @@ class Layout:
     def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
         """`values` labelled by snapshot and `axes`."""
         return array(values, self.snapshot, *axes)
+
+
+def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
+    """Which offers are `alone` and which `plain`, from the rows that PyPSA has put on them."""
+    offers = market.offers
+    labels = labels_of(m, offers.variable, offers.name)
+    ramps = np.any(_rows_on(m, labels, _pypsa.RAMP_ROWS), axis=0)
+    capped = np.any(_rows_on(m, labels, _pypsa.GLOBAL_ROWS), axis=0)
+    alone = ramps | capped | np.isin(np.arange(len(offers)), market.draws.offer)
+    ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
+    output_limits = _rows_on(m, labels, re.compile(f"({ordinary})$"))
+    limits = _rows_on(m, labels, _pypsa.CAPACITY_ROWS) + _rows_on(m, labels, _pypsa.BUDGET_ROWS)
+    plain = (
+        ((output_limits == 2) & (limits == 2)).all(axis=0)
+        & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
+        & (offers.mode != OFFLINE)
+        & ~(ramps & (market.rules.ramp_between == "worst_case"))
+    )
+    return alone, plain
 
 
 def _rows_on(m: Model, labels: np.ndarray, families: re.Pattern[str]) -> np.ndarray:

@@ -55,15 +55,15 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     axes = [lay.snapshot, lay.offer, lay.direction]
     offered = variable(m, "offered", axes, 0, offers.ramp, (trading & ~lay.plain)[:, None])
     pooled = total(offered, "offer", lay.group_of, lay.group)
+    plain = pd.Index(offers.name[lay.plain])
+    group_of_plain = np.r_[np.where(trading, lay.group_of, -1)[lay.plain], -1]
     for direction, families in zip(lay.direction, _pypsa.OUTPUT_ROWS.values(), strict=True):
+        this_way = array(1.0 * (lay.direction == direction), lay.direction)
         for family in (name for name in families if name in m.constraints):
             room = _slack(m, family)
-            found = pd.Index(offers.name[lay.plain]).get_indexer(room.indexes["name"])
-            group = np.r_[np.where(trading, lay.group_of, -1)[lay.plain], -1][found]
-            pooled += total(room, "name", group, lay.group) * array(
-                1.0 * (lay.direction == direction), lay.direction
-            )
-    can_sell = (parts(pooled, "snapshot", "group", "direction")[0] >= 0).any(axis=-1)
+            group = group_of_plain[plain.get_indexer(room.indexes["name"])]
+            pooled += total(room, "name", group, lay.group) * this_way
+    can_sell = np.any(parts(pooled, "snapshot", "group", "direction")[0] >= 0, axis=-1)
     sold = variable(
         m, "sold", [lay.snapshot, lay.group, lay.direction, lay.tier], where=can_sell[..., None]
     )
@@ -174,10 +174,8 @@ def limit_energy(
     if not draws.offer.size:
         return []
     source_of, first = draws.sources()
-    draw, source = (
-        axis("draw", len(source_of)),
-        axis("source", (draws.component + " " + draws.name)[first]),
-    )
+    draw = axis("draw", len(source_of))
+    source = axis("source", (draws.component + " " + draws.name)[first])
     drawn = gather(supplied.deviation, "group", lay.group_of[draws.offer], draw)
     flow = total(drawn * lay.by(draws.rate, draw), "draw", source_of, source)
     stored = draws.is_stored[first]

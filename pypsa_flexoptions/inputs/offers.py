@@ -48,7 +48,7 @@ class Offers(_Columns):
     @property
     def labels(self) -> pd.Index:
         """The seller of each offer."""
-        return unique_labels(self.component, self.name)
+        return unique_labels(self.component.tolist(), self.name.tolist())
 
     def limit(self, capacity: np.ndarray) -> np.ndarray:
         """The ramp in MW, given the `p_nom` that each offer's seller ended up with."""
@@ -67,7 +67,7 @@ class Draws(_Columns):
     component: np.ndarray
     name: np.ndarray
     variable: np.ndarray  # a fuel supplier's output, or a state of charge
-    value: np.ndarray  # of a stored MWh that is left at the end
+    value: np.ndarray  # to the objective, of a stored MWh that is left at the end
     rate: np.ndarray  # snapshots x draws: MW of output, or MWh stored per hour
     kept: np.ndarray  # share of the stored energy that outlasts the snapshot
 

@@ -61,11 +61,8 @@ def _ends(n: Network, component: str, snapshots: pd.Index) -> list[tuple[pd.Seri
     units = active(n, component)
     ends = []
     for port in n.c[component].ports:
-        attr = (
-            f"rate{port}"
-            if component == "Process"
-            else f"efficiency{port}".replace("y1", "y", port == "1")
-        )
+        efficiency = "efficiency" if port == "1" else f"efficiency{port}"
+        attr = f"rate{port}" if component == "Process" else efficiency
         factor = np.nan_to_num(dense(n, component, attr, units.index, snapshots))
         ends.append((units[f"bus{port}"], factor - ((component, port) == ("Link", "0"))))
     return ends

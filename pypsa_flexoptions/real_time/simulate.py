@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.inputs.actuals import Cases, read_cases
-from pypsa_flexoptions.real_time.redispatch import Outcome, Redispatch
+from pypsa_flexoptions.real_time.balancing import Outcome
+from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -148,5 +149,6 @@ def run_cases(
         search = Search(redispatch.facing(scheduled, schedule, available), solver)
         solution = search.priced(market.rules.commitment == "rounded")
         solution.require(f"Real time in case {label!r}")
-        outcomes.append(redispatch.outcome(solution, available, schedule))
+        outcome = redispatch.outcome(solution, available, schedule)
+        outcomes.append(replace(outcome, cost=outcome.cost + redispatch.cap_cost(solution, awards)))
     return outcomes

@@ -13,9 +13,9 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.inputs.offers import OFFLINE
 from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
-from pypsa_flexoptions.inputs.tables import day_numbers, ratio, sum_by
-from pypsa_flexoptions.real_time.redispatch import Outcome
-from pypsa_flexoptions.settlement import products
+from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.real_time.balancing import Outcome
+from pypsa_flexoptions.settlement import make_whole, products
 
 OPERATOR = ("Operator", "operator")
 CONGESTION = {
@@ -34,6 +34,9 @@ ITEMS = (
 )
 # Unserved and dumped energy by bus, the soft balance by zone, the virtual bidder, the operator.
 _STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])
+
+# Money per hour: participants, and their amounts as snapshots x participants.
+Hourly = list[tuple[np.ndarray, np.ndarray]]
 
 
 @dataclass(frozen=True)
@@ -90,141 +93,128 @@ class Accounts:
 
     def real_time(self, outcome: Outcome) -> tuple[list[Posting], products.Exercise | None]:
         """The postings that a case adds to the day-ahead ones."""
-        market, awards, grid = self.market, self.awards, self.market.grid
-        prices, zone_prices = outcome.dispatch.prices, grid.zone_mean(outcome.dispatch.prices)
-        changes = {
-            variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
-            for variable in {port.variable for port in market.ports}
-        }
-        energy = self.energy(changes, prices)
-        buyers = self._find(market.buyers.component, market.buyers.name)
-        energy.append((buyers, outcome.self_hedged * prices[:, market.buyers.bus]))
-        slack = outcome.unserved - outcome.dumped
-        used = (slack != 0).any(axis=0)
-        energy.append((self._span["Bus"][used], (slack * prices)[:, used]))
-        energy += self._zonal(
-            -awards.virtual * zone_prices, (outcome.unmet - awards.unmet) * zone_prices
-        )
-        postings = self._post("energy_real_time", energy)
-
-        exercise, available = None, self._by_account(outcome.available)
-        if market.rules.kind == OPTIONS:
-            own = (
-                prices[:, market.offers.bus]
-                if market.deliverable
-                else zone_prices[:, self.book.seller_zone]
-            )
-            exercise = products.payoffs(self.book, available, own, zone_prices)
-            postings += self._post_products(
-                "option_payoff", exercise.to_sellers, exercise.to_buyers
-            )
-        elif market.rules.kind == RESERVES:
-            charges = products.reserve_charges(
-                market, self.book.triggers, available, self._reserve_prices()
-            )
+        postings, exercise = self._energy_real_time(outcome), None
+        available = self._by_account(outcome.available)
+        if self.market.rules.kind == OPTIONS:
+            exercise = self._exercise(available, outcome.dispatch.prices)
+            sides = exercise.to_sellers, exercise.to_buyers
+            postings += self._post_products("option_payoff", *sides)
+        elif self.market.rules.kind == RESERVES:
+            prices = self._reserve_prices()
+            charges = products.reserve_charges(self.market, self.book.triggers, available, prices)
             postings += self._post("reserve_charge", [(self._holders, charges.sum(axis=(2, 3)))])
-        starters = market.names["Generator"].isin(market.offers.name[market.offers.mode == OFFLINE])
-        if starters.any():
-            status = outcome.dispatch.values["Generator-status"]
-            started = (status - awards.schedule.values["Generator-status"]).clip(min=0)
-            started = {"Generator": np.where(starters & (started > 1e-6), started, 0.0)}
-            margins = self.margins(self.day_ahead + postings, outcome.dispatch)
-            postings += self._make_whole("make_whole_real_time", margins, started, outcome.dispatch)
-        return postings, exercise
+        return postings + self._make_starts_whole(postings, outcome.dispatch), exercise
 
     def margins(self, postings: list[Posting], dispatch: Dispatch) -> np.ndarray:
         """Snapshots x participants: all that is received, less the cost of running (Appendix C)."""
         margins = np.zeros((len(self.market.snapshots), len(self.participants)))
         for posting in postings:
             margins[:, posting.who] += posting.amounts
-        for component in OPERATION:
+        for component in (*OPERATION, "Load"):
             margins[:, self._span[component]] -= dispatch.costs[component]
-        margins[:, self._span["Load"]] -= dispatch.costs["Load"]
         return margins
+
+    def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
+        """What the injections at each port earn."""
+        earnings = []
+        for port in self.market.ports:
+            earned, wired = port.factor * values[port.variable] * prices[:, port.bus], port.bus >= 0
+            earnings.append((self._span[port.component][wired], earned[:, wired]))
+        return earnings
 
     def _day_ahead(self) -> list[Posting]:
         market, awards, schedule = self.market, self.awards, self.awards.schedule
-        zone_prices = market.grid.zone_mean(schedule.prices)
         energy = self.energy(schedule.values, schedule.prices)
-        energy += self._zonal(awards.virtual * zone_prices, awards.unmet * zone_prices)
+        energy += self._zonal(awards.virtual, awards.unmet, schedule.prices)
         postings = self._post("energy_day_ahead", energy)
         prices = awards.prices[:, market.offers.bus]
         if market.rules.kind == OPTIONS:
-            postings += self._post_products(
-                "option_premium", *products.premiums(self.book, prices, market.odds)
-            )
+            sides = products.premiums(self.book, prices, market.odds)
+            postings += self._post_products("option_premium", *sides)
         elif market.rules.kind == RESERVES:
-            postings += self._post(
-                "reserve_payment", [(self.sellers, (prices * awards.sold).sum(axis=(2, 3)))]
-            )
+            payments = (prices * awards.sold).sum(axis=(2, 3))
+            postings += self._post("reserve_payment", [(self.sellers, payments)])
         running = {
-            # A unit may pay for a stop on a day on which it never runs.
-            component: (schedule.values[f"{component}-status"] + 1e-6) * committable
+            # Never quite zero: a unit may pay for a stop on a day on which it does not run.
+            component: schedule.values[f"{component}-status"] + make_whole.ROUNDING
             for component, committable in market.committable.items()
             if committable.any()
         }
         if running:
-            postings += self._make_whole(
-                "make_whole", self.margins(postings, schedule), running, schedule
-            )
+            postings += self._make_whole("make_whole", postings, running, schedule)
         return postings
 
-    def _make_whole(
-        self, item: str, margins: np.ndarray, running: dict[str, np.ndarray], dispatch: Dispatch
-    ) -> list[Posting]:
-        """A unit's loss over a day is repaid over the time it ran, by the loads of that time."""
-        market = self.market
-        day = day_numbers(market.snapshots, market.hours[:, 0])
-
-        def daily(values: np.ndarray) -> np.ndarray:
-            return sum_by(values.T, day, day.max() + 1).T[day]
-
-        paid = []
-        for component, time in running.items():
-            eligible = market.committable[component]
-            who, time = self._span[component][eligible], time[:, eligible] * market.weight
-            loss = -daily(margins[:, who])
-            paid.append(
-                (who, np.where(loss > 1e-6, loss, 0.0) * ratio(time, daily(time)) / market.weight)
-            )
-        total = sum(amounts.sum(axis=1, keepdims=True) for _, amounts in paid)
-        for port in (port for port in market.ports if port.component == "Load"):
-            demand = (-port.factor * dispatch.values["Load-p"]).clip(min=0) * market.grid.electric[
-                port.bus
-            ]
-            paid.append(
-                (self._span["Load"], -total * ratio(demand, demand.sum(axis=1, keepdims=True)))
-            )
-        return self._post(item, paid)
-
-    def energy(
-        self, values: dict[str, np.ndarray], prices: np.ndarray
-    ) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each port, its participants and what their injections earn per hour."""
-        return [
-            (
-                self._span[port.component][port.bus >= 0],
-                (port.factor * values[port.variable] * prices[:, port.bus])[:, port.bus >= 0],
-            )
-            for port in self.market.ports
-        ]
-
-    def _zonal(self, virtual: np.ndarray, unmet: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        rules, zones = self.market.rules, self.market.trading_zones
-        present = {
-            "Virtual": rules.kind == RESERVES and rules.virtual_bidder,
-            "Zone": rules.soft_balance,
+    def _energy_real_time(self, outcome: Outcome) -> list[Posting]:
+        """Every departure from the schedule, at the real-time price of its bus."""
+        market, awards, prices = self.market, self.awards, outcome.dispatch.prices
+        changes = {
+            variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
+            for variable in {port.variable for port in market.ports}
         }
-        amounts = {"Virtual": virtual, "Zone": unmet}
-        return [(self._span[k][zones], amounts[k][:, zones]) for k in present if present[k]]
+        buyers, slack = market.buyers, outcome.unserved - outcome.dumped
+        used = slack.any(axis=0)
+        energy = [
+            *self.energy(changes, prices),
+            (
+                self._find(buyers.component, buyers.name),
+                outcome.self_hedged * prices[:, buyers.bus],
+            ),
+            (self._span["Bus"][used], (slack * prices)[:, used]),
+            *self._zonal(-awards.virtual, outcome.unmet - awards.unmet, prices),
+        ]
+        return self._post("energy_real_time", energy)
+
+    def _zonal(self, virtual: np.ndarray, unmet: np.ndarray, prices: np.ndarray) -> Hourly:
+        """What the virtual bidder and the soft balance earn for these MW in each zone."""
+        rules, zones = self.market.rules, self.market.trading_zones
+        zone_prices, supplies = self.market.grid.zone_mean(prices), {}
+        if rules.kind == RESERVES and rules.virtual_bidder:
+            supplies["Virtual"] = virtual
+        if rules.soft_balance:
+            supplies["Zone"] = unmet
+        return [(self._span[k][zones], (mw * zone_prices)[:, zones]) for k, mw in supplies.items()]
+
+    def _exercise(self, available: np.ndarray, prices: np.ndarray) -> products.Exercise:
+        """A seller faces its own bus's price only if the grid was checked for its awards."""
+        market = self.market
+        zonal = market.grid.zone_mean(prices)
+        own = (
+            prices[:, market.offers.bus] if market.deliverable else zonal[:, self.book.seller_zone]
+        )
+        return products.payoffs(self.book, available, own, zonal)
 
     def _reserve_prices(self) -> np.ndarray:
         """By account. A portfolio pays its members' prices, weighted by their requirements."""
-        awards = self.awards
-        weight = awards.bought + awards.self_hedged + 1e-6
-        return self._by_account(
-            awards.prices[:, self.market.buyers.bus] * weight
-        ) / self._by_account(weight)
+        prices = self.awards.prices[:, self.market.buyers.bus]
+        weight = self.awards.bought + self.awards.self_hedged + 1e-6
+        return self._by_account(prices * weight) / self._by_account(weight)
+
+    def _make_starts_whole(self, postings: list[Posting], dispatch: Dispatch) -> list[Posting]:
+        """For fast-start units that run when they were not scheduled to."""
+        offers = self.market.offers
+        starters = self.market.names["Generator"].isin(offers.name[offers.mode == OFFLINE])
+        if not starters.any():
+            return []
+        extra = (
+            dispatch.values["Generator-status"] - self.awards.schedule.values["Generator-status"]
+        )
+        running = {"Generator": np.where(starters & (extra > make_whole.ROUNDING), extra, 0.0)}
+        return self._make_whole(
+            "make_whole_real_time", self.day_ahead + postings, running, dispatch
+        )
+
+    def _make_whole(
+        self, item: str, so_far: list[Posting], running: dict[str, np.ndarray], dispatch: Dispatch
+    ) -> list[Posting]:
+        """Loads pay for the losses that committable units are left with after `so_far`."""
+        market, margins, paid = self.market, self.margins(so_far, dispatch), []
+        for component, status in running.items():
+            eligible = market.committable[component]
+            who = self._span[component][eligible]
+            paid.append((who, make_whole.repayments(market, margins[:, who], status[:, eligible])))
+        total = sum(amounts.sum(axis=1, keepdims=True) for _, amounts in paid)
+        paid.append((self._span["Load"], -total * make_whole.load_shares(market, dispatch)))
+        return self._post(item, paid)
 
     def _post_products(
         self, item: str, to_sellers: np.ndarray, to_buyers: np.ndarray
@@ -232,7 +222,7 @@ class Accounts:
         sides = [(self.sellers, to_sellers), (self._holders, to_buyers)]
         return self._post(item, [(who, amounts.sum(axis=(2, 3))) for who, amounts in sides])
 
-    def _post(self, item: str, hourly: list[tuple[np.ndarray, np.ndarray]]) -> list[Posting]:
+    def _post(self, item: str, hourly: Hourly) -> list[Posting]:
         """Turn amounts per hour into money. The operator takes the other side of their sum."""
         who, entry = np.unique(np.concatenate([who for who, _ in hourly]), return_inverse=True)
         amounts = sum_by(np.hstack([a for _, a in hourly]), entry, len(who)) * self.market.weight

@@ -1,0 +1,120 @@
+"""Whether sellers can do what they have sold."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.checks.findings import HUGE, Evidence, Finding
+from pypsa_flexoptions.checks.overloads import TOLERANCE
+from pypsa_flexoptions.inputs.offers import CHARGING, CURTAILED, OFFLINE
+from pypsa_flexoptions.inputs.tables import sum_by
+
+
+def check_awards(e: Evidence) -> Iterator[Finding]:
+    """(11). A fast-start unit has one limit while it runs and another while it is off."""
+    offers, sold = e.market.offers, e.awards.sold
+    who, offline = (offers.component, offers.name), offers.mode == OFFLINE
+    yield Finding("negative_award", *who, -sold.min(axis=(2, 3), initial=0))
+    seller, sellers = pd.factorize(offers.labels + np.where(offline, " offline", ""))
+    total = sum_by(sold.sum(axis=-1), seller, len(sellers))[:, seller]
+    status = e.schedule.status(e.market)
+    ready = np.where(offline, 1 - status, status).clip(min=0)[..., None]
+    excess = total - np.minimum(e.schedule.ramp(e.market), HUGE) * ready
+    yield Finding("ramp", *who, np.where(offers.mode == CHARGING, 0, excess.max(axis=-1)))
+
+
+def check_output(e: Evidence) -> Iterator[Finding]:
+    """(12) and (13). Wind and solar that sell reserves are limited by their mean."""
+    market, offers, buyers = e.market, e.market.offers, e.market.buyers
+    who = offers.component, offers.name
+    least, most = e.given(*who, "p_min_pu"), e.given(*who, "p_max_pu")
+    most = np.where(offers.mode == CHARGING, -least, most)
+    least = np.where(offers.component == "StorageUnit", 0, least)
+    running = e.solved(*who, "p_nom") * e.schedule.status(market)
+    least, most = least * running, most * running
+    if (renewable := offers.mode == CURTAILED).any():
+        mean = np.maximum(e.schedule.triggers(market) @ market.probabilities, buyers.must_take)
+        most[:, renewable] = mean[:, ~buyers.is_load]
+    levels, online = _by_level(e), offers.mode != OFFLINE
+    yield Finding("headroom", *who, np.where(online, levels.max(axis=-1) - most, 0))
+    yield Finding("footroom", *who, np.where(online, least - levels.min(axis=-1), 0))
+
+
+def check_ramps_between(e: Evidence) -> Iterator[Finding]:
+    """Ramps, starts and stops from one snapshot to the next, with the awards exercised."""
+    market, offers = e.market, e.market.offers
+    who = offers.component, offers.name
+    levels, status = _by_level(e), e.schedule.status(market)
+    before = levels[:-1, :, ::-1] if market.rules.ramp_between == "worst_case" else levels[:-1]
+    capacity, excess = e.solved(*who, "p_nom")[1:], np.zeros(levels.shape)
+    for way, edge, sign, on in (
+        ("up", "start_up", 1, status[:-1]),
+        ("down", "shut_down", -1, status[1:]),
+    ):
+        running = e.given(*who, f"ramp_limit_{way}")[1:]
+        switching = e.given(*who, f"ramp_limit_{edge}")[1:]
+        switched = (sign * np.diff(status, axis=0)).clip(min=0)
+        per_unit = np.nan_to_num(running, nan=1) * on + np.nan_to_num(switching, nan=1) * switched
+        limit = np.where(np.isnan(running) & np.isnan(switching), np.inf, per_unit * capacity)
+        excess[1:] = np.maximum(excess[1:], sign * (levels[1:] - before) - limit[..., None])
+    follows = np.diff(e.n.snapshots.get_indexer(market.snapshots)) == 1
+    excess[1:][~follows] = 0
+    excess[:, np.isin(offers.mode, (OFFLINE, CURTAILED))] = 0
+    yield Finding("ramp_between", *who, excess)
+
+
+def check_budgets(e: Evidence) -> Iterator[Finding]:
+    """`e_sum_max` and `e_sum_min`, with every award exercised, reported at the last snapshot.
+
+    A schedule that breaks a budget by itself was cleared in windows, each with a budget of its own.
+    """
+    market, offers = e.market, e.market.offers
+    who = offers.component, offers.name
+    hours = e.n.snapshot_weightings["generators"].loc[market.snapshots].to_numpy()
+    planned = hours @ e.schedule.pick(market, offers.variable, offers.name)
+    seller, sellers = pd.factorize(offers.labels)
+    sold = sum_by(e.awards.sold.sum(axis=-1), seller, len(sellers))[:, seller]
+    excess = np.zeros(sold.shape[:2])
+    for direction, (attr, sign) in enumerate((("e_sum_max", 1), ("e_sum_min", -1))):
+        room = sign * (e.given(*who, attr)[0] - planned)
+        over = np.where(room >= -TOLERANCE, hours @ sold[..., direction] - room, 0)
+        excess[-1] = np.maximum(excess[-1], over)
+    yield Finding("energy_budget", *who, np.where(offers.mode == OFFLINE, 0, excess))
+
+
+def check_sources(e: Evidence) -> Iterator[Finding]:
+    """Stores stay between empty and full, and fuel suppliers within their capacity."""
+    market, draws = e.market, e.market.draws
+    source, first = draws.sources()
+    components, names, stored = draws.component[first], draws.name[first], draws.is_stored[first]
+    change = sum_by(e.deviation[:, draws.offer] * draws.rate[..., None], source, len(first))
+    change[:, stored] *= market.hours[..., None]
+    for t in range(1, len(change)):
+        change[t, stored] += change[t - 1, stored] * draws.kept[t, first][stored, None]
+    level = e.schedule.pick(market, draws.variable[first], names)[..., None] + change
+    least, most = (limit[..., None] for limit in _source_limits(e, components, names))
+    yield Finding("energy", components, names, np.maximum(level - most, least - level))
+
+
+def _source_limits(
+    e: Evidence, components: np.ndarray, names: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    who = components, names
+    p_nom, e_nom = e.solved(*who, "p_nom"), e.solved(*who, "e_nom")
+    running = p_nom * np.where(e.given(*who, "committable") == 1, e.solved(*who, "status"), 1)
+    kinds = [components == "Generator", components == "Store"]
+    least = [e.given(*who, "p_min_pu") * running, e.given(*who, "e_min_pu") * e_nom]
+    most = [e.given(*who, "p_max_pu") * running, e.given(*who, "e_max_pu") * e_nom]
+    is_unit = components == "StorageUnit"
+    full = np.where(is_unit, e.given(*who, "max_hours") * p_nom, np.select(kinds, most))
+    return np.select(kinds, least), full
+
+
+def _by_level(e: Evidence) -> np.ndarray:
+    """Snapshots x offers x levels: each offer's variable, with its awards exercised."""
+    offers = e.market.offers
+    planned = e.schedule.pick(e.market, offers.variable, offers.name)
+    return planned[..., None] + e.deviation / offers.factor[..., None]

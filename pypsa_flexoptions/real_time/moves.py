@@ -1,0 +1,90 @@
+"""How sellers leave their schedules in real time: at their strikes, and within their ramps."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.day_ahead.dispatch import Dispatch
+from pypsa_flexoptions.inputs.market import SIGN, Market
+from pypsa_flexoptions.inputs.offers import CHARGING, OFFLINE, RUNNING, Offers
+from pypsa_flexoptions.real_time.balancing import columns_of
+from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+
+
+class SellerMoves:
+    """Rows that are added once, and given their bounds for each schedule."""
+
+    def __init__(self, program: Program, market: Market) -> None:
+        offers, self._market = market.offers, market
+        moving = np.isin(offers.mode, (RUNNING, CHARGING))
+        self._output = np.where(moving, columns_of(program, offers.variable, offers.name), -1)
+        self._second = _second_offers(offers)
+        self._can_start = (self._second >= 0) & (offers.mode[self._second] == OFFLINE)
+
+    def with_strikes(self, program: Program) -> Program:
+        """(A.2a). PyPSA's objective has the cost, so a move pays what its strike adds to that."""
+        offers = self._market.offers
+        above_cost = SIGN * (offers.strike - offers.cost[..., None])
+        priced = (np.abs(above_cost) > 1e-9).any(axis=-1) & (self._output >= 0)
+        if not priced.any():
+            return program
+        program, rows = _with_rows(program, "off_schedule", priced, (self._output, offers.factor))
+        where, rows = (np.repeat(each[..., None], 2, axis=-1) for each in (priced, rows))
+        cost = above_cost * self._market.weight[..., None]
+        return program.with_columns("off_schedule", where, cost, [(rows, -SIGN)])
+
+    def with_ramps(self, program: Program) -> Program:
+        """(A.5) where it spans two variables: storage's two sides, and output with a start."""
+        offers, second = self._market.offers, self._second
+        limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0)
+        status = columns_of(program, offers.component + "-status", offers.name)
+        other = np.where(self._can_start, status, self._output[:, second])
+        weight = np.where(self._can_start, -offers.ramp[:, second, 0], -1.0)
+        return _with_rows(program, "ramp", limited, (self._output, 1.0), (other, weight))[0]
+
+    def hold(self, program: Program, schedule: Dispatch, x: np.ndarray) -> None:
+        """Centre the rows on the schedule, whose columns are `x`. Changes `program`'s bounds."""
+        market, offers = self._market, self._market.offers
+        ramp, status = schedule.ramp(market), schedule.status(market)[..., None]
+        room = np.where(np.isfinite(ramp), np.nan_to_num(ramp, posinf=0) * status, np.inf)
+        up, down = room[..., 0], room[..., 1]
+        planned, activity = take(x, self._output), program.matrix @ x
+
+        # A seller with one offer needs no row. For a consumer, up is a fall.
+        single = np.where((self._second < 0) & (offers.mode == RUNNING), self._output, -1)
+        supplies, size = offers.factor > 0, np.abs(offers.factor)
+        put(program.lower, single, planned - np.where(supplies, down, up) / size)
+        put(program.upper, single, planned + np.where(supplies, up, down) / size)
+
+        # A start widens the way up only.
+        rows = program.rows["ramp"].index
+        centre = take(activity, rows)
+        put(program.row_upper, rows, centre + up)
+        put(program.row_lower, rows, np.where(self._can_start, -np.inf, centre - down))
+        put(program.lower, np.where(self._can_start, self._output, -1), planned - down)
+
+        if (block := program.rows.get("off_schedule")) is not None:
+            put(program.row_lower, block.index, take(activity, block.index))
+            put(program.row_upper, block.index, take(activity, block.index))
+
+
+def _second_offers(offers: Offers) -> np.ndarray:
+    """For a seller's first offer, the position of its second; else -1."""
+    second = np.flatnonzero(np.isin(offers.mode, (CHARGING, OFFLINE)))
+    found = pd.Index(offers.labels[second]).get_indexer(offers.labels)
+    return np.where((found >= 0) & (offers.mode == RUNNING), np.r_[second, -1][found], -1)
+
+
+def _with_rows(
+    program: Program, name: str, where: np.ndarray, *terms: tuple[np.ndarray, np.ndarray | float]
+) -> tuple[Program, np.ndarray]:
+    """With a row of `(columns, coefficients)` terms at each marked place, so far unbounded."""
+    count = int(where.sum())
+    new = np.where(where, np.cumsum(where).reshape(where.shape) - 1, -1)
+    matrix = entries((count, len(program.cost)), *((new, *term) for term in terms))
+    rows = np.where(where, new + len(program.row_lower), -1)
+    program = program.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf))
+    return replace(program, rows={**program.rows, name: Block(rows)}), rows
