@@ -57,14 +57,23 @@ def test_snapshot_by_snapshot_start_reaches_the_optimum():
     local, imported = (m.add_variables(0, 1, coords=axes, name=k) for k in ("local", "imported"))
     m.add_constraints(local + imported == pd.DataFrame(rng.random((2, 600)), *axes), name="balance")
     m.add_constraints(imported.sum() <= 200, name="store")
-    m.add_objective((local * pd.DataFrame(rng.random((2, 600)) + np.array([[0], [1]]), *axes)).sum())
+    m.add_objective(
+        (local * pd.DataFrame(rng.random((2, 600)) + np.array([[0], [1]]), *axes)).sum()
+    )
     program = Program.from_model(m)
     assert program.is_large_and_loose()
     equal, matrix = program.row_lower == program.row_upper, program.matrix
     plain = linprog(
-        program.cost, matrix[~equal], program.row_upper[~equal], matrix[equal], program.row_upper[equal], (0, 1)
+        program.cost,
+        matrix[~equal],
+        program.row_upper[~equal],
+        matrix[equal],
+        program.row_upper[equal],
+        (0, 1),
     )
-    assert SolverChoice.silent("highs", {}).open().solve(program).objective == pytest.approx(plain.fun)
+    assert SolverChoice.silent("highs", {}).open().solve(program).objective == pytest.approx(
+        plain.fun
+    )
 
 
 def test_an_unknown_solver_option_is_refused():
@@ -72,7 +81,9 @@ def test_an_unknown_solver_option_is_refused():
         SolverChoice.silent("highs", {"mip_gap": 0.1}).open().solve(dispatch([1.0]))
 
 
-@pytest.mark.parametrize(("commitment", "cost", "bound"), [("exact", 1300, 1300), ("rounded", 1500, 1000)])
+@pytest.mark.parametrize(
+    ("commitment", "cost", "bound"), [("exact", 1300, 1300), ("rounded", 1500, 1000)]
+)
 def test_rounded_commitment_reports_its_proven_gap(commitment, cost, bound):
     """For 50 MW the large unit costs 1500, the small 1300, and half of the large one 1000."""
     n = Network()

@@ -131,7 +131,9 @@ def test_finer_actuals_are_averaged_and_cyclic_storage_is_announced(caplog):
     n = half_days(2)
     n.add("StorageUnit", "battery", bus="bus", p_nom=10, max_hours=12, cyclic_state_of_charge=True)
     n.storage_units["state_of_charge_initial"] = 120.0
-    fine = pd.DataFrame({"wind": [80.0, 120] * 4}, pd.date_range("2030-01-01", periods=8, freq="6h"))
+    fine = pd.DataFrame(
+        {"wind": [80.0, 120] * 4}, pd.date_range("2030-01-01", periods=8, freq="6h")
+    )
     with caplog.at_level(logging.WARNING):
         study = compare(armed(n), ["energy_only"], fine, **HERE)
     assert "averaging" in caplog.text
@@ -169,7 +171,11 @@ def test_the_users_constraints_hold_each_day_and_may_not_span_the_horizon():
 
 @pytest.mark.parametrize(
     ("designs", "message"),
-    [(["options"], "Unknown design"), (["energy_only"] * 2, "different names"), ([], "one or more")],
+    [
+        (["options"], "Unknown design"),
+        (["energy_only"] * 2, "different names"),
+        ([], "one or more"),
+    ],
 )
 def test_bad_designs(designs, message):
     with pytest.raises(InputError, match=message):

@@ -34,7 +34,9 @@ def reference():
 
 def assert_same(study, reference):
     for table in ("summary", "daily", "prices", "margins", "cash_flows"):
-        pd.testing.assert_frame_equal(getattr(study, table), getattr(reference, table), check_exact=True)
+        pd.testing.assert_frame_equal(
+            getattr(study, table), getattr(reference, table), check_exact=True
+        )
 
 
 def wait_for_a_piece(folder):
@@ -47,7 +49,9 @@ def wait_for_a_piece(folder):
 def test_a_worker_that_is_killed_loses_nothing(reference, tmp_path):
     killed = []
     with (
-        LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster,
+        LocalCluster(
+            n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
         Client(cluster, set_as_default=False) as client,
     ):
         pids = client.run(os.getpid)
@@ -74,9 +78,13 @@ def test_a_worker_that_is_killed_loses_nothing(reference, tmp_path):
 def test_a_study_that_is_killed_resumes_with_the_same_result(reference, tmp_path):
     """The script has no `__main__` guard, and starts local workers."""
     folder, script = tmp_path / "study", tmp_path / "script.py"
-    script.write_text(f"from tests.test_study_workers import run\nrun(workers=2, folder={str(folder)!r})")
+    script.write_text(
+        f"from tests.test_study_workers import run\nrun(workers=2, folder={str(folder)!r})"
+    )
     environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
-    with subprocess.Popen([sys.executable, script], env=environment, start_new_session=True) as study:
+    with subprocess.Popen(
+        [sys.executable, script], env=environment, start_new_session=True
+    ) as study:
         try:
             wait_for_a_piece(folder)
         finally:

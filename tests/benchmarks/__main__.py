@@ -1,0 +1,33 @@
+"""Speed and memory as ratios within one run: `python -m tests.benchmarks [NAME ...]`.
+
+Every side of a ratio runs in a fresh process, with HiGHS on one thread.
+"""
+
+import argparse
+
+from tests.benchmarks import rts, scaling, scigrid
+from tests.data import data_folder
+
+BENCHMARKS = {
+    "scigrid": scigrid.options,
+    "scigrid-literal": scigrid.literal,
+    "scigrid-deliverable": scigrid.deliverable,
+    "rts-deliverable": rts.deliverable,
+    "rts-commitment": rts.commitment,
+    "rts-cases": rts.cases,
+    "rts-settlement": rts.settlement,
+    "rts-study": rts.study,
+    "scaling": scaling.tenfold,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(BENCHMARKS))
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"unknown benchmarks {sorted(unknown)}")
+    if data_folder() is None:
+        parser.error("set FLEXOPTIONS_DATA to the folder with rts-gmlc/ and pypsa-networks/")
+    for name in names:
+        print(f"\n{name}", flush=True)
+        BENCHMARKS[name]()
