@@ -4,14 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import plots
 from pypsa_flexoptions.day_ahead.stored import read_cleared
+from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
 from pypsa_flexoptions.inputs.tables import sum_by, unique_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,6 +51,34 @@ class Results:
     probabilities: pd.Series
     expected_cost: float
     gap: float
+
+    def plot_schedule(self, ax: Axes | None = None, *, buyer: str | None = None) -> Axes:
+        """One buyer's schedule within its triggers; by default that of all buyers together."""
+        buyers = self.schedule.columns
+        if buyer is not None:
+            buyers = pd.Index([_one_of(buyers, buyer, "buyer")])
+        triggers = self.triggers[buyers].T.groupby(level="level").sum().T
+        who = buyers[0] if len(buyers) == 1 else f"all {len(buyers):,} buyers"
+        return plots.schedule(self.schedule[buyers].sum(axis=1), triggers, f"Schedule of {who}", ax)
+
+    def plot_prices(self, ax: Axes | None = None, *, zone: object = None) -> Axes:
+        """The price of each direction and tier in one zone; by default in the first."""
+        zones = self.prices.columns.unique(0)
+        zone = zones[0] if zone is None else _one_of(zones, zone, "zone")
+        where = f" in zone {zone}" if len(zones) > 1 else ""
+        return plots.prices(self.prices[zone], f"Prices of {self._product}{where}", ax)
+
+    def plot_sold(self, ax: Axes | None = None) -> Axes:
+        """Who sold how much, over all tiers. Small sellers are pooled."""
+        sellers = self.sold.columns.unique("name")
+        shape = (len(self.sold), len(sellers), len(DIRECTIONS), -1 if len(sellers) else 0)
+        totals = self.sold.to_numpy().reshape(shape).sum(axis=-1)
+        up, down = (pd.DataFrame(totals[..., way], self.sold.index, sellers) for way in (0, 1))
+        return plots.sold(up, down, f"Sellers of {self._product}", ax)
+
+    @property
+    def _product(self) -> str:
+        return self.design.replace("_", " ")
 
     def __repr__(self) -> str:
         return (
@@ -93,6 +127,12 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         expected_cost=float(awards.cost.sum()) + awards.capital_cost,
         gap=float(awards.gap.max()),
     )
+
+
+def _one_of(known: pd.Index, label: object, what: str) -> object:
+    if label not in known:
+        raise InputError(f"There is no {what} {label!r}. Choose from {some(known)}.")
+    return label
 
 
 def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market) -> pd.DataFrame:

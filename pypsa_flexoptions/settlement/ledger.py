@@ -4,19 +4,26 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from os import PathLike
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import plots
 from pypsa_flexoptions.day_ahead import fingerprint
 from pypsa_flexoptions.day_ahead.results import by_product
 from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.tables import unique_labels
 from pypsa_flexoptions.real_time.simulate import RealTime, case_rows
-from pypsa_flexoptions.settlement.accounts import Accounts, Posting, check_settleable
+from pypsa_flexoptions.report.tables import write_tables
+from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, Posting, check_settleable
 from pypsa_flexoptions.settlement.products import Exercise
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 DAY_AHEAD = "day_ahead"  # the only case of a settlement without real time
 
@@ -53,6 +60,24 @@ class Settlement:
         amounts = self.ledger.groupby(keys, observed=True, sort=False)["amount"].sum()
         amounts *= self.probabilities.reindex(amounts.index.get_level_values("case")).to_numpy()
         return amounts.groupby(keys[1:], observed=True).sum().unstack("item", fill_value=0.0)
+
+    def plot_cash_flows(
+        self, ax: Axes | None = None, *, items: Sequence[str] | None = None
+    ) -> Axes:
+        """Expected receipts and payments. Small participants are pooled.
+
+        Energy dwarfs the rest: `items=["option_premium", "option_payoff"]` shows the options alone.
+        """
+        chosen = list(ITEMS if items is None else [items] if isinstance(items, str) else items)
+        if unknown := [item for item in chosen if item not in ITEMS]:
+            raise InputError(f"There is no item {some(unknown)}. Choose from {', '.join(ITEMS)}.")
+        flows = self.cash_flows.reindex(columns=chosen, fill_value=0.0)
+        flows.index = plots.participant_labels(flows.index)
+        return plots.cash_flows(flows, "Expected cash flows", ax)
+
+    def to_csv(self, folder: str | PathLike[str]) -> None:
+        """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
+        write_tables({**vars(self), "cash_flows": self.cash_flows}, folder)
 
     def __repr__(self) -> str:
         return f"<Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows>"

@@ -2,26 +2,43 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions import plots
+from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
+from pypsa_flexoptions.report.tables import write_tables
 from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
 _DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
 _PRICES = ["day_ahead_price", "real_time_price"]
 _SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
+_TABLES = (
+    "summary",
+    "daily",
+    "prices",
+    "failed",
+    "products",
+    "margins",
+    "daily_margins",
+    "cash_flows",
+    "awards",
+    "probabilities",
+)
 
 
 class Study:
@@ -55,6 +72,18 @@ class Study:
     def probabilities(self) -> pd.Series:
         return pd.Series(self._folder.manifest["probabilities"], self._cases, name="probability")
 
+    @property
+    def days(self) -> pd.Index:
+        """All days of the study, failed ones too."""
+        return self._days
+
+    @property
+    def reference(self) -> str:
+        """What costs are compared with by default: perfect foresight, or else the first design."""
+        designs = self._folder.manifest["designs"]
+        bounds = [k for k, d in designs.items() if d["rules"]["kind"] == PERFECT_FORESIGHT]
+        return [*bounds, *designs][0]
+
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per design. Cost differences are against perfect foresight, or the first design."""
@@ -80,12 +109,9 @@ class Study:
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
         """Each design's cost above the reference's, with a 95% confidence interval over days."""
-        designs = self._folder.manifest["designs"]
-        if reference is None:
-            bounds = [k for k, d in designs.items() if d["rules"]["kind"] == PERFECT_FORESIGHT]
-            reference = [*bounds, *designs][0]
+        reference, designs = reference or self.reference, list(self._designs)
         if reference not in designs:
-            raise InputError(f"The study has no design {reference!r}. It has {list(designs)}.")
+            raise InputError(f"The study has no design {reference!r}. It has {designs}.")
         costs = [self._expected(d["cost"]).to_numpy()[self._good] for d in self._data]
         base = costs[self._designs.get_loc(reference)]
         columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
@@ -156,6 +182,33 @@ class Study:
     def awards(self) -> pd.DataFrame:
         """Rows (design, case, component, name): day-ahead `energy`, and products sold each way."""
         return pd.concat([self._totals["scheduled"], self._totals["sold"]], axis=1)
+
+    def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
+        """`cost_differences` as bars, with their confidence intervals."""
+        table = self.cost_differences(reference).iloc[:, :3]
+        return plots.costs(table, f"Cost above {reference or self.reference}", ax)
+
+    def plot_margins(self, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
+        """How daily gross margins are spread over days and cases.
+
+        Of `names`, or of all but the loads, it shows the participants whose margins vary most.
+        """
+        table = self.daily_margins.fillna(0.0)
+        table = table[table.index.isin(self._days[self._good], level="day")]
+        known = table.columns.get_level_values("name")
+        if names is None:
+            chosen = table.columns.get_level_values("component") != "Load"
+        elif (unknown := pd.Index(np.atleast_1d(names)).difference(known)).size:
+            raise InputError(f"There is no participant {some(unknown)}. Choose from {some(known)}.")
+        else:
+            chosen = known.isin(np.atleast_1d(names))
+        table = table.set_axis(plots.participant_labels(table.columns), axis=1).loc[:, chosen]
+        weights = self.probabilities.reindex(table.index, level="case")
+        return plots.margins(table, weights, "Gross margins", ax)
+
+    def to_csv(self, folder: str | PathLike[str]) -> None:
+        """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
+        write_tables({name: getattr(self, name) for name in _TABLES}, folder)
 
     @cached_property
     def _totals(self) -> dict[str, pd.DataFrame]:
