@@ -17,22 +17,33 @@ _WEATHER = {
     "hill wind": ("hills", "wind", 180),
     "plain solar": ("plain", "solar", 200),
 }
-_THERMAL = pd.DataFrame(
-    [
-        ("coal", "plain", "coal", 250, 0.45, 24, 400, 9000, 8, 0.15),
-        ("combined cycle 1", "city", "gas", 200, 0.4, 42, 500, 4000, 4, 0.5),
-        ("combined cycle 2", "hills", "gas", 160, 0.4, 46, 450, 3500, 4, 0.5),
-        ("turbine", "city", "peaker", 70, 0.2, 110, 200, 600, 1, np.nan),
-    ],
-    columns="name bus carrier p_nom p_min_pu marginal_cost stand_by_cost start_up_cost min_up_time ramp_limit_up".split(),  # noqa: SIM905
-).set_index("name")
+_THERMAL = {
+    "coal": ("plain", "coal", 250, 24),
+    "combined cycle": ("city", "gas", 220, 42),
+    "engines": ("hills", "gas", 80, 75),
+    "turbine": ("city", "peaker", 130, 140),
+}
+_BASE_LOAD = {"p_min_pu": 0.3, "ramp_limit_up": 0.15, "ramp_limit_down": 0.15}
+_COMMITTED = {
+    "committable": True,
+    "p_min_pu": 0.4,
+    "stand_by_cost": 500,
+    "start_up_cost": 4000,
+    "min_up_time": 6,
+    "min_down_time": 6,
+    "up_time_before": 6,
+}
 
 
-def demo(days: int = 3, seed: int = 1) -> Network:
-    """Four buses with wind, solar, a battery and unit commitment, and options stored.
+def demo(days: int = 3, seed: int = 6, *, committable: bool = False) -> Network:
+    """Four buses with wind, solar, a battery and four thermal units, and options stored.
 
     The weather is drawn from `seed`, and the triggers are learnt from 120 earlier days of it.
-    What really blew and shone is in `n.generators_t["actual"]`, in MW.
+    What really blew and shone is in `n.generators_t["actual"]`, in MW. With the default seed, the
+    lines from the coast are full in windy hours.
+
+    With `committable`, the combined cycle has a minimum output and start-up costs. A study then
+    takes minutes, or seconds with `linearized_unit_commitment=True`.
     """
     if days < 1:
         raise InputError(f"`days` is {days!r} and must be 1 or more.")
@@ -66,18 +77,10 @@ def demo(days: int = 3, seed: int = 1) -> Network:
             p_nom=size,
             p_max_pu=forecast.loc[now, name] / size,
         )
-    switching = _THERMAL["ramp_limit_up"].clip(lower=0.6)
-    n.add(
-        "Generator",
-        _THERMAL.index,
-        **_THERMAL,
-        committable=True,
-        min_down_time=_THERMAL["min_up_time"],
-        ramp_limit_down=_THERMAL["ramp_limit_up"],
-        ramp_limit_start_up=switching,
-        ramp_limit_shut_down=switching,
-        up_time_before=8,
-    )
+    limits = {"coal": _BASE_LOAD, "combined cycle": _COMMITTED if committable else {}}
+    for name, (bus, carrier, size, cost) in _THERMAL.items():
+        own = limits.get(name, {})
+        n.add("Generator", name, bus=bus, carrier=carrier, p_nom=size, marginal_cost=cost, **own)
     efficiency = {"efficiency_store": 0.93, "efficiency_dispatch": 0.93}
     n.add(
         "StorageUnit",
@@ -96,9 +99,8 @@ def demo(days: int = 3, seed: int = 1) -> Network:
         target=forecast.loc[now],
         capacity=n.c.generators.static["p_nom"][list(_WEATHER)],
     )
-    sellers = [*_THERMAL.index, "battery"]
     add_flexibility_options(
-        n, triggers=triggers, sellers=sellers, fast_start="turbine", deliverability=True
+        n, triggers=triggers, sellers=[*_THERMAL, "battery"], deliverability=True
     )
     return n
 
