@@ -8,6 +8,7 @@ import re
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import linopy
 import pandas as pd
@@ -53,6 +54,14 @@ def drop_model(n: Network) -> None:
 
 def is_linearized(n: Network) -> bool:
     return bool(n._linearized_uc)
+
+
+def transmission_losses(model: linopy.Model) -> bool | dict[str, Any]:
+    """The `transmission_losses` that a model was built with. Secants get PyPSA's tolerances."""
+    tangents = (re.match(r"\w+-loss_tangents-(\d+)", name) for name in model.constraints)
+    if segments := max((int(found[1]) for found in tangents if found), default=0):
+        return {"mode": "tangents", "segments": segments}
+    return bool({"Line-loss", "Transformer-loss"} & set(model.variables))
 
 
 def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:

@@ -13,7 +13,7 @@ from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_flexoptions.clearing.hook import MarketAccessor, arm, drop_market_model
-from pypsa_flexoptions.errors import Problems
+from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.inputs.arguments import apply_settings, check_keywords, forecasts_of
 from pypsa_flexoptions.inputs.design import (
     Design,
@@ -24,7 +24,9 @@ from pypsa_flexoptions.inputs.design import (
 )
 from pypsa_flexoptions.inputs.market import Market, check_network, read_market
 from pypsa_flexoptions.inputs.offers import RUNNING
+from pypsa_flexoptions.inputs.selection import weather_kind
 from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
+from pypsa_flexoptions.inputs.tables import active
 
 logger = logging.getLogger(__name__)
 
@@ -118,6 +120,10 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
     first = offers.mode == RUNNING
     logger.info("Buyers: %s.", _by_carrier(n, buyers.component, buyers.name))
     logger.info("Sellers: %s.", _by_carrier(n, offers.component[first], offers.name[first]))
+    generators = active(n, "Generator")
+    certain = generators.index[weather_kind(generators) != ""].difference([*buyers.name])
+    if certain.size:
+        logger.info("Wind and solar that do not buy are taken as certain: %s.", some(certain))
     converters = market.names["Link"].difference(market.grid.links)
     idle = [("StorageUnit", x) for x in market.names["StorageUnit"]] + [
         ("Link", x) for x in converters
@@ -127,6 +133,11 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
             "Storage and links sell only when `sellers` picks them. Left out: %s.",
             _by_carrier(n, *np.array(idle, object).T),
         )
+    _log_assumptions(n, design, market)
+
+
+def _log_assumptions(n: Network, design: Design, market: Market) -> None:
+    buyers = market.buyers
     if not design.given_triggers:
         logger.warning(
             "No triggers were given, so they are assumed: %d levels with probabilities %s, from a "
@@ -138,6 +149,13 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
             _by_carrier(n, buyers.component, buyers.name),
             design.spreads["wind"],
             design.spreads["solar"],
+        )
+    most, forecast = buyers.triggers[..., -1].max(axis=0), buyers.forecast.max(axis=0)
+    if (tiny := ~buyers.extendable & (most > 0) & (most <= 1) & (forecast > 2)).any():
+        logger.warning(
+            "The triggers of %s never exceed 1 MW, far below `p_max_pu`. If they are per unit, "
+            "pass them as `triggers_pu`.",
+            some(buyers.name[tiny]),
         )
     if (market.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
         logger.info(

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import json
 import logging
 import weakref
 from collections.abc import Sequence
@@ -34,21 +35,22 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 
 logger = logging.getLogger(__name__)
 
+# What a model was built from. These are among its parameters, so that its copies have them too.
+_INPUTS, _BUILD = PREFIX + "inputs", PREFIX + "build"
+
 
 @dataclass
-class _Session:
+class _Clearing:
     """What a model needs to be cleared, and its last solution until that is recorded."""
 
     network: weakref.ref[Network]
     market: Market
     layout: Layout
     power_flow: PowerFlow
-    inputs: np.ndarray
-    build: dict[str, Any]
     solved: tuple[Program, Solution] | None = None
 
 
-_sessions: weakref.WeakKeyDictionary[linopy.Model, _Session] = weakref.WeakKeyDictionary()
+_clearings: weakref.WeakKeyDictionary[linopy.Model, _Clearing] = weakref.WeakKeyDictionary()
 
 
 class MarketAccessor(_pypsa.Accessor):
@@ -73,10 +75,10 @@ class MarketAccessor(_pypsa.Accessor):
 
     def post_processing(self) -> None:
         super().post_processing()
-        session = _sessions.get(self.network.model)
-        if session is not None and session.solved is not None:
-            _record(self.network, session, *session.solved)
-            session.solved = None
+        clearing = _clearings.get(self.network.model)
+        if clearing is not None and clearing.solved is not None:
+            _record(self.network, clearing, *clearing.solved)
+            clearing.solved = None
 
 
 class MarketModel(linopy.Model):
@@ -85,10 +87,11 @@ class MarketModel(linopy.Model):
     __slots__ = ()
 
     def solve(self, solver_name: str | None = None, **keywords: Any) -> tuple[str, str]:  # type: ignore[override]
-        session = _sessions.get(self)
-        if session is None or (n := session.network()) is None:
+        clearing = _clearings.get(self)
+        if clearing is None or (n := clearing.network()) is None:
             raise InputError("This copy of a market model needs `n.optimize.solve_model()`.")
-        market = session.market
+        market = clearing.market
+        _check_current(n, self)
         if not np.isin(self[PREFIX + "constant"].labels, self.objective.vars).all():
             raise InputError(
                 "The model's objective was replaced, as in an MGA run, so its duals would not be "
@@ -98,11 +101,11 @@ class MarketModel(linopy.Model):
         program = Program.from_model(self)
         choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
         stored.mark_failed(n, market.snapshots)
-        session.solved = None
+        clearing.solved = None
         self.reset_solution()
-        final, solution = clear(program, market, session.power_flow, choice, len(market.snapshots))
+        final, solution = clear(program, market, clearing.power_flow, choice, len(market.snapshots))
         if solution.ok:
-            session.solved = final, solution
+            clearing.solved = final, solution
         elif solution.condition == "infeasible" and final.lineage == program.lineage:
             super().solve(solver_name, **keywords)  # leaves the solver that can explain why
         return self.assign_result(self._result(solution, choice.name))
@@ -138,9 +141,11 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
 
     It does nothing to a model that has the design already.
     """
-    if n.model not in _sessions:
+    if n.model not in _clearings:
+        if _has_market(n.model):
+            _check_current(n, n.model)
         market = read_market(n, load_design(n), as_index(n, snapshots, "snapshots"))
-        _attach(n, market, "Line-loss" in n.model.variables)
+        _attach(n, market, _pypsa.transmission_losses(n.model))
         arm(n)
 
 
@@ -148,29 +153,46 @@ def _has_market(model: linopy.Model) -> bool:
     return PREFIX + "constant" in model.variables
 
 
+def _check_current(n: Network, model: linopy.Model) -> None:
+    """The market is read from the network, so the model must still be that network's."""
+    built_from = model.parameters[_INPUTS]
+    snapshots = model.parameters["snapshots"].to_index()
+    comparable = has_design(n) and snapshots.isin(n.snapshots).all()
+    if not (
+        comparable and fingerprint.agree(built_from, fingerprint.of_inputs(n, snapshots)).all()
+    ):
+        raise InputError(
+            "The network has changed since its model was built. Make all changes first, then call "
+            "`n.optimize()` or `n.optimize.create_model()`."
+        )
+
+
 def _attach(n: Network, market: Market, losses: Any) -> None:
     model = n.model
     if _has_market(model):  # a copy
         layout = Layout(model, market)
     else:
-        stored.forget_outdated(n, market.snapshots)
+        if type(losses) is int and losses:
+            losses = {"mode": "tangents", "segments": losses}
+        build = {
+            "linearized_unit_commitment": _pypsa.is_linearized(n),
+            "transmission_losses": losses or False,
+        }
+        stored.forget_outdated(n, market.snapshots, build)
         layout = build_day_ahead(model, market, stored.read_earlier(n, market))
-    if type(losses) is int and losses:
-        losses = {"mode": "tangents", "segments": losses}
-    build = {"linearized_unit_commitment": _pypsa.is_linearized(n), "transmission_losses": losses}
-    inputs = fingerprint.of_inputs(n, market.snapshots)
+        model.parameters[_INPUTS] = "position", fingerprint.of_inputs(n, market.snapshots)
+        model.parameters[_BUILD] = json.dumps(build, default=lambda number: number.item())
     model.__class__ = MarketModel
-    _sessions[model] = _Session(
-        weakref.ref(n), market, layout, PowerFlow(n, market.grid), inputs, build
-    )
+    _clearings[model] = _Clearing(weakref.ref(n), market, layout, PowerFlow(n, market.grid))
 
 
-def _record(n: Network, session: _Session, program: Program, solution: Solution) -> None:
-    market = session.market
-    awards = read_awards(program, solution, market, session.layout)
+def _record(n: Network, clearing: _Clearing, program: Program, solution: Solution) -> None:
+    market = clearing.market
+    awards = read_awards(program, solution, market, clearing.layout)
     drift = program.columns.get(PREFIX + "drift")
     drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
-    stored.write_awards(n, market, awards, drifted, session.inputs, session.build)
+    inputs, build = n.model.parameters[_INPUTS].to_numpy(), n.model.parameters[_BUILD].item()
+    stored.write_awards(n, market, awards, drifted, inputs, json.loads(build))
     caps = n.c.global_constraints.static
     for name, price in awards.cap_prices.items():
         if (cap := name.split("-", 1)[1]) in caps.index:
@@ -182,4 +204,4 @@ def _record(n: Network, session: _Session, program: Program, solution: Solution)
             100 * solution.gap,
         )
     if not market.deliverable:
-        warn_of_overloads(n, market, awards, session.power_flow)
+        warn_of_overloads(n, market, awards, clearing.power_flow)

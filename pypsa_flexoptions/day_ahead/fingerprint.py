@@ -13,16 +13,20 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.inputs.design import PREFIX, RESULT_PREFIX
+from pypsa_flexoptions.inputs.design import META, is_input
 from pypsa_flexoptions.inputs.tables import COMPONENTS, NOMINAL, active, dense
 
+# Initial states are left out, because a rolling horizon overwrites them for each window.
 _INPUTS = """
-    p_min_pu p_max_pu p_set sign marginal_cost marginal_cost_quadratic efficiency committable
-    start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time ramp_limit_up
-    ramp_limit_down ramp_limit_start_up ramp_limit_shut_down e_sum_min e_sum_max max_hours
-    efficiency_store efficiency_dispatch standing_loss inflow e_min_pu e_max_pu s_max_pu x
+    p_min_pu p_max_pu p_set sign marginal_cost marginal_cost_quadratic marginal_cost_storage
+    efficiency committable start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time
+    ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down e_sum_min e_sum_max
+    max_hours efficiency_store efficiency_dispatch standing_loss inflow spill_cost e_min_pu e_max_pu
+    cyclic_state_of_charge e_cyclic state_of_charge_set e_set p_dispatch_set p_store_set s_max_pu
+    x r tap_ratio phase_shift delay rate0 rate1 capital_cost overnight_cost fom_cost
 """.split()  # noqa: SIM905
-_LABELS = ("bus", "bus0", "bus1", "carrier")
+_EXPANSION = ("extendable", "min", "max", "mod", "set")
+_CAPS = r"primary_energy|operational_limit|.*_expansion_(cost_)?limit"  # those that PyPSA builds
 _OUTPUTS = {"Generator": "p", "Link": "p0", "StorageUnit": "p", "Store": "p", "Line": "p0"}
 
 
@@ -30,20 +34,46 @@ def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
     weightings = n.snapshot_weightings.loc[snapshots, ["objective", "stores", "generators"]]
     mark = _weighted(weightings.to_numpy(float), _codes(weightings.columns), "weighting")
     for component in COMPONENTS:
-        c, units = n.c[component], active(n, component)
-        if units.empty:
-            continue
-        codes = _codes(units.index)
-        ours = {a for a in (*units, *c.dynamic) if a.startswith(PREFIX)}
-        for attr in [a for a in _INPUTS if a in units] + sorted(ours):
-            if attr.startswith(RESULT_PREFIX):
-                continue
-            varies = attr in c.dynamic and not c.dynamic[attr].empty
-            values = dense(n, component, attr, units.index, snapshots if varies else snapshots[:1])
-            mark = mark + _weighted(values, codes, component + attr)
-        for attr in units.columns.intersection(_LABELS):
-            if attr != "carrier" or component == "Generator":
-                mark = mark + _weighted(np.cos(_codes(units[attr])), codes, component + attr)
+        if not (units := active(n, component)).empty:
+            mark = mark + _of_units(n, component, units, snapshots)
+    buses, zones = n.c.buses.static, n.meta[META]["design"]["zones"]
+    mark = mark + _of_labels(buses["carrier"], "Bus")
+    if isinstance(zones, str) and zones in buses:  # by who shares a zone: files may change the type
+        together = buses.index.to_series().groupby(buses[zones].replace("", None)).transform("min")
+        mark = mark + _of_labels(together.dropna(), "zone")
+    return mark + _of_caps(n)
+
+
+def _of_units(n: Network, component: str, units: pd.DataFrame, snapshots: pd.Index) -> np.ndarray:
+    series, codes = n.c[component].dynamic, _codes(units.index)
+
+    def of(attr: str, applies: np.ndarray | bool = True) -> np.ndarray:
+        varies = attr in series and not series[attr].empty
+        values = dense(n, component, attr, units.index, snapshots if varies else snapshots[:1])
+        return _weighted(np.where(applies, values, np.nan), codes, component + attr)
+
+    expansion = [f"{NOMINAL.get(component)}_{word}" for word in _EXPANSION]
+    attrs = [attr for attr in (*_INPUTS, *expansion) if attr in units]
+    marks = [of(attr) for attr in attrs + sorted(filter(is_input, {*units, *series}))]
+    marks += [_of_labels(units[a], component + a) for a in ("bus", "bus0", "bus1") if a in units]
+    if component in ("Generator", "StorageUnit", "Store"):
+        marks.append(_of_labels(units["carrier"], component + "carrier"))
+    for end in units.filter(regex=r"^bus([2-9]|\d\d)$"):
+        used = (units[end].fillna("") != "").to_numpy()
+        marks.append(_of_labels(units[end][used], component + end))
+        marks += [of(end.replace("bus", attr), used) for attr in ("efficiency", "rate")]
+    return sum(marks, np.zeros(len(snapshots)))
+
+
+def _of_caps(n: Network) -> np.ndarray:
+    """Global constraints, and the carriers' emissions or whatever else they limit."""
+    caps, carriers = n.c.global_constraints.static, n.c.carriers.static
+    caps = caps[caps["type"].astype(str).str.fullmatch(_CAPS).fillna(False).astype(bool)]
+    mark = _weighted(caps["constant"].to_numpy(float), _codes(caps.index), "cap")
+    mark += _of_labels(caps["sense"], "sense") + _of_labels(caps["carrier_attribute"], "limited")
+    for attr in carriers.columns.intersection(caps["carrier_attribute"]):
+        rates = carriers[attr][carriers[attr] != 0]
+        mark += _weighted(rates.to_numpy(float), _codes(rates.index), attr)
     return mark
 
 
@@ -75,7 +105,14 @@ def _codes(labels: Iterable) -> np.ndarray:
     return np.array([zlib.crc32(str(label).encode()) for label in labels], float)
 
 
+def _of_labels(labels: pd.Series, what: str) -> np.ndarray:
+    return _weighted(np.cos(_codes(labels)), _codes(labels.index), what)
+
+
 def _weighted(values: np.ndarray, codes: np.ndarray, what: str) -> np.ndarray:
-    """`arcsinh` keeps a capacity of 1e9 from drowning a change of one kW elsewhere."""
-    tamed = np.arcsinh(np.nan_to_num(values, nan=-0.123, posinf=1e30, neginf=-1e30))
+    """`arcsinh` keeps a capacity of 1e9 from drowning a change of one kW elsewhere.
+
+    NaN counts as nothing, like a column that is absent, and the offset tells it from zero.
+    """
+    tamed = np.nan_to_num(np.arcsinh(np.clip(values, -1e30, 1e30)) + 0.123)
     return tamed @ (2 + np.cos(codes + _codes([what])))

@@ -68,11 +68,12 @@ def write_awards(
     n.meta = {**n.meta, META: {**n.meta[META], "solve": {**solve, "caps": awards.cap_prices}}}
 
 
-def forget_outdated(n: Network, keep: pd.Index) -> None:
-    """Drop earlier results for other snapshots than `keep`, if the inputs have changed since."""
+def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
+    """Drop results for other snapshots than `keep` that a solve with `build` cannot add to."""
     others = n.snapshots[(_note(n, "state", n.snapshots) == SOLVED) & ~n.snapshots.isin(keep)]
     if others.size:
         same = fingerprint.agree(_note(n, "inputs", others), fingerprint.of_inputs(n, others))
+        same &= n.meta[META]["solve"]["build"] == build and not _solved_again(n)
         _write_note(n, "state", others[~same], np.nan)
 
 
@@ -89,12 +90,12 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
     mark = fingerprint.of_dispatch(n, solved)
     same = fingerprint.agree(_note(n, "dispatch", solved), mark)
     same &= fingerprint.agree(_note(n, "inputs", solved), fingerprint.of_inputs(n, solved))
-    solved_again = not n.is_solved or not np.isclose(n.objective, solve["objective"], rtol=1e-9)
-    if solved_again or (strict and not same.all()):
+    if _solved_again(n) or (strict and not same.all()):
+        others = " For the other snapshots, pass `snapshots=`." if 0 < same.mean() < 1 else ""
         raise NoResultsError(
             "The stored results belong to another solve: the network's dispatch or inputs have "
             f"changed since, at snapshot {some(solved if same.all() else solved[~same], 3)}. "
-            "Call `add_flexibility_options(n)` and `n.optimize()` again."
+            f"Call `add_flexibility_options(n)` and `n.optimize()` again.{others}"
         )
     market = read_market(n, design, solved)
     arrays = _read_frames(n, market, solved)
@@ -122,14 +123,22 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
     return Earlier(deviation, arrays["drift"][0][market.draws.sources()[0]])
 
 
+def _solved_again(n: Network) -> bool:
+    """Whether PyPSA has solved the network without the design. Some copies have no objective."""
+    objective = n.meta[META]["solve"]["objective"]
+    return n.is_solved and not np.isclose(n.objective, objective, rtol=1e-9)
+
+
 def _solved(n: Network, snapshots: Sequence | None) -> pd.Index:
     state = pd.Series(_note(n, "state", n.snapshots), n.snapshots)
     if snapshots is None:
         state = state.dropna()
-    elif (unknown := ~pd.Index(snapshots).isin(n.snapshots)).any():
-        raise InputError(f"{some(pd.Index(snapshots)[unknown], 3)}: no snapshot of the network.")
     else:
-        state = state[state.index.isin(snapshots)]
+        wanted = pd.Index(snapshots if pd.api.types.is_list_like(snapshots) else [snapshots])
+        positions = n.snapshots.get_indexer(wanted)
+        if (unknown := wanted[positions < 0]).size:
+            raise InputError(f"{some(unknown, 3)}: no snapshot of the network.")
+        state = state.iloc[np.unique(positions)]
     if state.empty or state.isna().any():
         raise NoResultsError(
             "The market has not been cleared for these snapshots. Call `n.optimize()`; on a "
@@ -139,7 +148,8 @@ def _solved(n: Network, snapshots: Sequence | None) -> pd.Index:
         others = " For the other snapshots, pass `snapshots=`." if failed.size < len(state) else ""
         raise NoResultsError(
             f"The last solve of snapshot {some(failed, 3)} failed or did not finish, so there "
-            f"are no results.{others}"
+            "are no results. (`n.model.solve()` alone writes none: use "
+            f"`n.optimize.solve_model()`.){others}"
         )
     return state.index
 

@@ -16,7 +16,7 @@ from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.inputs.files import read_table
 from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.inputs.resampling import on_snapshots
-from pypsa_flexoptions.inputs.tables import Timed
+from pypsa_flexoptions.inputs.tables import Timed, as_pandas
 
 logger = logging.getLogger(__name__)
 
@@ -75,7 +75,7 @@ def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:
         return {
             case: rows.droplevel(level) for case, rows in actuals.groupby(level=level, sort=False)
         }
-    if isinstance(actuals, list | tuple):
+    if isinstance(actuals, list | tuple) and not any(map(np.isscalar, actuals)):
         actuals = dict(enumerate(actuals, 1))
     if isinstance(actuals, pd.Series):
         actuals = {actuals.name: actuals} if actuals.index.isin(snapshots).any() else dict(actuals)
@@ -85,12 +85,22 @@ def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:
             f"a DataArray or a file; got {type(actuals).__name__}."
         )
     if all(isinstance(value, pd.DataFrame | Mapping) for value in actuals.values()):
-        return {case: _by_case(value, snapshots)[1] for case, value in actuals.items()}
-    labelled = any(isinstance(value, pd.Series) for value in actuals.values())
+        return {
+            case: _one_case(value, snapshots, f"`actuals` of case {case!r}")
+            for case, value in actuals.items()
+        }
+    return {1: _one_case(actuals, snapshots, "`actuals`")}
+
+
+def _one_case(given: pd.DataFrame | Mapping, snapshots: pd.Index, what: str) -> pd.DataFrame:
+    if isinstance(given, pd.DataFrame):
+        return given
+    columns = {name: as_pandas(values) for name, values in given.items()}
+    labelled = any(isinstance(values, pd.Series) for values in columns.values())
     try:
-        return {1: pd.DataFrame(dict(actuals), None if labelled else snapshots)}
+        return pd.DataFrame(columns, None if labelled else snapshots)
     except ValueError as error:
-        raise InputError(f"`actuals` needs one value per snapshot and buyer: {error}.") from None
+        raise InputError(f"{what} needs one value per snapshot and buyer: {error}.") from None
 
 
 def _available(table: pd.DataFrame, what: str, market: Market, problems: Problems) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -13,11 +13,11 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.design import Design
+from pypsa_flexoptions.inputs.design import DEFAULT, Design
 from pypsa_flexoptions.inputs.files import MAX_LEVELS
 from pypsa_flexoptions.inputs.selection import BRANCHES, BUYERS, SELLERS, choose, matches
 from pypsa_flexoptions.inputs.settings import RESERVES, ReserveSettings, Rules, Settings
-from pypsa_flexoptions.inputs.tables import Key
+from pypsa_flexoptions.inputs.tables import Key, as_pandas
 from pypsa_flexoptions.inputs.triggers import numbers, on_network, read_triggers, share_out
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
@@ -39,12 +39,16 @@ def _is_soft_balance(value: Any) -> bool:
     return pair and all(map(_at_least_zero, value)) and value[1] > 0
 
 
+def _one_of(*words: str) -> Callable[[Any], bool]:
+    return lambda value: isinstance(value, str) and value in words
+
+
 # setting: (test, conversion, what it must be)
 _RULES: dict[str, tuple[Any, Any, str]] = {
     "tie_break": (_at_least_zero, float, "a number, zero or more"),
     "soft_balance": (_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)"),
-    "ramp_between": (("same_level", "worst_case").__contains__, str, "same_level or worst_case"),
-    "commitment": (("exact", "rounded").__contains__, str, "exact or rounded"),
+    "ramp_between": (_one_of("same_level", "worst_case"), str, "same_level or worst_case"),
+    "commitment": (_one_of("exact", "rounded"), str, "exact or rounded"),
     "virtual_bidder": (lambda v: isinstance(v, bool | np.bool_), bool, "True or False"),
     "virtual_rounds": (lambda v: isinstance(v, Integral) and int(v) > 0, int, "1 or more"),
 }
@@ -149,8 +153,11 @@ def _set_values(n: Network, design: Design, what: str, given: Any, problems: Pro
     """Read a scalar, values by name, or values by name and snapshot."""
     _forget(design, what)
     if isinstance(given, xr.DataArray):
-        given = given.transpose(..., "name", missing_dims="ignore").to_pandas()
-    if isinstance(given, Real) and not np.isnan(float(given)):
+        if set(given.dims) - {"snapshot"} != {"name"}:
+            problems.add(f"`{what}` has the dimensions {given.dims}. Give name, or snapshot too.")
+            return
+        given = given.transpose(..., "name").to_pandas()
+    if isinstance(given, Real) and float(given) > -np.inf:
         design.scalars[what] = float(given)
         return
     if not isinstance(given, Mapping | pd.Series | pd.DataFrame):
@@ -158,29 +165,40 @@ def _set_values(n: Network, design: Design, what: str, given: Any, problems: Pro
             problems.add(f"`{what}` must be a number, or numbers by name; got {given!r}.")
         return
     values: dict[Key, np.ndarray] = {}
-    unknown = []
+    unknown, seen = [], set()
     for key, value in sorted(given.items(), key=lambda item: isinstance(item[0], tuple)):
         label = f"`{what}` of {key!r}"
-        if not (found := matches(n, key, _VALUES[what])):
+        if key in seen:
+            problems.add(f"{label} is given twice. Keep one.")
+        elif not (found := matches(n, key, _VALUES[what])):
             unknown.append(key)
-            continue
-        if isinstance(value, pd.Series):
-            array = on_network(value.to_frame(), n.snapshots, label, problems)
-            array = None if array is None else array[:, 0]
-        else:
-            array = numbers(value, label, problems)
-        if array is None or np.isnan(array).all():
-            continue
-        if array.shape in [(), (len(n.snapshots),)]:
+        elif (array := _own_values(n, as_pandas(value), label, problems)) is not None:
             values.update(dict.fromkeys(found, array))
-        else:
-            problems.add(f"{label} has shape {array.shape}. Give one value, or one per snapshot.")
+        seen.add(key)
     if unknown:
         problems.add(
             f"`{what}` names {some(unknown)}: no {' or '.join(_VALUES[what])} of the network. "
             "Check the spelling."
         )
     _remember(n, design, what, values)
+
+
+def _own_values(n: Network, value: Any, label: str, problems: Problems) -> np.ndarray | None:
+    """One component's value, constant or by snapshot. NaN selects the default."""
+    if isinstance(value, pd.Series):
+        array = on_network(value.to_frame(), n.snapshots, label, problems)
+        array = None if array is None else array[:, 0]
+    else:
+        array = numbers(value, label, problems)
+    if array is None or np.isnan(array).all():
+        return None
+    if array.shape not in [(), (len(n.snapshots),)]:
+        problems.add(f"{label} has shape {array.shape}. Give one value, or one per snapshot.")
+    elif np.isneginf(array).any():
+        problems.add(f"{label} holds -inf. Give a finite number.")
+    else:
+        return np.where(np.isnan(array), DEFAULT, array)
+    return None
 
 
 def _with_triggers(
@@ -200,7 +218,7 @@ def _with_triggers(
     rules = replace(
         design.rules, probabilities=_probabilities(probabilities, count, fallback, problems)
     )
-    portfolios = _portfolios(n, settings.get("portfolios") or {}, problems)
+    portfolios = _portfolios(n, settings.get("portfolios"), problems)
     if not given and not portfolios:
         return replace(design, rules=rules)
 
@@ -233,8 +251,12 @@ def _probabilities(
     return fallback
 
 
-def _portfolios(n: Network, given: Mapping[str, Any], problems: Problems) -> dict[str, list[Key]]:
+def _portfolios(n: Network, given: Any, problems: Problems) -> dict[str, list[Key]]:
     portfolios: dict[str, list[Key]] = {}
+    if not isinstance(given, Mapping):
+        if given is not None:
+            problems.add(f"`portfolios` must be {{name: members}}; got {given!r}.")
+        return portfolios
     for name, selection in given.items():
         choice = choose(n, selection, BUYERS, "portfolios", problems)
         members = [(c, x) for c in BUYERS for x in choice.members(n, c, "portfolios", problems)]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import Any
@@ -21,8 +22,10 @@ META = "flexoptions"
 FORMAT_VERSION = 1
 PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
+DEFAULT = -np.inf  # in a series: the default applies here. NaN is a snapshot added later.
 
 _CHOICES = ("buyers", "sellers", "fast_start", "branches")
+_INPUT = re.compile(PREFIX + r"(trigger_(pu_)?\d+|(strike|scarcity)_(up|down)|ramp)")
 
 
 @dataclass(frozen=True)
@@ -60,7 +63,8 @@ class Design:
             values[:, own] = self.static[key][index[own]].to_numpy()
         if key in self.series:
             own = index.isin(self.series[key].columns)
-            values[:, own] = self.series[key].reindex(index=snapshots, columns=index[own])
+            given = self.series[key].reindex(index=snapshots, columns=index[own]).to_numpy(float)
+            values[:, own] = np.where(given == DEFAULT, values[:, own], given)
         return values
 
 
@@ -106,9 +110,9 @@ def load_design(n: Network) -> Design:
     static, series = {}, {}
     for component in COMPONENTS:
         c = n.c[component]
-        for attr in filter(_is_input, c.static.columns):
+        for attr in filter(is_input, c.static.columns):
             static[component, attr.removeprefix(PREFIX)] = c.static[attr].dropna().astype(float)
-        for attr in filter(_is_input, c.dynamic):
+        for attr in filter(is_input, c.dynamic):
             series[component, attr.removeprefix(PREFIX)] = c.dynamic[attr]
     return Design(Rules(**rules), **stored, static=static, series=series)
 
@@ -120,12 +124,12 @@ def remove_stored(n: Network) -> None:
     n.meta = {key: value for key, value in n.meta.items() if key != META}
     for component in (*COMPONENTS, "Bus"):
         c = n.c[component]
-        for attr in list(filter(_is_input, c.static.columns)):
+        for attr in list(filter(is_input, c.static.columns)):
             del c.static[attr]
-        for attr in [a for a in c.dynamic if _is_input(a) or a.startswith(RESULT_PREFIX)]:
+        for attr in [a for a in c.dynamic if is_input(a) or a.startswith(RESULT_PREFIX)]:
             del c.dynamic[attr]
 
 
-def _is_input(attr: object) -> bool:
-    ours = tuple(PREFIX + word for word in ("trigger_", "strike_", "scarcity_", "ramp"))
-    return str(attr).startswith(ours)
+def is_input(attr: object) -> bool:
+    """Whether a column or series is part of a design, and not one of the user's own."""
+    return _INPUT.fullmatch(str(attr)) is not None

@@ -81,6 +81,10 @@ def _entries(selection: Any, components: Sequence[str]) -> list[tuple[Any, bool]
             for kind, items in selection.items()
             for item, _ in _entries(items, ())
         ]
+    if isinstance(selection, pd.DataFrame):
+        selection = selection.index
+    elif isinstance(selection, pd.Series) and pd.api.types.is_bool_dtype(selection):
+        selection = selection.index[selection]
     is_pair = isinstance(selection, tuple) and len(selection) == 2 and selection[0] in components
     if isinstance(selection, str) or is_pair or not isinstance(selection, Iterable):
         return [(selection, False)]

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any, Literal, TypedDict
@@ -20,7 +20,7 @@ PERFECT_FORESIGHT = "perfect_foresight"
 SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
 
 Triggers = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
-Selection = str | Sequence[str | tuple[str, str]] | pd.Index | Mapping[str, Any]
+Selection = str | Iterable[str | tuple[str, str]] | pd.Series | pd.DataFrame | Mapping[str, Any]
 Values = float | Mapping[Any, Any] | pd.Series | pd.DataFrame | xr.DataArray
 
 

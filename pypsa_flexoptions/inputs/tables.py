@@ -8,6 +8,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pypsa import Network
 
 NOMINAL = {
@@ -63,6 +64,13 @@ def dense(
     series = c.dynamic.get(attr)
     if series is not None and (varying := index.isin(series.columns)).any():
         values[:, varying] = series.reindex(index=snapshots, columns=index[varying]).to_numpy(float)
+    return values
+
+
+def as_pandas(values: Any) -> Any:
+    """A DataArray over snapshots as a Series or DataFrame, so that its labels are respected."""
+    if isinstance(values, xr.DataArray) and "snapshot" in values.indexes and values.ndim <= 2:
+        return values.transpose("snapshot", ...).to_pandas()
     return values
 
 

@@ -11,11 +11,11 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.inputs.error_model import SPREADS, default_levels
 from pypsa_flexoptions.inputs.files import read_table
 from pypsa_flexoptions.inputs.selection import BUYERS, weather_kind
-from pypsa_flexoptions.inputs.tables import Key, dense
+from pypsa_flexoptions.inputs.tables import Key, as_pandas, dense
 
 
 def on_network(
@@ -32,9 +32,23 @@ def on_network(
             f"{what} lacks the network's snapshots {some(snapshots[missing], 3)}; its index "
             f"starts with {some(table.index[:2])}. {remedy}."
         )
+    elif _is_finer(table.index, snapshots):
+        problems.add(
+            f"{what} is finer than the snapshots. Average it with `resample`, or pick its rows "
+            "with `.loc[n.snapshots]`."
+        )
     else:
         return numbers(table.reindex(snapshots), what, problems)
     return None
+
+
+def _is_finer(rows: pd.Index, snapshots: pd.Index) -> bool:
+    """Whether there are rows between the two snapshots that lie closest together."""
+    if not isinstance(snapshots, pd.DatetimeIndex) or not 1 < len(snapshots) < len(rows):
+        return False
+    times = snapshots.sort_values()
+    first = np.diff(times).argmin()
+    return bool(((rows > times[first]) & (rows < times[first + 1])).any())
 
 
 def numbers(values: Any, what: str, problems: Problems) -> np.ndarray | None:
@@ -52,7 +66,11 @@ def read_triggers(
     probabilities = None
     if isinstance(given, str | PathLike):
         names = [name for component in BUYERS for name in n.c[component].static.index]
-        given = read_table(given, "triggers", names=names, per_unit=what == "triggers_pu")
+        try:
+            given = read_table(given, "triggers", names=names, per_unit=what == "triggers_pu")
+        except InputError as error:
+            problems.found += error.problems
+            return {}, None
     if isinstance(given, xr.DataArray) and {"name", "level"} == set(given.dims) - {"snapshot"}:
         if "probability" in given.coords:
             probabilities = given["probability"].to_numpy()
@@ -65,7 +83,7 @@ def read_triggers(
     elif isinstance(given, pd.DataFrame) and given.columns.nlevels == 2:
         pairs = [(name, given[name]) for name in given.columns.unique(0)]
     elif isinstance(given, Mapping):
-        pairs = list(given.items())
+        pairs = [(name, as_pandas(levels)) for name, levels in given.items()]
     else:
         problems.add(
             f"`{what}` must be {{name: levels}}, {{name: DataFrame of snapshots x levels}}, a "
@@ -78,6 +96,9 @@ def read_triggers(
         label = f"`{what}` of {name!r}"
         if name in found:
             problems.add(f"{label} is given twice. Keep one.")
+        if isinstance(levels, pd.Series) and isinstance(levels.index, pd.DatetimeIndex):
+            problems.add(f"{label} has one value per snapshot. Give snapshots x levels.")
+            continue
         if isinstance(levels, pd.DataFrame):
             values = on_network(levels, n.snapshots, label, problems)
         else:
