@@ -17,7 +17,9 @@ class InputError(ValueError):
     def __str__(self) -> str:
         if len(self.problems) == 1:
             return self.problems[0]
-        return "\n- ".join([f"{len(self.problems)} problems with the input:", *self.problems])
+        shown, rest = self.problems[:50], self.problems[50:]
+        more = [f"and {len(rest)} more, in this error's `problems`."] if rest else []
+        return "\n- ".join([f"{len(self.problems)} problems with the input:", *shown, *more])
 
 
 class NoResultsError(ValueError):

@@ -90,13 +90,31 @@ class _ThroughLinopy:
             return Solution(condition)
         if integer:
             bound = getattr(getattr(model.solver, "report", None), "dual_bound", None)
+            if bound is None and self.choice.name == "scip":
+                bound = model.solver_model.getDualbound()
             return Solution(
                 condition, x, objective=objective, bound=np.nan if bound is None else bound
             )
         duals = np.zeros(len(program.row_lower))
         for name, rows in groups.items():
-            duals[rows] += model.constraints[name].dual.to_numpy()
+            duals[rows] += np.asarray(model.constraints[name].data.get("dual", np.nan))
+        if not _are_prices(program, x, duals):
+            return WithSquares(Highs({"output_flag": False})).solve(program)
         return Solution(condition, x, duals, objective, objective)
+
+
+def _are_prices(program: Program, x: np.ndarray, duals: np.ndarray) -> bool:
+    """Whether the duals prove `x` optimal. SCIP's, for one, are zero for rows that it presolved."""
+    gradient, matrix = program.cost + program.hessian @ x, program.matrix
+    size = np.abs(gradient) + abs(matrix).T @ np.abs(duals)
+    for dual, scale, value, lower, upper in (
+        (gradient - matrix.T @ duals, size, x, program.lower, program.upper),
+        (duals, 0.0, matrix @ x, program.row_lower, program.row_upper),
+    ):
+        slack = np.where(dual > 0, value - lower, upper - value)
+        if ((np.abs(dual) > 1e-3 * (1 + scale)) & (slack > 1e-3 * (1 + np.abs(value)))).any():
+            return False
+    return bool(np.isfinite(duals).all())
 
 
 def _add_columns(model: linopy.Model, program: Program) -> np.ndarray:
