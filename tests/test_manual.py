@@ -1,0 +1,53 @@
+"""The code in the manual, and the quick examples, run as they stand."""
+
+import re
+import runpy
+import sys
+from pathlib import Path
+
+import pytest
+
+import pypsa_flexoptions as fo
+
+ROOT = Path(__file__).parents[1]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize(
+    ("page", "printed"),
+    [
+        ("README.md", "energy_day_ahead"),
+        ("docs/tutorial.md", "overload"),
+        ("docs/studies.md", "expected_cost"),
+    ],
+)
+def test_code_in_a_page(page, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec("\n".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.S)), {})
+    assert printed in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("script", "printed"),
+    [("clear_and_settle.py", "Broken limits: 0"), ("own_constraint.py", "15.0 MW of up options")],
+)
+def test_quick_example(script, printed, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "argv", [script])
+    runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
+    assert printed in capsys.readouterr().out
+
+
+def test_links_lead_somewhere():
+    links = [
+        (page, target)
+        for page in PAGES
+        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+    ]
+    assert links
+    assert [(page.name, target) for page, target in links if not (page.parent / target).exists()] == []
+
+
+def test_the_interface_page_has_every_public_name():
+    page = (ROOT / "docs" / "interface.md").read_text("utf-8")
+    assert [name for name in fo.__all__ if name not in page] == []
