@@ -89,7 +89,7 @@ def costs(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
     """Designs x (cost difference, its lower bound, its upper bound). Bounds may be NaN."""
     ax = _by_row(ax, table.index)
     rows, (value, low, high) = np.arange(len(table)), table.to_numpy().T
-    handles: list = [ax.barh(rows, value, 0.6, color=[_colour(i) for i in rows])]
+    handles: list = [ax.barh(rows, value, 0.6, color=[_colour(i) for i in range(len(table))])]
     if np.isfinite(low).any():
         handles = [ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="ko", capsize=3)]
         _legend(ax, handles, ["95% confidence\ninterval"])

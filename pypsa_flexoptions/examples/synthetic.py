@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 import pandas as pd
 from pypsa import Network
@@ -79,9 +81,9 @@ def demo(days: int = 3, seed: int = 6, *, committable: bool = False) -> Network:
         )
     limits = {"coal": _BASE_LOAD, "combined cycle": _COMMITTED if committable else {}}
     for name, (bus, carrier, size, cost) in _THERMAL.items():
-        own = limits.get(name, {})
+        own: dict[str, Any] = limits.get(name, {})
         n.add("Generator", name, bus=bus, carrier=carrier, p_nom=size, marginal_cost=cost, **own)
-    efficiency = {"efficiency_store": 0.93, "efficiency_dispatch": 0.93}
+    efficiency: dict[str, Any] = {"efficiency_store": 0.93, "efficiency_dispatch": 0.93}
     n.add(
         "StorageUnit",
         "battery",
