@@ -18,6 +18,7 @@ from pypsa_flexoptions.inputs.forecasts import (
     triggers_from_quantiles,
 )
 from pypsa_flexoptions.real_time.simulate import simulate_real_time
+from pypsa_flexoptions.report.page import write_report
 from pypsa_flexoptions.settlement.ledger import settle
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
@@ -44,4 +45,5 @@ __all__ = [
     "triggers_from_ensemble",
     "triggers_from_history",
     "triggers_from_quantiles",
+    "write_report",
 ]

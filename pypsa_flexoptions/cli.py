@@ -25,10 +25,10 @@ from pypsa_flexoptions.inputs.design import store_design
 from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.inputs.selection import BUYERS, SELLERS
 from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.output.files import check_output, staged
+from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.report import paper
-from pypsa_flexoptions.report.files import check_output, staged
 from pypsa_flexoptions.report.page import summary_text, write_report
-from pypsa_flexoptions.report.tables import write_tables
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.designs import KINDS, SHORTHANDS
 from pypsa_flexoptions.study.results import Study

@@ -6,7 +6,7 @@ from pathlib import Path
 import pypsa_flexoptions
 
 ORDER = [
-    *("errors", "_pypsa", "plots", "inputs", "solving", "day_ahead", "real_time", "settlement"),
+    *("errors", "_pypsa", "output", "inputs", "solving", "day_ahead", "real_time", "settlement"),
     *("checks", "clearing", "study", "examples", "report", "__init__", "cli", "__main__"),
 ]
 

@@ -9,7 +9,7 @@ import pytest
 from matplotlib.figure import Figure
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions import plots
+from pypsa_flexoptions.output import plots
 from tests.test_report import SELLERS, awkward_network, study_of
 
 pytestmark = pytest.mark.filterwarnings("ignore:Glyph")

@@ -8,9 +8,9 @@ import pypsa
 import pytest
 
 from pypsa_flexoptions import InputError, MarketDesign, add_flexibility_options, compare, settle
-from pypsa_flexoptions.report.files import staged
+from pypsa_flexoptions.output.files import staged
+from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.report.page import write_report
-from pypsa_flexoptions.report.tables import write_tables
 
 SCRIPT = "<script>document.title='run'</script>"
 SELLERS = ["=1+1", "_hidden", r"$\broken{$", SCRIPT, "风电 & Müller"]

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions import plots
 from pypsa_flexoptions.day_ahead.stored import read_cleared
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
 from pypsa_flexoptions.inputs.tables import sum_by, unique_labels
+from pypsa_flexoptions.output import plots
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,1 +1,1 @@
-"""Stage 7: a study as a page and as CSV files."""
+"""Stage 7: a study as a page, and the paper's tables beside ours."""

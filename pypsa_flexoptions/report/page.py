@@ -13,8 +13,8 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from pypsa_flexoptions import plots
-from pypsa_flexoptions.report.files import check_output, staged
+from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.study.results import Study
 
 if TYPE_CHECKING:

@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions import plots
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
-from pypsa_flexoptions.report.tables import write_tables
+from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE

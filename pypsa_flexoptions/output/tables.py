@@ -7,7 +7,7 @@ from os import PathLike
 
 import pandas as pd
 
-from pypsa_flexoptions.report.files import check_output, staged
+from pypsa_flexoptions.output.files import check_output, staged
 
 _FORMULA = ("=", "+", "-", "@")
 

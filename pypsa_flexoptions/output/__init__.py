@@ -1,0 +1,1 @@
+"""Plots and files from plain tables. Every stage may use them."""
