@@ -72,9 +72,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         self_hedged = tie_volume = value("shortage").sum(axis=-1, keepdims=True)
 
     cost, capital_cost = cost_by_snapshot(program, program.costs(solution.x))
-    tie_break = (
-        market.rules.tie_break * market.weight * tie_volume.reshape(count, -1).sum(1)[:, None]
-    )
+    tied = np.hstack([volume.reshape(count, -1) for volume in (tie_volume, value("loss_shift"))])
+    tie_break = market.rules.tie_break * market.weight * tied.sum(axis=1, keepdims=True)
     return Awards(
         schedule=schedule,
         sold=_clean(sold),

@@ -7,7 +7,7 @@ from dataclasses import replace
 from linopy import Model
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead import buyers, delivery, sellers
+from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
 from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, total
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
@@ -51,6 +51,10 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
             surplus -= links.losses
             costs.append(links.cost)
             moves.append(links.move)
+        if losses.has_losses_to_shift(market):
+            shifted, tie_break = losses.shift_losses(m, market, lay)
+            surplus -= shifted
+            costs.append(tie_break)
         delivery.balance_buses(m, market, lay, exercised)
     constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
 
