@@ -9,6 +9,7 @@ import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import cli
+from pypsa_flexoptions.cli import arguments, loading
 from pypsa_flexoptions.inputs.design import load_design
 
 FAST = ["--workers", "1", "--look-ahead", "0"]
@@ -137,16 +138,16 @@ def test_rts_gmlc_is_read_with_its_actuals(data):
         "1",
         "--portfolio",
     ]
-    args = cli._parser().parse_args(line)
-    n = cli._network(args)
-    actuals = cli._actuals(n, cli._apply_design(n, args), args)
+    args = arguments.build_parser().parse_args(line)
+    n = loading.load_network(args)
+    actuals = loading.load_actuals(n, loading.apply_design(n, args), args)
     assert sorted(actuals) == sorted(name for _, name in load_design(n).portfolios["wind"])
     assert str(actuals.index[0]) == "2020-07-10 00:00:00"
 
 
 def test_solver_options_keep_their_types():
     given = ["gap=1e-3", "threads=2", "log=False", "solver=IPM"]
-    assert [cli._option(text)[1] for text in given] == [0.001, 2, False, "IPM"]
+    assert [arguments._option(text)[1] for text in given] == [0.001, 2, False, "IPM"]
 
 
 @pytest.mark.parametrize("line", ["", "clear demo", "compare demo --workers 0", "paper --verb"])

@@ -1,0 +1,149 @@
+"""The subcommands and their flags."""
+
+from __future__ import annotations
+
+import json
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import pypsa_flexoptions as fo
+from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.study.designs import KINDS, SHORTHANDS
+
+NAME = "pypsa-flexoptions"
+_EXIT_CODES = "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days of a study failed."
+
+
+def build_parser() -> ArgumentParser:
+    parser = ArgumentParser(NAME, description=fo.__doc__, epilog=_EXIT_CODES, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"{NAME} {version(NAME)}")
+    commands = parser.add_subparsers(
+        title="commands", dest="command", metavar="COMMAND", required=True
+    )
+
+    def command(name: str, text: str, usage: str) -> ArgumentParser:
+        own = commands.add_parser(
+            name,
+            help=text,
+            description=f"{text[0].upper()}{text[1:]}.",
+            usage=f"%(prog)s {usage}[options]",
+            epilog=_EXIT_CODES,
+            allow_abbrev=False,
+        )
+        own.add_argument("--verbose", action="store_true", help="show PyPSA's and the solver's log")
+        return own
+
+    text = "clear a network's day-ahead market, simulate real time and settle"
+    clear = command("clear", text, "NETWORK --out DIR ")
+    add = clear.add_argument
+    add("--out", required=True, metavar="DIR", help="where network.nc and the CSV tables go")
+    add("--design", choices=(OPTIONS, RESERVES), help="default: the stored one, else options")
+    _add_market(clear)
+
+    compare = command("compare", "compare market designs day by day", "NETWORK ")
+    _add_study(compare)
+    _add_exports(compare)
+    _add_market(compare)
+
+    text = "write a finished study as HTML or CSV; by default to FOLDER/report.html"
+    report = command("report", text, "FOLDER ")
+    report.add_argument("folder", type=_path, metavar="FOLDER", help="that of `compare --folder`")
+    _add_exports(report)
+
+    command("paper", "print the paper's Tables III-XII, computed and published", "")
+    return parser
+
+
+def _add_study(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("study")
+    add = group.add_argument
+    add(
+        "--designs",
+        nargs="+",
+        choices=(*KINDS, *SHORTHANDS),
+        default=KINDS,
+        metavar="DESIGN",
+        help="any of %(choices)s; default: the first four",
+    )
+    add("--folder", type=_path, metavar="DIR", help="keep the study here; run again to resume it")
+    text = "how much of the next day each market sees; default: %(default)s"
+    add("--look-ahead", type=float, default=12, metavar="HOURS", help=text)
+    add("--block-days", type=_count, metavar="N", help="run blocks of N days in parallel")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--workers", type=_count, metavar="N", help="local processes; default: one per core")
+    add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, in place of local processes")
+
+
+def _add_exports(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("output").add_argument
+    add("--html", metavar="FILE", help="write a self-contained report")
+    add("--csv", metavar="DIR", help="write the study's tables")
+
+
+def _add_market(parser: ArgumentParser) -> None:
+    add = parser.add_argument_group("network").add_argument
+    add("network", metavar="NETWORK", help="a PyPSA file or CSV folder, an RTS-GMLC clone, or demo")
+    add("--start", metavar="DATE", help="RTS-GMLC: the first day; default: 2020-01-01")
+    add("--days", type=_count, metavar="N", help="RTS-GMLC (default: all) and demo (default: 3)")
+    add("--portfolio", action="store_true", help="RTS-GMLC: the wind farms buy together")
+
+    group = parser.add_argument_group("market", "What is not given stays as the network stores it.")
+    add = group.add_mutually_exclusive_group().add_argument
+    add("--triggers", metavar="FILE", help="the buyers' levels in MW")
+    add("--triggers-pu", metavar="FILE", help="the same per unit of p_nom")
+    add = group.add_argument
+    add("--offers", metavar="FILE", help="strikes, ramps and scarcity costs")
+    add(
+        "--actuals",
+        metavar="FILE",
+        help="what was really available in MW, or the word `levels` for one case per trigger "
+        "level; default: the network's `actual` series, else levels",
+    )
+    add("--deliverability", action=BooleanOptionalAction, help="keep flow limits at every level")
+    add("--virtual-rounds", type=_count, metavar="N", help="reserves: the most bisection rounds")
+
+    add = parser.add_argument_group("solving").add_argument
+    add(
+        "--commitment",
+        choices=("exact", "rounded", "linearized"),
+        help="integer, rounded from the relaxation, or relaxed; default: as stored, else exact",
+    )
+    add("--solver", default="highs", metavar="NAME", help="default: %(default)s")
+    add(
+        "--solver-option",
+        type=_option,
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="such as mip_rel_gap=0.005; may be repeated",
+    )
+
+    add = parser.add_argument_group("reading files", "For what a file leaves open.").add_argument
+    add("--dayfirst", action=BooleanOptionalAction, help="whether 01/02/2030 is in February")
+    add("--timezone", metavar="ZONE", help="the zone of the network's snapshots, such as UTC")
+    add("--file-timezone", metavar="ZONE", help="the zone of a file's times, if it is another")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
+    add("--encoding", metavar="NAME", help="of text files, such as cp1250")
+    add("--sheet", metavar="NAME", help="the sheet to read in workbooks")
+
+
+def _path(text: str) -> Path:
+    return Path(text).expanduser()
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
+    return int(text)
+
+
+def _option(text: str) -> tuple[str, Any]:
+    key, _, value = text.partition("=")
+    if not key or not value:
+        raise ArgumentTypeError(f"{text!r} is not KEY=VALUE")
+    try:
+        return key, json.loads(value.lower())  # a number, true or false
+    except ValueError:
+        return key, value

@@ -1,0 +1,132 @@
+"""What each subcommand does. Each returns its exit code."""
+
+from __future__ import annotations
+
+import shutil
+import sys
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+import pypsa_flexoptions as fo
+from pypsa_flexoptions.clearing.api import log_choices, stored_or_default
+from pypsa_flexoptions.cli.loading import apply_design, load_actuals, load_network, say
+from pypsa_flexoptions.errors import InputError, SolveError
+from pypsa_flexoptions.output.files import check_output, staged
+from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.report import paper
+from pypsa_flexoptions.report.page import summary_text, write_report
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.results import Study
+
+OK, SOLVE_FAILED, BAD_INPUT, DAYS_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
+_REAL_TIME = ("cost", "prices", "dispatch", "unserved", "curtailed", "dumped")
+
+
+def clear(args: Namespace) -> int:
+    out = check_output(args.out, folder=True)
+    n = load_network(args)
+    market = apply_design(n, args, args.design)
+    log_choices(n, stored_or_default(n), market)
+    actuals, options = load_actuals(n, market, args), dict(args.solver_option)
+    silent = SolverChoice.silent(args.solver, options).keywords
+    status, condition = n.optimize(
+        solver_name=args.solver,
+        solver_options=options if args.verbose else dict(silent),
+        linearized_unit_commitment=args.commitment == "linearized",
+        include_objective_constant=False,
+        progress=args.verbose,
+    )
+    if status != "ok":
+        raise SolveError(f"The day-ahead market could not be solved: {condition}.")
+    day_ahead = fo.results(n)
+    real_time = fo.simulate_real_time(n, actuals, solver_name=args.solver, solver_options=options)
+    settlement = fo.settle(n, real_time)
+    tables = {f"day_ahead_{name}": table for name, table in vars(day_ahead).items()}
+    tables |= {f"real_time_{name}": getattr(real_time, name) for name in _REAL_TIME}
+    with staged(out) as scratch:
+        n.export_to_netcdf(scratch / "network.nc")
+        write_tables(tables, scratch)
+        settlement.to_csv(scratch)
+    print(f"Cleared {day_ahead.design}. Expected cost: {real_time.expected_cost:,.2f}")
+    say(f"Wrote network.nc and the tables to {out}.")
+    return OK
+
+
+def compare(args: Namespace) -> int:
+    _check_exports(args)
+    if len(set(args.designs)) < len(args.designs):
+        raise InputError("--designs names a design twice.")
+    n = load_network(args)
+    actuals = load_actuals(n, apply_design(n, args), args)
+    with _removed_on_failure(args.folder):
+        study = fo.compare(
+            n,
+            args.designs,
+            actuals,
+            folder=args.folder,
+            look_ahead=args.look_ahead,
+            linearized_unit_commitment=args.commitment == "linearized",
+            solver_name=args.solver,
+            solver_options=dict(args.solver_option),
+            block_days=args.block_days,
+            workers=args.workers,
+            client=args.scheduler,
+            progress=sys.stderr.isatty(),
+        )
+        if not study.summary["days"].any():
+            design, _, _, reason = study.failed.iloc[0]
+            raise SolveError(f"No day was solved by every design. Under {design}: {reason}")
+    return _export(study, args)
+
+
+def report(args: Namespace) -> int:
+    if args.html is None and args.csv is None:
+        args.html = args.folder / "report.html"
+    study = fo.open_study(args.folder)
+    _check_exports(args)
+    return _export(study, args)
+
+
+def reproduce_paper(args: Namespace) -> int:
+    say("Solving the six fleets of Spyrou et al. (2025) under both designs.")
+    print(paper.as_text(paper.side_by_side(paper.run_fleets(), paper.run_tie_breaks())))
+    return OK
+
+
+def _check_exports(args: Namespace) -> None:
+    """Before a long run, not after it."""
+    for path, folder in ((args.html, False), (args.csv, True)):
+        if path is not None:
+            check_output(path, folder=folder)
+
+
+def _export(study: Study, args: Namespace) -> int:
+    print(summary_text(study).to_string())
+    print(f"\nReference: {study.reference}. Days: {study.summary['days'].iloc[0]}.")
+    if args.html:
+        write_report(study, args.html)
+        say(f"Wrote {args.html}.")
+    if args.csv:
+        study.to_csv(args.csv)
+        say(f"Wrote the tables to {args.csv}.")
+    if study.failed.empty:
+        return OK
+    design, _, day, reason = study.failed.astype(str).iloc[0]
+    count = f"{study.failed['day'].nunique()} of {len(study.days)}"
+    say(f"{count} days failed. The first is {day}, under {design}: {reason}")
+    return DAYS_FAILED
+
+
+@contextmanager
+def _removed_on_failure(folder: Path | None) -> Iterator[None]:
+    """A new study folder outlives an interruption, to be resumed, but not a run that is no use."""
+    new = folder is not None and not folder.exists()
+    try:
+        yield
+    except (InputError, SolveError, OSError) as error:
+        resumable = isinstance(error, OSError) and folder and any(folder.glob("*.nc"))
+        if folder and new and not resumable:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise

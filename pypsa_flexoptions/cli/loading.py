@@ -1,0 +1,95 @@
+"""The network, design and actuals that the flags name."""
+
+from __future__ import annotations
+
+import sys
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import pypsa
+
+import pypsa_flexoptions as fo
+from pypsa_flexoptions.clearing.api import prepare, stored_or_default
+from pypsa_flexoptions.clearing.hook import arm
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.inputs.design import store_design
+from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.inputs.selection import BUYERS, SELLERS
+
+_READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
+
+
+def say(message: str) -> None:
+    print(message, file=sys.stderr)
+
+
+def load_network(args: Namespace) -> pypsa.Network:
+    source, days = Path(args.network).expanduser(), {} if args.days is None else {"days": args.days}
+    demo = args.network == "demo"
+    if not demo and any((root / "SourceData").is_dir() for root in (source, source / "RTS_Data")):
+        return fo.examples.rts_gmlc(source, args.start, args.days, portfolio=args.portfolio)
+    if not demo and not source.exists():
+        raise InputError(f"{source} does not exist. Give a network, an RTS-GMLC clone or `demo`.")
+    if args.start or args.portfolio or (days and not demo):
+        raise InputError("--start, --days and --portfolio need RTS-GMLC; the demo takes --days.")
+    if demo:
+        if args.commitment is None:
+            args.commitment = "linearized"
+            say("The demo uses linearised unit commitment, for speed; --commitment changes that.")
+        return fo.examples.demo(committable=True, **days)
+    try:
+        with pypsa.option_context("general.allow_network_requests", False):
+            n = pypsa.Network(source)
+    except Exception as error:  # each of PyPSA's readers has errors of its own
+        reason = str(error).partition("\n")[0]
+        raise InputError(f"{source} cannot be read as a PyPSA network: {reason}") from error
+    if n.c.buses.static.empty:
+        raise InputError(f"{source} holds no PyPSA network: it has no buses.")
+    return n
+
+
+def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> Market:
+    """Put the flags on top of the design that the network stores, and store the result."""
+    stored = stored_or_default(n)
+    settings: dict[str, Any] = {
+        "deliverability": args.deliverability,
+        "virtual_rounds": args.virtual_rounds,
+        "commitment": None if args.commitment == "linearized" else args.commitment,
+    }
+    names = [name for c in {*BUYERS, *SELLERS} for name in n.c[c].static.index]
+    if path := args.triggers or args.triggers_pu:
+        triggers = _read(path, "triggers", [*names, *stored.portfolios], args, not args.triggers)
+        settings["triggers" if args.triggers else "triggers_pu"] = triggers
+        named = triggers.get_index("name")
+        settings["portfolios"] = {k: v for k, v in stored.portfolios.items() if k in named}
+    if args.offers:
+        settings |= _read(args.offers, "offers", names, args)
+    given = {key: value for key, value in settings.items() if value is not None}
+    design, market = prepare(n, stored, kind or stored.rules.kind, given)
+    store_design(n, design)
+    arm(n)
+    return market
+
+
+def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFrame | None:
+    buyers = market.buyers
+    if args.actuals == "levels":
+        return None
+    if args.actuals:
+        return _read(args.actuals, "series", list(buyers.labels), args)
+    stored = {
+        label: table[name]
+        for label, component, name in zip(buyers.labels, buyers.component, buyers.name, strict=True)
+        if name in (table := n.c[component].dynamic.get("actual", ()))
+    }
+    if not stored:
+        return None
+    say("Real time uses the network's `actual` series; --actuals changes that.")
+    return pd.DataFrame(stored)
+
+
+def _read(path: str, kind: Any, names: list[str], args: Namespace, per_unit: bool = False) -> Any:
+    settings = {key: getattr(args, key) for key in _READING}
+    return fo.read_table(path, kind, names=names, per_unit=per_unit, **settings)
