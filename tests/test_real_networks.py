@@ -1,0 +1,118 @@
+"""Clear, simulate and settle on public networks."""
+
+import numpy as np
+import pypsa
+import pytest
+
+from pypsa_flexoptions import (
+    InputError,
+    add_flexibility_options,
+    audit,
+    examples,
+    results,
+)
+from tests.small import settled
+
+
+def load(data, name, snapshots=slice(None)):
+    n = pypsa.Network(data / "pypsa-networks" / f"{name}.nc")
+    n.set_snapshots(n.snapshots[snapshots])
+    return n
+
+
+def cleared(n, **keywords):
+    """Without deliverability, overloads are the only limits that exercise may break."""
+    assert n.optimize(include_objective_constant=False, **keywords) == ("ok", "optimal")
+    assert set(audit(n)["check"]) <= {"overload"}
+    found = results(n)
+    sold, bought = (t.T.groupby(["direction", "tier"]).sum() for t in (found.sold, found.bought))
+    np.testing.assert_allclose(sold.reindex_like(bought).fillna(0), bought, atol=1e-4)
+    return found
+
+
+def assert_load_is_met(n, rt):
+    supply = rt.dispatch.sum(axis=1) + rt.unserved.sum(axis=1) - rt.dumped.sum(axis=1)
+    for attr, sign in (("p_dispatch", 1), ("p_store", -1)):
+        supply += sign * rt.series("StorageUnit", attr).sum(axis=1)
+    demand = n.loads_t.p.sum(axis=1)
+    np.testing.assert_allclose(supply, np.tile(demand, len(rt.cost)), rtol=1e-7)
+
+
+def test_ac_dc_meshed(data):
+    n = load(data, "ac-dc-meshed")
+    add_flexibility_options(n)
+    found = cleared(n)
+    assert found.prices.columns.unique("zone").tolist() == ["system"]
+    wind = found.schedule.columns
+    mean = found.triggers.T.mul(found.probabilities, axis=0, level="level").groupby("name").sum().T
+    forecast = n.generators_t.p_max_pu[wind] * n.generators["p_nom_opt"][wind]
+    np.testing.assert_allclose(mean[wind], forecast, rtol=1e-6)
+    assert n.global_constraints.at["co2_limit", "mu"] < 0
+
+    rt, _ = settled(n)
+    assert_load_is_met(n, rt)
+    assert rt.cost.is_monotonic_decreasing
+    assert rt.expected_cost > found.expected_cost  # exercise meets the grid only in real time
+    assert rt.prices.max().max() == pytest.approx(2000)
+
+
+def test_two_weeks_of_model_energy(data):
+    n = load(data, "model-energy", slice(14 * 8))
+    add_flexibility_options(n)
+    found = cleared(n)
+    assert found.sold.empty  # storage sells only when picked, and load shedding never
+    assert found.locational_prices.columns.unique("bus").tolist() == ["electricity"]
+    # With no seller, an up tier is worth self-hedging it: 2000 times the chance of its exercise.
+    up = found.prices["system", "up"]
+    assert (up >= 2000 * found.probabilities.cumsum()[:-1].to_numpy() - 1e-6).all(axis=None)
+
+    rt, settlement = settled(n)
+    assert rt.expected_cost == pytest.approx(found.expected_cost)
+    margin = rt.probabilities @ settlement.gross_margins["Generator", "wind"]
+    wind = n.generators.loc["wind"]
+    # The farm earns its capital cost, and the tie-break, which is in the prices but costs nothing.
+    volume = found.bought["wind"] + found.self_hedged["wind"]
+    levels = [tier if way == "up" else 5 - tier for way, tier in volume.columns]
+    tie_break = 0.01 * 3 * (volume.sum() @ levels)
+    assert margin == pytest.approx(wind["p_nom_opt"] * wind["capital_cost"] + tie_break)
+
+
+def test_two_hours_of_scigrid(data):
+    n = load(data, "scigrid-de", slice(11, 13))
+    add_flexibility_options(n)
+    found = cleared(n)
+    assert found.schedule.shape == (2, 982)
+    assert found.self_hedged.xs("up", axis=1, level="direction").to_numpy().max() == 0
+    assert found.prices["system", "up"].diff(axis=1).min().min() > 0
+
+    rt, _ = settled(n)
+    assert_load_is_met(n, rt)
+    assert rt.cost.is_monotonic_decreasing
+    assert rt.expected_cost > found.expected_cost
+    assert rt.unserved.to_numpy().max() == pytest.approx(0, abs=1e-6)
+    limit = n.lines["s_nom"] * n.lines["s_max_pu"]
+    assert (rt.series("Line", "s").abs() - limit).max().max() == pytest.approx(0, abs=1e-5)
+
+
+def test_stochastic_network_is_refused(data):
+    n = pypsa.Network(data / "pypsa-networks" / "stochastic-network.nc")
+    with pytest.raises(InputError, match=r"scenarios.*get_scenario"):
+        add_flexibility_options(n)
+
+
+def test_a_summer_day_of_rts_gmlc_against_its_actual_wind(data):
+    n = examples.rts_gmlc(data / "rts-gmlc", "2020-07-10", 1)
+    found = cleared(n, mip_rel_gap=0.01)
+    assert found.gap <= 0.01
+    status = n.generators_t.status.loc[:, n.generators["committable"]]
+    np.testing.assert_allclose(status, status.round(), atol=1e-9)
+    costs = n.generators.loc[status.columns, "marginal_cost"]
+    assert costs.min() < n.buses_t.marginal_price.mean().mean() < costs.max()
+
+    actual = n.generators_t["actual"]
+    rt, settlement = settled(n, actual, solver_options={"mip_rel_gap": 0.01})
+    assert_load_is_met(n, rt)
+    np.testing.assert_allclose((rt.dispatch + rt.curtailed)[actual.columns], actual, atol=1e-5)
+    assert rt.unserved.to_numpy().max() == pytest.approx(0, abs=1e-6)
+    assert (rt.series("Generator", "status").to_numpy() >= status.to_numpy() - 1e-9).all()
+    assert settlement.cash_flows.loc["Generator", "make_whole"].min() >= 0
