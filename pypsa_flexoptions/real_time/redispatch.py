@@ -17,8 +17,6 @@ from pypsa_flexoptions.real_time.moves import SellerMoves
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
 
-__all__ = ["Balancing", "Outcome", "Redispatch"]
-
 _UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
 _SCHEDULED = _UNIT + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))"  # what a `Dispatch` holds
 _LEVELS = {"StorageUnit": "StorageUnit-state_of_charge", "Store": "Store-e"}
@@ -63,7 +61,14 @@ class Redispatch(Balancing):
         output = schedule.pick(self.market, buyers.component + "-p", buyers.name)
         return self._facing(program, available, np.where(buyers.is_load, -output, output))
 
-    def cap_cost(self, solution: Solution, awards: Awards) -> np.ndarray:
+    def outcome_after(
+        self, awards: Awards, solution: Solution, available: np.ndarray, value_storage: bool = True
+    ) -> Outcome:
+        """A study values stored energy itself, against the day's start and not the schedule."""
+        outcome = self.outcome(solution, available, awards.schedule if value_storage else None)
+        return replace(outcome, cost=outcome.cost + self._cap_cost(solution, awards))
+
+    def _cap_cost(self, solution: Solution, awards: Awards) -> np.ndarray:
         """Snapshots x 1: the worth of using more of the caps than was expected day ahead.
 
         At a binding cap's price, clean and dirty plants tie. Without this term the cost would

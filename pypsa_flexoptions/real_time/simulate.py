@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -149,6 +149,5 @@ def run_cases(
         search = Search(redispatch.facing(scheduled, schedule, available), solver)
         solution = search.priced(market.rules.commitment == "rounded")
         solution.require(f"Real time in case {label!r}")
-        outcome = redispatch.outcome(solution, available, schedule)
-        outcomes.append(replace(outcome, cost=outcome.cost + redispatch.cap_cost(solution, awards)))
+        outcomes.append(redispatch.outcome_after(awards, solution, available))
     return outcomes

@@ -15,7 +15,8 @@ from pypsa_flexoptions.inputs.grid import PowerFlow
 from pypsa_flexoptions.inputs.market import Market
 from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.inputs.tables import active
-from pypsa_flexoptions.real_time.redispatch import Balancing, Outcome, Redispatch
+from pypsa_flexoptions.real_time.balancing import Balancing, Outcome
+from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
@@ -126,7 +127,10 @@ class _Days:
         solution = self._solve(
             redispatch.facing(scheduled, awards.schedule, available[:today]), "real time"
         )
-        return awards, redispatch.outcome(solution.require("Real time"), available[:today])
+        solution.require("Real time")
+        return awards, redispatch.outcome_after(
+            awards, solution, available[:today], value_storage=False
+        )
 
     def _foresee(
         self, program: Program, market: Market, available: np.ndarray, today: int

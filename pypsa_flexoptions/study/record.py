@@ -8,7 +8,7 @@ import xarray as xr
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
 from pypsa_flexoptions.inputs.tables import ratio, sum_by
-from pypsa_flexoptions.real_time.redispatch import Outcome
+from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
 
 STATE = "state "  # the prefix of the variables from which the next piece starts
