@@ -155,7 +155,7 @@ def _has_market(model: linopy.Model) -> bool:
 
 def _check_current(n: Network, model: linopy.Model) -> None:
     """The market is read from the network, so the model must still be that network's."""
-    built_from = model.parameters[_INPUTS]
+    built_from = model.parameters[_INPUTS].to_numpy()
     snapshots = model.parameters["snapshots"].to_index()
     comparable = has_design(n) and snapshots.isin(n.snapshots).all()
     if not (

@@ -64,7 +64,11 @@ def write_awards(
     }
     for attr, values in notes.items():
         _write_note(n, attr, snapshots, values)
-    solve = {"objective": float(n.objective), "capital_cost": awards.capital_cost, "build": build}
+    solve = {
+        "objective": float(n.objective or 0.0),
+        "capital_cost": awards.capital_cost,
+        "build": build,
+    }
     n.meta = {**n.meta, META: {**n.meta[META], "solve": {**solve, "caps": awards.cap_prices}}}
 
 
@@ -126,7 +130,7 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
 def _solved_again(n: Network) -> bool:
     """Whether PyPSA has solved the network without the design. Some copies have no objective."""
     objective = n.meta[META]["solve"]["objective"]
-    return n.is_solved and not np.isclose(n.objective, objective, rtol=1e-9)
+    return n.is_solved and not np.isclose(n.objective or 0.0, objective, rtol=1e-9)
 
 
 def _solved(n: Network, snapshots: Sequence | None) -> pd.Index:

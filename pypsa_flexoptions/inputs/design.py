@@ -102,7 +102,9 @@ def load_design(n: Network) -> Design:
             f"version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
         )
     stored = dict(n.meta[META]["design"])
-    rules = {k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()}
+    rules: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()
+    }
     for key in _CHOICES:
         if (choice := stored[key]) is not None:
             stored[key] = Choice(tuple(map(tuple, choice["names"])), tuple(choice["carriers"]))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import pandas as pd
 import xarray as xr
@@ -19,9 +19,11 @@ PERFECT_FORESIGHT = "perfect_foresight"
 
 SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
 
-Triggers = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
-Selection = str | Iterable[str | tuple[str, str]] | pd.Series | pd.DataFrame | Mapping[str, Any]
-Values = float | Mapping[Any, Any] | pd.Series | pd.DataFrame | xr.DataArray
+Triggers: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
+Selection: TypeAlias = (
+    str | Iterable[str | tuple[str, str]] | pd.Series | pd.DataFrame | Mapping[str, Any]
+)
+Values: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame | xr.DataArray
 
 
 class Settings(TypedDict, total=False):

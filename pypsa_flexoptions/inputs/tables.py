@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from typing import Any, Self
 
@@ -87,7 +87,7 @@ def describe(component: str, names: Sequence[str]) -> list[str]:
     return [f"{component} {name!r}" for name in names]
 
 
-def unique_labels(components: Sequence[str], names: Sequence[str]) -> pd.Index:
+def unique_labels(components: Iterable[str], names: Iterable[str]) -> pd.Index:
     """Names, with the component added to a non-generator whose name another kind has too."""
     pairs = list(zip(components, names, strict=True))
     shared = pd.Series([name for _, name in set(pairs)], dtype=object).value_counts().to_dict()
