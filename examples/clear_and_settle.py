@@ -1,6 +1,6 @@
 """One day, from clearing to settlement, with a page of plots.
 
-    python examples/clear_and_settle.py [picture.png]
+python examples/clear_and_settle.py [picture.png]
 """
 
 import sys

@@ -52,8 +52,8 @@ class Problems:
 
         The `{}` fields of `rule` are filled from `values` at that place.
         """
-        for column in np.flatnonzero(bad.any(axis=0)):
-            rows = np.flatnonzero(bad[:, column])
+        for column in np.flatnonzero(bad.any(axis=0)).tolist():
+            rows = np.flatnonzero(bad[:, column]).tolist()
             shown = [np.round(v[rows[0], column], 6).tolist() for v in values]
             more = f" (and {len(rows) - 1} more)" if len(rows) > 1 else ""
             where = f"{labels[column]} at snapshot {snapshots[rows[0]]}{more}"

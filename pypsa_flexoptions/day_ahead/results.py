@@ -35,7 +35,8 @@ class Results:
         schedule: The buyers' day-ahead injections in MW.
         virtual: MW sold by the virtual bidder of the reserve design, by zone.
         probabilities: By level.
-        expected_cost: The objective without the tie-break (4e), over all cleared snapshots.
+        expected_cost: The objective without the tie-break (4e), over all cleared snapshots. Under
+            reserves it holds no cost of real time, so compare designs by `RealTime.expected_cost`.
         gap: The proven relative gap of the commitment; 0 for a linear model.
     """
 

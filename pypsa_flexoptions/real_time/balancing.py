@@ -31,6 +31,7 @@ class Outcome(Timed):
     dumped: np.ndarray  # by bus
     unmet: np.ndarray  # by zone: the soft balance
     cost: np.ndarray  # snapshots x 1: day-ahead and real time together
+    gap: float  # proven, where real time has commitments to decide
 
     def curtailed(self, market: Market) -> np.ndarray:
         buyers = market.buyers
@@ -129,6 +130,7 @@ class Balancing:
             dumped=value("dumped"),
             unmet=value("unmet"),
             cost=(running + curtailing.sum(axis=1) + drained.sum(axis=1))[:, None],
+            gap=solution.gap,
         )
 
     def _demand(self, available: np.ndarray) -> np.ndarray:

@@ -17,6 +17,7 @@ from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.inputs.actuals import Cases, read_cases
 from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -45,6 +46,11 @@ class RealTime:
     @property
     def expected_cost(self) -> float:
         return float(self.cost @ self.probabilities)
+
+    @property
+    def gap(self) -> float:
+        """The largest proven gap among the cases; 0 unless integer fast starts were decided."""
+        return float(np.max([outcome.gap for outcome in self._outcomes]))
 
     @property
     def prices(self) -> pd.DataFrame:
@@ -122,7 +128,10 @@ def simulate_real_time(
     cleared = read_cleared(n, snapshots)
     market, awards = cleared.market, cleared.awards
     cases = read_cases(actuals, market, awards.schedule.buyer_size(market))
-    choice = SolverChoice.silent(solver_name, solver_options)
+    options = dict(solver_options or {})
+    if solver_name == "highs" and (gap := float(awards.gap.max())) > DEFAULT_GAP:
+        options.setdefault("mip_rel_gap", gap)  # no more precise than the schedule it starts from
+    choice = SolverChoice.silent(solver_name, options)
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
         model = twin.optimize.create_model(

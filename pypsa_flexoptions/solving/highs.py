@@ -27,13 +27,13 @@ _CONDITIONS = {
     "kSolutionLimit": "terminated_by_limit",
     "kObjectiveTarget": "terminated_by_limit",
 }
-_DEFAULT_GAP = 1e-4  # HiGHS's own
+DEFAULT_GAP = 1e-4  # HiGHS's own
 
 
 class Highs:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = dict(options)
-        self.target_gap: float | None = float(self.options.get("mip_rel_gap", _DEFAULT_GAP))
+        self.target_gap: float | None = float(self.options.get("mip_rel_gap", DEFAULT_GAP))
         self._highs: Any = None
         self._loaded: tuple[Program, Folding] | None = None
 

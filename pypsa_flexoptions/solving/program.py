@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -252,7 +252,7 @@ def _check_supported(model: linopy.Model, matrices: Any) -> None:
         raise InputError(f"The market cannot be cleared with {reason}." for reason in found)
 
 
-def _positions(labels: np.ndarray, items: Iterator[tuple[str, Any]]) -> np.ndarray:
+def _positions(labels: np.ndarray, items: Iterable[tuple[str, Any]]) -> np.ndarray:
     """Position by label. The last entry stays -1, for the label -1."""
     positions = np.full(max((item.range[1] for _, item in items), default=0) + 1, -1)
     positions[labels] = np.arange(len(labels))

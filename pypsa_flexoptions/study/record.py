@@ -72,7 +72,7 @@ class Record:
             "curtailed": (outcome.curtailed(market) * weight).sum(),
             "dumped": (outcome.thrown_away(market) * weight).sum(),
             "virtual": (awards.virtual * weight).sum(),
-            "gap": awards.gap.max(),
+            "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),
             "real_time_price": (outcome.dispatch.prices * loads).sum(axis=1),
             "product_price": grid.zone_mean(awards.prices)[:, zones],

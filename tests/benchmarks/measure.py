@@ -89,6 +89,6 @@ def objectives(one, other, tolerance):
     apart_by = abs(one - other) / abs(other)
     verdict = "equal" if apart_by <= tolerance else "NOT EQUAL"
     print(
-        f"  objectives {one:,.2f} and {other:,.2f}: {apart_by:.1e} apart, {verdict} at {tolerance:g}",
+        f"  objectives {one:,.2f}, {other:,.2f}: {apart_by:.1e} apart, {verdict} at {tolerance:g}",
         flush=True,
     )

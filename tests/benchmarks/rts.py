@@ -74,9 +74,7 @@ def commitment():
             "at least 5x",
         )
         above = ours["objective"] / rows["objective"] - 1
-        print(
-            f"  cost against the literal rows: {above.min():+.2%} to {above.max():+.2%} (within 0.5%)"
-        )
+        print(f"  cost against theirs: {above.min():+.2%} to {above.max():+.2%} (within 0.5%)")
 
 
 def redispatch_by_hand(n, actual):
@@ -123,7 +121,7 @@ def cases():
 
 
 def settle_year():
-    """Without commitment and in long windows: the quickest way to solve it, so the hardest ratio."""
+    """Without commitment and in long windows: the quickest solve, so the hardest ratio."""
     n = network(days=None, committable=False)
     with timed() as solving:
         n.optimize.optimize_with_rolling_horizon(horizon=24 * 14, **SOLVE)
