@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import lru_cache
 
 import numpy as np
 from scipy.special import betainc, betaincinv
@@ -60,7 +61,7 @@ def default_levels(
         return np.repeat(forecast[..., None], len(p), axis=-1)
 
     # Linear interpolation keeps the order, the bounds and the mean of the grid's levels.
-    grid = _levels_on_grid(p, kind, spread)
+    grid = _levels_on_grid(tuple(p), kind, spread)
     slope = np.diff(grid, axis=0, append=grid[-1:])
     flat = forecast.ravel()
     levels = np.empty((flat.size, len(p)))
@@ -74,9 +75,10 @@ def default_levels(
     return levels.reshape(*forecast.shape, len(p))
 
 
-def _levels_on_grid(p: np.ndarray, kind: str, spread: float) -> np.ndarray:
+@lru_cache(maxsize=8)
+def _levels_on_grid(probabilities: tuple[float, ...], kind: str, spread: float) -> np.ndarray:
     """Levels for the forecasts 0, 1 / _STEPS, ..., 1."""
-    f = np.arange(1, _STEPS)[:, None] / _STEPS
+    p, f = np.array(probabilities), np.arange(1, _STEPS)[:, None] / _STEPS
     variance = spread**2 * (f * (1 - f)) ** (1 if kind == "wind" else 2)
     concentration = f * (1 - f) / variance - 1
     a, b = f * concentration, (1 - f) * concentration
