@@ -1,5 +1,6 @@
 """Studies on real Dask workers, killed and resumed."""
 
+import itertools
 import os
 import signal
 import subprocess
@@ -19,8 +20,13 @@ PIECES = 6
 
 
 def run(**how):
-    """Two designs over three days, linked by a ramp limit, in six pieces."""
+    """Two designs on a meshed grid over three days, linked by a ramp limit, in six pieces."""
     n = half_days()
+    ring = ["bus", "north", "east", "south", "west"]
+    n.add("Bus", ring[1:])
+    for k, (start, end) in enumerate(itertools.combinations(ring, 2)):
+        n.add("Line", f"{start}-{end}", bus0=start, bus1=end, x=0.1 + k / 70, s_nom=500)
+    n.generators.loc[["wind", "gas"], "bus"] = "north", "south"
     n.generators.loc["gas", ["ramp_limit_up", "ramp_limit_down"]] = 0.1
     actuals = wind(n, 70, 60, 150, 140, 50, 100)
     designs = ["energy_only", "flexibility_options"]

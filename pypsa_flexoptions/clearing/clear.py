@@ -44,12 +44,12 @@ def _with_likely_limits(
 ) -> Program:
     """With the flow limits that about bind in each snapshot alone, where they are cheap to find."""
     x, found, likely = np.zeros(len(program.cost)), [], np.empty(0, bool)
-    solver = SolverChoice.silent(choice.name, {}).open()
+    silent = SolverChoice.silent(choice.name, {})
     for snapshot in range(len(market.snapshots)):
         part = program.relaxed().window(snapshot, snapshot + 1, x)
         limits = FlowLimits(part, market.grid, power_flow)
         seeded = limits.add(part, likely) if likely.shape == limits.added.shape else part
-        if not (solution := Search(seeded, solver, limits).relaxation()).ok:
+        if not (solution := Search(seeded, silent.open(), limits).relaxation()).ok:
             continue
         columns = np.flatnonzero(program.time == snapshot)
         x[columns], likely = solution.x, limits.near(solution.x, _LIKELY)

@@ -28,6 +28,8 @@ _CONDITIONS = {
     "kObjectiveTarget": "terminated_by_limit",
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
+_PRICING, _CHOOSE, _DEVEX = "simplex_dual_edge_weight_strategy", -1, 1
+_MANY_ROWS = 100_000
 
 
 class Highs:
@@ -77,6 +79,10 @@ class Highs:
             )
             _set_costs(self._highs, program, folding)
             _add_rows(self._highs, folding, bounds, loaded)
+            if _PRICING not in self.options and loaded > _MANY_ROWS:
+                # New rows make HiGHS work out its steepest-edge weights again, one solve per row.
+                few = len(folding.kept) - loaded < loaded / 1000
+                self._highs.setOptionValue(_PRICING, _DEVEX if few else _CHOOSE)
         else:
             folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
             bounds = folding.bounds(program)

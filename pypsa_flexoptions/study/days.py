@@ -52,6 +52,9 @@ class _Days:
             linearized_unit_commitment=job.schedule.linearized_unit_commitment,
             consistency_check=False,
             include_objective_constant=False,
+            # PyPSA's default cycles differ from process to process, and with them which of
+            # several optima is found.
+            cycle_basis_method="paton",
         )
         self.layout = build_day_ahead(model, self.market)
         if job.extra_functionality is not None:

@@ -19,7 +19,9 @@ def clear(design):
         callback = as_literal_rows(n)
     with timed() as whole:
         n.optimize(extra_functionality=callback, **SOLVE)
-    broken = len(fo.audit(n)) if design == "deliverable" else None
+    broken = (
+        fo.audit(n).groupby("check")["excess"].max().to_dict() if design == "deliverable" else None
+    )
     return {"seconds": whole.seconds, "objective": n.objective, "broken": broken}
 
 
@@ -39,4 +41,6 @@ def literal():
 def deliverable():
     ours, plain = apart(clear, "deliverable"), apart(clear, "energy only")
     ratio("deliverable options and energy only", ours.seconds, plain.seconds, "at most 30x")
-    print(f"  peak memory {ours.memory:.2f} GB (under 8); {ours.broken} findings in the audit")
+    print(
+        f"  peak memory {ours.memory:.2f} GB (under 8); the audit's largest findings: {ours.broken}"
+    )
