@@ -87,3 +87,18 @@ def quiet(*others: str) -> Iterator[None]:
     finally:
         for logger, level in zip(loggers, levels, strict=True):
             logger.setLevel(level)
+
+
+@contextmanager
+def without_remarks_on(prefix: str) -> Iterator[None]:
+    """PyPSA logs each variable that it cannot write to the network. We write ours ourselves."""
+
+    def is_about_others(record: logging.LogRecord) -> bool:
+        return f"'{prefix}" not in record.getMessage()
+
+    logger = logging.getLogger(OptimizationAccessor.__module__)
+    logger.addFilter(is_about_others)
+    try:
+        yield
+    finally:
+        logger.removeFilter(is_about_others)

@@ -73,6 +73,10 @@ class MarketAccessor(_pypsa.Accessor):
             extra_functionality(n, model.parameters["snapshots"].to_index())
         return super().solve_model(*args, **kwargs)
 
+    def assign_solution(self) -> None:
+        with _pypsa.without_remarks_on(PREFIX):
+            super().assign_solution()
+
     def post_processing(self) -> None:
         super().post_processing()
         clearing = _clearings.get(self.network.model)
