@@ -41,6 +41,8 @@ def deliverable():
 
 def commit(day, method):
     n = network(day, commitment="exact" if method == "literal" else method)
+    # The paper's rows do not hold exercise to these limits, so with them the markets would differ.
+    n.generators[["ramp_limit_start_up", "ramp_limit_shut_down"]] = np.nan
     callback = as_literal_rows(n) if method == "literal" else None
     options = {**HIGHS, "mip_rel_gap": 0.005, "time_limit": 150}
     with timed() as whole:
