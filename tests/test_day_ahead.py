@@ -108,7 +108,7 @@ def test_options_balance_within_zones():
     n = network(wind_at="north")
     n.add("Line", "line", bus0="north", bus1="bus", x=0.1, s_nom=1000)
     plant(n, "gas", 300, 50)
-    plant(n, "local", 100, 50, bus="north")
+    plant(n, "local", 20, 50, bus="north")  # any larger, and its schedule would not be unique
     cleared = clear(n, ramp={"local": 10}, zones={"north": "N", "bus": "S"})
     # Only the local plant's 10 MW up and 10 MW down count, so 50, 70 or 70 MW of wind are used.
     assert cleared.expected_cost == near(50 * (200 - 190 / 3))
