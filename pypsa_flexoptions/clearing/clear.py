@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import numpy as np
-from scipy import sparse
-
+from pypsa_flexoptions.clearing.head_start import start_deliverable
 from pypsa_flexoptions.clearing.virtual import place_virtual_bids
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
 from pypsa_flexoptions.inputs.grid import PowerFlow
@@ -15,8 +13,6 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
-_LIKELY = 0.1  # a limit this close in one snapshot alone may bind when all are solved together
-
 
 def clear(
     program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice, binding: int
@@ -25,38 +21,16 @@ def clear(
 
     Snapshots after the first `binding` are a look-ahead, in which nobody bids virtually.
     """
-    limits = None
+    search = Search(program, choice.for_task("day ahead"))
     if market.deliverable and market.tiers.size:
+        search.lazy = limits = FlowLimits(program, market.grid, power_flow)
         if program.is_large_and_loose():
-            program = _with_likely_limits(program, market, power_flow, choice)
-        limits = FlowLimits(program, market.grid, power_flow)
-    search = Search(program, choice.for_task("day ahead"), limits)
+            search.program = start_deliverable(
+                program, market, limits, choice.for_preparation(), search.began
+            )
     if market.rules.kind == RESERVES and market.rules.virtual_bidder:
         relaxation = place_virtual_bids(search, market, choice, binding)
         if not relaxation.ok:
             return search.program, relaxation
     solution = search.priced(market.rules.commitment == "rounded")
     return search.program, solution
-
-
-def _with_likely_limits(
-    program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice
-) -> Program:
-    """With the flow limits that about bind in each snapshot alone, where they are cheap to find."""
-    x, found, likely = np.zeros(len(program.cost)), [], np.empty(0, bool)
-    silent = SolverChoice.silent(choice.name, {})
-    for snapshot in range(len(market.snapshots)):
-        part = program.relaxed().window(snapshot, snapshot + 1, x)
-        limits = FlowLimits(part, market.grid, power_flow)
-        seeded = limits.add(part, likely) if likely.shape == limits.added.shape else part
-        if not (solution := Search(seeded, silent.open(), limits).relaxation()).ok:
-            continue
-        columns = np.flatnonzero(program.time == snapshot)
-        x[columns], likely = solution.x, limits.near(solution.x, _LIKELY)
-        rows, tight = slice(len(part.row_lower), None), limits.add(part, likely)
-        widened = tight.matrix[rows] @ sparse.eye_array(len(x), format="csr")[columns]
-        found.append((widened, tight.row_lower[rows], tight.row_upper[rows]))
-    if not found:
-        return program
-    matrices, lower, upper = zip(*found, strict=True)
-    return program.with_rows(sparse.vstack(matrices), np.concatenate(lower), np.concatenate(upper))

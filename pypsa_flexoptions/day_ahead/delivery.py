@@ -91,7 +91,7 @@ class FlowLimits:
     """
 
     def __init__(self, program: Program, grid: Grid, power_flow: PowerFlow) -> None:
-        self._power_flow = power_flow
+        self.power_flow = power_flow
         self._injection = program.columns[PREFIX + "injection"].index  # snapshot, level, bus
         flows = np.hstack([program.positions(f"{c}-s", x) for c, x in power_flow.names.items()])
         watched = [(c, name) in grid.watched for c, x in power_flow.names.items() for name in x]
@@ -106,22 +106,22 @@ class FlowLimits:
         self._by_branch = entries(
             (rows.sum(), flows.shape[1]), (on_flows.row, branch, on_flows.data)
         )
-        self._snapshot = np.zeros(rows.sum(), int)
-        self._snapshot[on_flows.row] = snapshot
-        self.added = np.zeros((rows.sum(), self._injection.shape[1]), bool)
+        self.snapshot = np.zeros(rows.sum(), int)
+        self.snapshot[on_flows.row] = snapshot
+        self.rows = np.full((rows.sum(), self._injection.shape[1]), -1)  # of those that were added
 
     def __call__(self, program: Program, x: np.ndarray) -> Program | None:
         """The program with the limits that `x` breaks, and those it nearly does; else None."""
-        if not (self.near(x, 0.0) & ~self.added).any():
+        if not (self.near(x, 0.0) & (self.rows < 0)).any():
             return None
-        return self.add(program, self.near(x, _NEARLY) & ~self.added)
+        return self.add(program, self.near(x, _NEARLY) & (self.rows < 0))
 
     def near(self, x: np.ndarray, margin: float) -> np.ndarray:
         """Limits x levels: those that `x` breaks, or comes within this share of."""
-        if not self.added.size:
-            return self.added
+        if not self.rows.size:
+            return self.rows >= 0
         snapshots, levels, buses = self._injection.shape
-        change = self._power_flow.flows(take(x, self._injection).reshape(-1, buses).T)
+        change = self.power_flow.flows(take(x, self._injection).reshape(-1, buses).T)
         change = change.reshape(-1, snapshots, levels).transpose(1, 0, 2).reshape(-1, levels)
         loading = (self._limits @ x)[:, None] + self._by_flow @ change
         lower, upper = (bound[:, None] for bound in self._bounds)
@@ -131,9 +131,9 @@ class FlowLimits:
     def add(self, program: Program, limits: np.ndarray) -> Program:
         """The program with the marked limits (limits x levels)."""
         row, level = np.nonzero(limits)
-        self.added |= limits
-        factors = self._power_flow.factors(self._by_branch[row])
+        self.rows[row, level] = len(program.row_lower) + np.arange(len(row))
+        factors = self.power_flow.factors(self._by_branch[row])
         factors[np.abs(factors) < 1e-9] = 0
-        place = np.arange(len(row))[:, None], self._injection[self._snapshot[row], level]
+        place = np.arange(len(row))[:, None], self._injection[self.snapshot[row], level]
         added = self._limits[row] + entries((len(row), len(program.cost)), (*place, factors))
         return program.with_rows(sparse.csr_array(added), *(bound[row] for bound in self._bounds))

@@ -2,15 +2,35 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import highspy
 import numpy as np
 
 from pypsa_flexoptions.solving.folding import Bounds, Folding
-from pypsa_flexoptions.solving.program import Block, Program, last_snapshots, put
+from pypsa_flexoptions.solving.program import Basis, Block, Program, last_snapshots, put
 
-_AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+_AT_BOUND, BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+
+
+def slack(columns: int, rows: int) -> Basis:
+    """The basis to start from when nothing is known."""
+    return Basis(np.full(columns, _AT_BOUND, object), np.full(rows, BASIC, object), np.empty(0))
+
+
+def unfolded(highs: Any, program: Program, folding: Folding) -> Basis:
+    """HiGHS's basis, for all of the program's columns and rows."""
+    basis, known = slack(len(program.cost), len(program.row_lower)), highs.getBasis()
+    if known.valid:
+        basis.columns[folding.free], basis.rows[folding.kept] = known.col_status, known.row_status
+    return basis
+
+
+def folded(basis: Basis, program: Program, folding: Folding) -> Any:
+    rows = slack(0, len(program.row_lower)).rows
+    rows[: len(basis.rows)] = basis.rows
+    return _basis(basis.columns[folding.free], rows[folding.kept])
 
 
 def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, Folding]) -> Any:
@@ -21,7 +41,7 @@ def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, F
     statuses = []
     for known, default, (before, after) in zip(
         (basis.col_status, basis.row_status),
-        (_AT_BOUND, _BASIC),
+        (_AT_BOUND, BASIC),
         zip(_places(*old), _places(*new), strict=True),
         strict=True,
     ):
@@ -31,7 +51,13 @@ def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, F
     return _basis(*statuses)
 
 
-def snapshot_by_snapshot(program: Program, folding: Folding, bounds: Bounds) -> Any:
+def snapshot_by_snapshot(
+    program: Program,
+    folding: Folding,
+    bounds: Bounds,
+    open_highs: Callable[[], Any],
+    run: Callable[[Any], str],
+) -> Any:
     """A basis put together from each snapshot's own optimum, given the snapshots before it.
 
     A simplex step costs more the larger the program, so most steps are best taken in the small
@@ -39,26 +65,21 @@ def snapshot_by_snapshot(program: Program, folding: Folding, bounds: Bounds) -> 
     """
     time, cost = program.time[folding.free], program.cost[folding.free]
     row_time = last_snapshots(folding.matrix, time)
-    x = np.zeros(len(time))
-    col_status, row_status = (
-        np.full(len(x), _AT_BOUND, object),
-        np.full(len(row_time), _BASIC, object),
-    )
+    x, start = np.zeros(len(time)), slack(len(time), len(row_time))
     for snapshot in range(time.max() + 1):
         columns, rows = np.flatnonzero(time == snapshot), np.flatnonzero(row_time == snapshot)
         block = folding.matrix[rows]
         known, block = block @ x, block[:, columns]
-        highs = highspy.Highs()
+        highs = open_highs()
         highs.silent()
         highs.addVars(len(columns), bounds.lower[columns], bounds.upper[columns])
         highs.changeColsCost(len(columns), np.arange(len(columns)), cost[columns])
         limits = bounds.row_lower[rows] - known, bounds.row_upper[rows] - known
         highs.addRows(len(rows), *limits, block.nnz, block.indptr, block.indices, block.data)
-        highs.run()
-        if highs.getModelStatus() == highspy.HighsModelStatus.kOptimal:
+        if run(highs) == "optimal":
             x[columns], basis = highs.getSolution().col_value, highs.getBasis()
-            col_status[columns], row_status[rows] = basis.col_status, basis.row_status
-    return _basis(col_status, row_status)
+            start.columns[columns], start.rows[rows] = basis.col_status, basis.row_status
+    return _basis(start.columns, start.rows)
 
 
 def _basis(columns: np.ndarray, rows: np.ndarray) -> Any:

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import threading
+import time
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -13,7 +15,7 @@ from scipy import sparse
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving import bases
 from pypsa_flexoptions.solving.folding import Bounds, Folding
-from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.program import Basis, Program
 from pypsa_flexoptions.solving.solution import Solution
 
 _CONDITIONS = {
@@ -28,8 +30,7 @@ _CONDITIONS = {
     "kObjectiveTarget": "terminated_by_limit",
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
-_PRICING, _CHOOSE, _DEVEX = "simplex_dual_edge_weight_strategy", -1, 1
-_MANY_ROWS = 100_000
+_PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 
 
 class Highs:
@@ -38,10 +39,26 @@ class Highs:
         self.target_gap: float | None = float(self.options.get("mip_rel_gap", DEFAULT_GAP))
         self._highs: Any = None
         self._loaded: tuple[Program, Folding] | None = None
+        self._deadline = np.inf
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
     ) -> Solution:
+        self._deadline = time.monotonic() + float(self.options.get("time_limit", np.inf)) - spent
+        if program.basis is None or program.integer.any():
+            return self._solve(program, start)
+        # Only at the costs that it was found with is the basis a good start.
+        solution = self._solve(program.priced(program.basis.duals), start)
+        if not solution.ok:
+            return solution
+        solution.duals[: len(program.basis.duals)] += program.basis.duals
+        objective = float(program.costs(solution.x).sum())
+        return replace(solution, objective=objective, bound=objective)
+
+    def basis(self) -> Basis | None:
+        return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
+
+    def _solve(self, program: Program, start: np.ndarray | None) -> Solution:
         integer = bool(program.integer.any())
         fixed = (program.lower == program.upper) & (np.diff(program.hessian.indptr) == 0)
         if integer:  # a search reuses nothing, and must not disturb the basis that is kept
@@ -56,13 +73,10 @@ class Highs:
             highs = self._highs
         if not bounds.feasible:
             return Solution("infeasible")
-        if "time_limit" in self.options:
-            left = max(float(self.options["time_limit"]) - spent, 0.0)
-            highs.setOptionValue("time_limit", highs.getRunTime() + left)
-        condition = _run(highs, integer)
+        condition = self._run(highs, integer)
         if condition == "unknown" and not integer:  # a basis can go bad numerically
             highs.clearSolver()
-            condition = _run(highs, integer)
+            condition = self._run(highs, integer)
         return _read(highs, condition, program, folding, bounds)
 
     def _update(self, program: Program, fixed: np.ndarray) -> tuple[Folding, Bounds]:
@@ -79,29 +93,39 @@ class Highs:
             )
             _set_costs(self._highs, program, folding)
             _add_rows(self._highs, folding, bounds, loaded)
-            if _PRICING not in self.options and loaded > _MANY_ROWS:
-                # New rows make HiGHS work out its steepest-edge weights again, one solve per row.
-                few = len(folding.kept) - loaded < loaded / 1000
-                self._highs.setOptionValue(_PRICING, _DEVEX if few else _CHOOSE)
         else:
             folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
             bounds = folding.bounds(program)
-            basis = None
-            if self.options.get("solver", "simplex") in ("simplex", "choose"):
-                basis = old and bases.carried_over(self._highs, old, (program, folding))
-                if basis is None and program.is_large_and_loose():
-                    basis = bases.snapshot_by_snapshot(program, folding, bounds)
+            basis = self._start(program, folding, bounds)
             self._highs = self._load(program, folding, bounds)
-            if basis is not None and not program.hessian.nnz:
+            if basis is not None:
                 self._highs.setBasis(basis)
+            if program.basis is not None and _PRICING not in self.options:
+                # Each new row would make HiGHS work out all its steepest-edge weights again.
+                self._highs.setOptionValue(_PRICING, _DEVEX)
         self._loaded = program, folding
         return folding, bounds
 
-    def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
-        highs, free = highspy.Highs(), folding.free
+    def _start(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
+        """The best starting basis at hand, or None."""
+        if program.hessian.nnz or self.options.get("solver", "choose") not in ("simplex", "choose"):
+            return None
+        if program.basis is not None:
+            return bases.folded(program.basis, program, folding)
+        basis = self._loaded and bases.carried_over(self._highs, self._loaded, (program, folding))
+        if basis is None and program.is_large_and_loose():
+            return bases.snapshot_by_snapshot(program, folding, bounds, self._open, self._run)
+        return basis
+
+    def _open(self) -> Any:
+        highs = highspy.Highs()
         for name, value in self.options.items():
             if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        return highs
+
+    def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
+        highs, free = self._open(), folding.free
         highs.addVars(len(free), bounds.lower, bounds.upper)
         _set_costs(highs, program, folding)
         _add_rows(highs, folding, bounds, 0)
@@ -112,6 +136,21 @@ class Highs:
             triangular = int(highspy.HessianFormat.kTriangular)
             highs.passHessian(len(free), half.nnz, triangular, half.indptr, half.indices, half.data)
         return highs
+
+    def _run(self, highs: Any, integer: bool = False) -> str:
+        """In a thread of its own, so that Ctrl-C works and `threads` can differ between solves."""
+        left = max(self._deadline - time.monotonic(), 0.0)
+        highs.setOptionValue("time_limit", highs.getRunTime() + left)
+        stop = threading.Event()
+        if integer:
+            highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
+        thread = threading.Thread(target=highs.run, daemon=True)
+        thread.start()
+        try:
+            thread.join()
+        finally:
+            stop.set()
+        return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
 
 
 def _set_costs(highs: Any, program: Program, folding: Folding) -> None:
@@ -124,20 +163,6 @@ def _add_rows(highs: Any, folding: Folding, bounds: Bounds, first: int) -> None:
     if count := len(folding.kept) - first:
         new, rows = folding.matrix[first:], (bounds.row_lower[first:], bounds.row_upper[first:])
         highs.addRows(count, *rows, new.nnz, new.indptr, new.indices, new.data)
-
-
-def _run(highs: Any, integer: bool) -> str:
-    """Run in a thread of its own, so that Ctrl-C works and `threads` can differ between solves."""
-    stop = threading.Event()
-    if integer:
-        highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
-    thread = threading.Thread(target=highs.run, daemon=True)
-    thread.start()
-    try:
-        thread.join()
-    finally:
-        stop.set()
-    return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
 
 
 def _read(

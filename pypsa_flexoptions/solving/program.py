@@ -38,7 +38,16 @@ class Block:
         return np.where(found >= 0, self.index[..., found], -1)
 
 
-def take(values: np.ndarray, positions: np.ndarray, absent: float = 0.0) -> np.ndarray:
+@dataclass(frozen=True)
+class Basis:
+    """Where the simplex may start. Rows that were added since are basic."""
+
+    columns: np.ndarray  # HiGHS's statuses
+    rows: np.ndarray
+    duals: np.ndarray  # of equations that are basic here, yet were priced when it was found
+
+
+def take(values: np.ndarray, positions: np.ndarray, absent: Any = 0.0) -> np.ndarray:
     """`values[positions]`, with `absent` at -1."""
     return np.where(positions >= 0, values[positions], absent)
 
@@ -82,6 +91,7 @@ class Program:
     rows: dict[str, Block]
     # Programs whose lineages share a beginning share those rows, so a solver can keep its basis.
     lineage: tuple[object, ...] = field(default_factory=lambda: (object(),))
+    basis: Basis | None = None
 
     @classmethod
     def from_model(cls, model: linopy.Model) -> Program:
@@ -147,7 +157,11 @@ class Program:
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros_like(self.integer))
 
-    def fixed(self, columns: np.ndarray, x: np.ndarray) -> Program:
+    def priced(self, duals: np.ndarray) -> Program:
+        """With the first rows charged at these duals. For equations, that moves no optimum."""
+        return replace(self, cost=self.cost - duals @ self.matrix[: len(duals)])
+
+    def fixed(self, columns: np.ndarray, x: np.ndarray | float) -> Program:
         """With the marked columns fixed at `x`, and continuous."""
         return replace(
             self,
@@ -195,6 +209,7 @@ class Program:
             time=np.r_[self.time, np.nonzero(where)[0]],
             columns={**self.columns, name: Block(np.where(where, new + len(self.cost), -1))},
             lineage=(object(),),
+            basis=None,
         )
 
     def select(
@@ -217,15 +232,19 @@ class Program:
             rows=_renumbered(self.rows, rows),
         )
 
+    def within(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
+        """Which rows and columns make up a `window`."""
+        latest = last_snapshots(self.matrix, self.time)
+        rows, columns = (((t >= start) & (t < stop)) | (t < 0) for t in (latest, self.time))
+        return rows, columns
+
     def window(self, start: int, stop: int, past: np.ndarray | None = None) -> Program:
         """The snapshots from `start` up to `stop`, given the values `past` of earlier columns.
 
         A row belongs to the last snapshot in it. So minimum up and down times, ramps and storage
         all continue from what happened before.
         """
-        latest = last_snapshots(self.matrix, self.time)
-        rows, columns = (((t >= start) & (t < stop)) | (t < 0) for t in (latest, self.time))
-        part = self.select(rows, columns, past)
+        part = self.select(*self.within(start, stop), past)
 
         def cut(blocks: dict[str, Block]) -> dict[str, Block]:
             return {

@@ -24,7 +24,7 @@ class Search:
     program: Program
     solver: Solver
     lazy: LazyRows | None = None
-    _began: float = field(default_factory=time.monotonic)
+    began: float = field(default_factory=time.monotonic)  # a time limit counts from here
 
     def relaxation(self) -> Solution:
         return self._solve(Program.relaxed)
@@ -73,7 +73,7 @@ class Search:
         timed: bool = True,
     ) -> Solution:
         while True:
-            spent = time.monotonic() - self._began if timed else 0.0
+            spent = time.monotonic() - self.began if timed else 0.0
             solution = self.solver.solve(variant(self.program), start, spent)
             if not solution.ok or self.lazy is None:
                 return solution

@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 
 from pypsa_flexoptions.errors import SolveError
-from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.program import Basis, Program
 
 
 @dataclass(frozen=True)
@@ -40,3 +40,6 @@ class Solver(Protocol):
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
     ) -> Solution:
         """Solve, from the integer solution `start`, with `spent` seconds of a time limit gone."""
+
+    def basis(self) -> Basis | None:
+        """That of the last linear program, if the solver keeps one."""

@@ -42,6 +42,11 @@ class SolverChoice:
             )
         return cls(name, {**_SILENCE.get(name, {}), **(options or {})})
 
+    def for_preparation(self) -> SolverChoice:
+        """With the same options, and no log."""
+        keywords = {k: v for k, v in self.keywords.items() if k != "log_fn"}
+        return SolverChoice(self.name, {**keywords, **_SILENCE.get(self.name, {})})
+
     def check(self, integer: bool, quadratic: bool) -> None:
         if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
             raise InputError(
@@ -101,6 +106,9 @@ class _ThroughLinopy:
         if not _are_prices(program, x, duals):
             return WithSquares(Highs({"output_flag": False})).solve(program)
         return Solution(condition, x, duals, objective, objective)
+
+    def basis(self) -> None:
+        return None
 
 
 def _are_prices(program: Program, x: np.ndarray, duals: np.ndarray) -> bool:

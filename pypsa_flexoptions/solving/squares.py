@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.program import Basis, Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
 # In units of x * sqrt(curvature), where the square is z^2 / 2. The shortest chord is ten times
@@ -58,6 +58,9 @@ class WithSquares:
                 return Solution("optimal", x, solution.duals[:rows], objective, objective)
         return Solution("iteration_limit")
 
+    def basis(self) -> Basis | None:
+        return None if self._lineage else self._solver.basis()
+
 
 def _with_chords(program: Program, curved: np.ndarray, scale: np.ndarray) -> Program:
     """Rows `scale * x - steps up + steps down = centre`, with a column for each step."""
@@ -78,4 +81,5 @@ def _with_chords(program: Program, curved: np.ndarray, scale: np.ndarray) -> Pro
         upper=np.r_[program.upper, length],
         integer=np.zeros(total, bool),
         lineage=(object(),),
+        basis=None,
     )
