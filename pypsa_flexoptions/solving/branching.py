@@ -14,14 +14,20 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions.solving.program import Program, entries, put
+from pypsa_flexoptions.solving.program import Program, entries
 from pypsa_flexoptions.solving.solution import Solution
 
 Variant = Callable[[Program], Program]
 
-WHOLE = 1e-6  # a value this close to a whole number is one
+_WHOLE = 1e-6  # a value this close to a whole number is one
 _ALIKE = 0.9  # units down to this share of the largest's size count as one class
 _BRANCHINGS = 150  # after these, a solver's cuts are the better tool
+
+
+def is_within_reach(program: Program, x: np.ndarray) -> bool:
+    """Whether a dive from `x` is likely to end in time. It branches a few times per snapshot."""
+    undecided = program.integer & (fraction_of(x) > 0)
+    return len(np.unique(program.time[undecided])) <= _BRANCHINGS / 3
 
 
 @dataclass(frozen=True)
@@ -110,7 +116,7 @@ class Tree:
                 children.append(_Node(solution.objective, limits, solution.x[self._integer]))
             elif solution.condition != "infeasible":
                 self._closed = min(self._closed, node.objective)
-        if not _fraction(node.whole).any():
+        if not fraction_of(node.whole).any():
             self._accept(node)
         return children
 
@@ -125,12 +131,12 @@ class Tree:
 
     def _split(self, whole: np.ndarray) -> list[_Limit]:
         """Among the largest fractional units: a count if one is fractional, else one status."""
-        if not (fraction := _fraction(whole)).any():
+        if not (fraction := fraction_of(whole)).any():
             return []
         largest = self._size == self._size[fraction > 0].max()
         counts = self._sums @ (whole * largest)
-        if _fraction(counts).any():
-            at = _fraction(counts).argmax()
+        if fraction_of(counts).any():
+            at = fraction_of(counts).argmax()
             kind, position, value = "row_", self._counts.first + at, counts[at]
         else:
             at = (fraction * largest).argmax()
@@ -140,9 +146,10 @@ class Tree:
         return [up, down] if value % 1 < 0.5 else [down, up]  # the likelier last, to keep its basis
 
 
-def _fraction(values: np.ndarray) -> np.ndarray:
+def fraction_of(values: np.ndarray) -> np.ndarray:
+    """The distance to the nearest whole number."""
     distance = np.abs(values - values.round())
-    return np.where(distance > WHOLE, distance, 0.0)
+    return np.where(distance > _WHOLE, distance, 0.0)
 
 
 def _limited(limits: tuple[_Limit, ...]) -> Variant:

@@ -37,6 +37,10 @@ class Highs:
     def __init__(self, options: Mapping[str, Any]) -> None:
         self.options = dict(options)
         self.target_gap: float | None = float(self.options.get("mip_rel_gap", DEFAULT_GAP))
+        self._limit = float(self.options.get("time_limit", np.inf))
+        self._simplex = self.options.get("solver", "choose") in ("simplex", "choose")
+        steered = any(name.startswith("mip_") and name != "mip_rel_gap" for name in self.options)
+        self.branching_time = self._limit / 2 if self._simplex and not steered else 0.0
         self._highs: Any = None
         self._loaded: tuple[Program, Folding] | None = None
         self._deadline = np.inf
@@ -44,7 +48,7 @@ class Highs:
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
     ) -> Solution:
-        self._deadline = time.monotonic() + float(self.options.get("time_limit", np.inf)) - spent
+        self._deadline = time.monotonic() + self._limit - spent
         if program.basis is None or program.integer.any():
             return self._solve(program, start)
         # Only at the costs that it was found with is the basis a good start.
@@ -108,7 +112,7 @@ class Highs:
 
     def _start(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
         """The best starting basis at hand, or None."""
-        if program.hessian.nnz or self.options.get("solver", "choose") not in ("simplex", "choose"):
+        if program.hessian.nnz or not self._simplex:
             return None
         if program.basis is not None:
             return bases.folded(program.basis, program, folding)

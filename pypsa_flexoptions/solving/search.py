@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pypsa_flexoptions.solving.branching import Counts, Tree, Variant, fraction_of, is_within_reach
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
@@ -32,7 +33,7 @@ class Search:
     def priced(self, rounded: bool = False) -> Solution:
         """The best solution, with the duals of the program that has its integers fixed.
 
-        With `rounded`, statuses that the relaxation leaves whole are kept if that can be done.
+        With `rounded`, the first solution that rounding the relaxation gives is kept.
         """
         integer = self.program.integer
         if not integer.any():
@@ -52,11 +53,9 @@ class Search:
         relaxed = self.relaxation()
         if not relaxed.ok:
             return relaxed
-        guess = Solution("unknown")
+        guess = Solution("unknown", bound=relaxed.objective)
         if rounded or target is not None:
-            settled, whole = _settled(self.program, relaxed.x), np.round(relaxed.x)
-            guess = self._solve(lambda program: program.fixed(settled, whole))
-            guess = replace(guess, bound=relaxed.objective)
+            guess = self._round(relaxed, np.inf if rounded or target is None else target)
         if guess.ok and target is not None and guess.gap <= target:
             return replace(guess, condition="optimal")
         if guess.ok and rounded:
@@ -64,11 +63,26 @@ class Search:
         best = self._solve(lambda program: program, guess.x if guess.ok else None)
         if not best.ok and guess.ok:
             return replace(guess, condition=best.condition)
-        return replace(best, bound=float(np.fmax(best.bound, relaxed.objective)))
+        return replace(best, bound=float(np.fmax(best.bound, guess.bound)))
+
+    def _round(self, relaxed: Solution, gap: float) -> Solution:
+        """By branching where that is quick. Else the solver decides what is still fractional."""
+        if self._may_branch() and is_within_reach(self.program, relaxed.x):
+            counts = Counts.of(self.program)
+            self.program = counts.added_to(self.program)
+            tree = Tree(self.program.integer, counts, self._solve)
+            if (found := tree.search(relaxed, gap, self._may_branch)).ok:
+                return found
+        settled, whole = _settled(self.program, relaxed.x), np.round(relaxed.x)
+        found = self._solve(lambda program: program.fixed(settled, whole))
+        return replace(found, bound=relaxed.objective)
+
+    def _may_branch(self) -> bool:
+        return time.monotonic() - self.began < self.solver.branching_time
 
     def _solve(
         self,
-        variant: Callable[[Program], Program],
+        variant: Variant,
         start: np.ndarray | None = None,
         timed: bool = True,
     ) -> Solution:
@@ -87,8 +101,7 @@ def _settled(program: Program, x: np.ndarray) -> np.ndarray:
     settled = np.zeros(len(x), bool)
     for name, block in program.columns.items():
         if name.endswith("-status") and block.timed:
-            status = take(x, block.index)
-            near = np.abs(status - np.round(status)) > 1e-6
+            near = fraction_of(take(x, block.index)) > 0
             for _ in range(_NEIGHBOURS):
                 near[1:] |= near[:-1].copy()
                 near[:-1] |= near[1:].copy()

@@ -35,6 +35,7 @@ class Solution:
 
 class Solver(Protocol):
     target_gap: float | None  # None if the solver cannot take a starting solution
+    branching_time: float  # seconds of its time limit that a search of our own may take
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0

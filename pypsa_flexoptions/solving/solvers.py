@@ -77,6 +77,7 @@ class SolverChoice:
 class _ThroughLinopy:
     choice: SolverChoice
     target_gap: float | None = None
+    branching_time: float = 0.0  # each node would start from nothing
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float = 0.0

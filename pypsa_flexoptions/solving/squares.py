@@ -26,6 +26,7 @@ class WithSquares:
 
     def __init__(self, solver: Solver) -> None:
         self._solver, self.target_gap = solver, solver.target_gap
+        self.branching_time = solver.branching_time
         self._lineage: tuple[object, ...] = ()
         self._chords: Program
         self._centre = np.empty(0)
