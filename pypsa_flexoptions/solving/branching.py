@@ -21,13 +21,16 @@ Variant = Callable[[Program], Program]
 
 _WHOLE = 1e-6  # a value this close to a whole number is one
 _ALIKE = 0.9  # units down to this share of the largest's size count as one class
-_BRANCHINGS = 150  # after these, a solver's cuts are the better tool
+_DIVE = 150  # branchings at most, to a first solution
+_STINT = 40  # branchings between two looks at the progress
+_STINTS = 10
+_PROGRESS = 1 / 3  # of the way to the target gap. With less, a solver's cuts are the better tool.
 
 
 def is_within_reach(program: Program, x: np.ndarray) -> bool:
     """Whether a dive from `x` is likely to end in time. It branches a few times per snapshot."""
     undecided = program.integer & (fraction_of(x) > 0)
-    return len(np.unique(program.time[undecided])) <= _BRANCHINGS / 3
+    return len(np.unique(program.time[undecided])) <= _DIVE / 3
 
 
 @dataclass(frozen=True)
@@ -88,27 +91,44 @@ class Tree:
         self._best = Solution("unknown")
 
     def search(self, root: Solution, gap: float, in_time: Callable[[], bool]) -> Solution:
-        """Dive to a solution, then raise the bound until it is within `gap` or the budget is spent.
+        """Dive to a solution, then raise the bound towards `gap` for as long as that goes well.
 
         The result may be no solution, but its bound always holds.
         """
-        node: _Node | None = _Node(root.objective, (), root.x[self._integer])
-        for _ in range(_BRANCHINGS):
-            if node is None and self._open:
-                node = heapq.heappop(self._open)
-            if node is None or not in_time() or self._result(node).gap <= gap:
+        self._dive(_Node(root.objective, (), root.x[self._integer]), in_time)
+        for _ in range(_STINTS if self._best.ok else 0):
+            before = self._result().gap
+            for _ in range(_STINT):
+                if not (self._open and self._result().gap > gap and in_time()):
+                    return self._result()
+                self._keep(self._branch(heapq.heappop(self._open)))
+            if before - self._result().gap < _PROGRESS * (before - gap):
                 break
-            children = sorted(self._branch(node))
-            node = children.pop(0) if children and not self._best.ok else None
-            for child in children:
-                heapq.heappush(self._open, child)
-        return self._result(node)
+        return self._result()
 
-    def _result(self, node: _Node | None) -> Solution:
-        waiting = [other.objective for other in (node, *self._open[:1]) if other is not None]
-        return replace(self._best, bound=min([self._closed, *waiting]))
+    def _dive(self, node: _Node, in_time: Callable[[], bool]) -> None:
+        """Follow the cheaper child. From a dead end, go on with the cheapest node."""
+        children = [node]
+        for _ in range(_DIVE):
+            if self._best.ok or not (children or self._open) or not in_time():
+                break
+            self._keep(children[1:])
+            children = self._branch(children[0] if children else heapq.heappop(self._open))
+        self._keep(children)
+
+    def _keep(self, nodes: list[_Node]) -> None:
+        for node in nodes:
+            heapq.heappush(self._open, node)
+
+    def _result(self) -> Solution:
+        least = self._open[0].objective if self._open else np.inf
+        return replace(self._best, bound=min(self._closed, least))
 
     def _branch(self, node: _Node) -> list[_Node]:
+        """Its children that have a solution, the cheaper first."""
+        if not fraction_of(node.whole).any():
+            self._accept(node)
+            return []
         children = []
         for limit in self._split(node.whole):
             limits = (*node.limits, limit)
@@ -116,9 +136,7 @@ class Tree:
                 children.append(_Node(solution.objective, limits, solution.x[self._integer]))
             elif solution.condition != "infeasible":
                 self._closed = min(self._closed, node.objective)
-        if not fraction_of(node.whole).any():
-            self._accept(node)
-        return children
+        return sorted(children)
 
     def _accept(self, node: _Node) -> None:
         """Its cost is that of exactly whole values, which a large coefficient can make higher."""
@@ -131,8 +149,7 @@ class Tree:
 
     def _split(self, whole: np.ndarray) -> list[_Limit]:
         """Among the largest fractional units: a count if one is fractional, else one status."""
-        if not (fraction := fraction_of(whole)).any():
-            return []
+        fraction = fraction_of(whole)
         largest = self._size == self._size[fraction > 0].max()
         counts = self._sums @ (whole * largest)
         if fraction_of(counts).any():
