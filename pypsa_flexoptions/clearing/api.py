@@ -60,8 +60,8 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
         deliverability: True, or some branches, to keep flows within limits at every level.
         ramp_between: "same_level" (default) if the error keeps its level from one snapshot to
             the next; "worst_case" if it may jump from the lowest to the highest.
-        commitment: "exact" (default), or "rounded" to keep what the linear relaxation decides
-            and report the proven gap.
+        commitment: "exact" (default), or "rounded" to keep the first schedule that rounding the
+            relaxation gives, and report the proven gap.
     """
     _add(n, OPTIONS, settings)
 
