@@ -82,15 +82,15 @@ def test_an_unknown_solver_option_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("commitment", "cost", "bound"), [("exact", 1300, 1300), ("rounded", 1500, 1000)]
+    ("commitment", "cost", "bound"), [("exact", 1500, 1500), ("rounded", 1800, 1500)]
 )
 def test_rounded_commitment_reports_its_proven_gap(commitment, cost, bound):
-    """For 50 MW the large unit costs 1500, the small 1300, and half of the large one 1000."""
+    """For 50 MW the large unit costs 1500 and the small 1800, but 5/8 of the small one 1200."""
     n = Network()
     n.add("Bus", "bus")
     n.add("Load", "load", bus="bus", p_set=60)
     n.add("Generator", "wind", bus="bus", p_nom=10)
-    units = {"p_nom": [100, 50], "stand_by_cost": [1000, 1100], "marginal_cost": [10, 4]}
+    units = {"p_nom": [100, 80], "stand_by_cost": [1000, 1600], "marginal_cost": [10, 4]}
     n.add("Generator", ["large", "small"], bus="bus", committable=True, **units)
     add_flexibility_options(n, triggers={"wind": [10, 10]}, commitment=commitment)
     n.optimize(log_to_console=False)
