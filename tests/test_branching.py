@@ -62,7 +62,7 @@ def searched(program, in_time=lambda: True, fails=lambda: False):
     def solve(variant):
         return Solution("unknown") if fails() else solver.solve(variant(counted))
 
-    return Tree(program.integer, counts, solve).search(root, 0.0, in_time)
+    return Tree(program.integer, counts, solve, in_time).search(root, 0.02)
 
 
 def test_units_of_nearly_one_size_are_counted_together():

@@ -21,10 +21,11 @@ Variant = Callable[[Program], Program]
 
 _WHOLE = 1e-6  # a value this close to a whole number is one
 _ALIKE = 0.9  # units down to this share of the largest's size count as one class
+_SLIGHT = 2e-4  # of the cost. In a dive, a child that adds less is taken without trying the other.
 _DIVE = 150  # branchings at most, to a first solution
-_STINT = 40  # branchings between two looks at the progress
-_STINTS = 10
-_PROGRESS = 1 / 3  # of the way to the target gap. With less, a solver's cuts are the better tool.
+_PROOF = 200  # and from there to the target gap
+_STINT = 20  # branchings between two dives for a better solution
+_REACH = 4  # times the target gap. From further off, a solver's cuts are the better tool.
 
 
 def is_within_reach(program: Program, x: np.ndarray) -> bool:
@@ -75,80 +76,107 @@ class _Limit:
 class _Node:
     objective: float
     limits: tuple[_Limit, ...] = field(compare=False)
-    whole: np.ndarray = field(compare=False)  # the integer columns' values
+    # The integer columns' values. None until it is solved, when the objective is its parent's.
+    whole: np.ndarray | None = field(default=None, compare=False)
 
 
 class Tree:
     """`solve` must take variants of a program that has the `counts`."""
 
     def __init__(
-        self, integer: np.ndarray, counts: Counts, solve: Callable[[Variant], Solution]
+        self,
+        integer: np.ndarray,
+        counts: Counts,
+        solve: Callable[[Variant], Solution],
+        in_time: Callable[[], bool],
     ) -> None:
-        self._integer, self._counts, self._solve = integer, counts, solve
+        self._integer, self._counts, self._solve, self._in_time = integer, counts, solve, in_time
         self._sums, self._size = counts.matrix[:, integer], counts.size[integer]
         self._open: list[_Node] = []
         self._closed = np.inf  # the least objective of the nodes that will not be branched on
         self._best = Solution("unknown")
+        self._steps_left = 0
 
-    def search(self, root: Solution, gap: float, in_time: Callable[[], bool]) -> Solution:
-        """Dive to a solution, then raise the bound towards `gap` for as long as that goes well.
+    def search(self, root: Solution, gap: float) -> Solution:
+        """Dive to a solution. If `gap` is then within reach, try to prove it.
 
         The result may be no solution, but its bound always holds.
         """
-        self._dive(_Node(root.objective, (), root.x[self._integer]), in_time)
-        for _ in range(_STINTS if self._best.ok else 0):
-            before = self._result().gap
-            for _ in range(_STINT):
-                if not (self._open and self._result().gap > gap and in_time()):
-                    return self._result()
-                self._keep(self._branch(heapq.heappop(self._open)))
-            if before - self._result().gap < _PROGRESS * (before - gap):
-                break
+        self._open, self._steps_left = [_Node(root.objective, (), root.x[self._integer])], _DIVE
+        while not self._best.ok and self._open and self._may_go_on():
+            self._descend(np.inf, dive=True)
+        if self._best.ok and self._result().gap <= _REACH * gap:
+            self._prove(gap)
         return self._result()
 
-    def _dive(self, node: _Node, in_time: Callable[[], bool]) -> None:
-        """Follow the cheaper child. From a dead end, go on with the cheapest node."""
-        children = [node]
-        for _ in range(_DIVE):
-            if self._best.ok or not (children or self._open) or not in_time():
-                break
-            self._keep(children[1:])
-            children = self._branch(children[0] if children else heapq.heappop(self._open))
-        self._keep(children)
+    def _prove(self, gap: float) -> None:
+        """Work off the nodes that stand in the way. Now and then, look for a better solution."""
+        self._steps_left = last_dive = _PROOF
+        while self._open and self._result().gap > gap and self._may_go_on():
+            cost = self._best.objective
+            if last_dive - self._steps_left < _STINT:
+                self._descend(cost - gap * abs(cost), dive=False)
+            else:
+                self._descend(cost, dive=True)
+                last_dive = self._steps_left
 
-    def _keep(self, nodes: list[_Node]) -> None:
-        for node in nodes:
-            heapq.heappush(self._open, node)
+    def _descend(self, ceiling: float, dive: bool) -> None:
+        """From the cheapest node, follow the cheaper child for as long as it is below `ceiling`.
+
+        A child starts from its parent's basis, so this is quicker than jumping about the tree.
+        """
+        nodes = [heapq.heappop(self._open)]
+        while True:
+            self._steps_left -= 1
+            nodes = self._children(nodes[0], dive)
+            goes_on = bool(nodes) and nodes[0].objective < ceiling and self._may_go_on()
+            for node in nodes[goes_on:]:
+                heapq.heappush(self._open, node)
+            if not goes_on:
+                return
+
+    def _may_go_on(self) -> bool:
+        return self._steps_left > 0 and self._in_time()
 
     def _result(self) -> Solution:
         least = self._open[0].objective if self._open else np.inf
         return replace(self._best, bound=min(self._closed, least))
 
-    def _branch(self, node: _Node) -> list[_Node]:
-        """Its children that have a solution, the cheaper first."""
+    def _children(self, node: _Node, dive: bool) -> list[_Node]:
+        """What takes the node's place in the tree, the most promising first."""
+        if node.whole is None:
+            return self._solved(node)
         if not fraction_of(node.whole).any():
-            self._accept(node)
+            self._accept(node.whole)
+            self._closed = min(self._closed, node.objective)
             return []
-        children = []
-        for limit in self._split(node.whole):
-            limits = (*node.limits, limit)
-            if (solution := self._solve(_limited(limits))).ok:
-                children.append(_Node(solution.objective, limits, solution.x[self._integer]))
-            elif solution.condition != "infeasible":
-                self._closed = min(self._closed, node.objective)
-        return sorted(children)
+        near, far = (_Node(node.objective, (*node.limits, k)) for k in self._split(node.whole))
+        first = self._solved(near)
+        if dive and first and first[0].objective - node.objective < _SLIGHT * abs(node.objective):
+            return [*first, far]
+        return sorted(first + self._solved(far))
 
-    def _accept(self, node: _Node) -> None:
-        """Its cost is that of exactly whole values, which a large coefficient can make higher."""
+    def _solved(self, node: _Node) -> list[_Node]:
+        """The node with its solution, or nothing."""
+        if (solution := self._solve(_limited(node.limits))).ok:
+            return [_Node(solution.objective, node.limits, solution.x[self._integer])]
+        if solution.condition != "infeasible":
+            self._closed = min(self._closed, node.objective)
+        return []
+
+    def _accept(self, whole: np.ndarray) -> None:
+        """The cost is that of exactly whole values, which a large coefficient can make higher."""
         x = np.zeros(len(self._integer))
-        x[self._integer] = node.whole.round()
+        x[self._integer] = whole.round()
         found = self._solve(lambda program: program.fixed(self._integer, x))
         if found.ok and not found.objective >= self._best.objective:
             self._best = found
-        self._closed = min(self._closed, node.objective)
 
     def _split(self, whole: np.ndarray) -> list[_Limit]:
-        """Among the largest fractional units: a count if one is fractional, else one status."""
+        """On the largest fractional units: a count if one is fractional, else one status.
+
+        The nearer whole number comes first.
+        """
         fraction = fraction_of(whole)
         largest = self._size == self._size[fraction > 0].max()
         counts = self._sums @ (whole * largest)
@@ -160,7 +188,7 @@ class Tree:
             kind, position, value = "", np.flatnonzero(self._integer)[at], whole[at]
         down = _Limit(kind + "upper", int(position), np.floor(value))
         up = _Limit(kind + "lower", int(position), np.ceil(value))
-        return [up, down] if value % 1 < 0.5 else [down, up]  # the likelier last, to keep its basis
+        return [down, up] if value % 1 < 0.5 else [up, down]
 
 
 def fraction_of(values: np.ndarray) -> np.ndarray:

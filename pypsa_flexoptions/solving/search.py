@@ -70,8 +70,8 @@ class Search:
         if self._may_branch() and is_within_reach(self.program, relaxed.x):
             counts = Counts.of(self.program)
             self.program = counts.added_to(self.program)
-            tree = Tree(self.program.integer, counts, self._solve)
-            if (found := tree.search(relaxed, gap, self._may_branch)).ok:
+            tree = Tree(self.program.integer, counts, self._solve, self._may_branch)
+            if (found := tree.search(relaxed, gap)).ok:
                 return found
         settled, whole = _settled(self.program, relaxed.x), np.round(relaxed.x)
         found = self._solve(lambda program: program.fixed(settled, whole))
