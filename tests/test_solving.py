@@ -8,6 +8,8 @@ from pypsa import Network
 from scipy.optimize import linprog
 
 from pypsa_flexoptions import InputError, add_flexibility_options, audit, results
+from pypsa_flexoptions.solving import bases
+from pypsa_flexoptions.solving.folding import Folding
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
@@ -74,6 +76,28 @@ def test_snapshot_by_snapshot_start_reaches_the_optimum():
     assert SolverChoice.silent("highs", {}).open().solve(program).objective == pytest.approx(
         plain.fun
     )
+
+
+@pytest.mark.parametrize(("cap", "in_stretches"), [(None, True), (1e9, False)])
+def test_a_long_horizon_starts_in_stretches_and_still_looks_ahead(cap, in_stretches):
+    """Power costs 10 for four days and 30 on the fifth, which a store of 100 MWh prepares for."""
+    n = Network(snapshots=range(120))
+    n.add("Carrier", "gas", co2_emissions=1)
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=5)
+    price = pd.Series([10.0] * 96 + [30.0] * 24)
+    n.add("Generator", "gas", bus="bus", carrier="gas", p_nom=50, marginal_cost=price)
+    n.add("StorageUnit", "store", bus="bus", p_nom=10, max_hours=10)
+    n.add("Bus", "far")
+    n.add("Generator", "far", bus="far", p_nom=1, marginal_cost=99)
+    n.add("Link", "link", bus0="far", bus1="bus", p_nom=1)
+    if cap:
+        n.add("GlobalConstraint", "co2", sense="<=", constant=cap)
+    program = Program.from_model(n.optimize.create_model())
+    folding = Folding(program, program.lower == program.upper)
+    assert (bases.stages(program, folding) is not None) == in_stretches
+    solution = SolverChoice.silent("highs", {}).open().solve(program)
+    assert solution.objective == pytest.approx((96 * 5 + 100) * 10 + (24 * 5 - 100) * 30)
 
 
 def test_an_unknown_solver_option_is_refused():

@@ -9,9 +9,10 @@ import highspy
 import numpy as np
 
 from pypsa_flexoptions.solving.folding import Bounds, Folding
-from pypsa_flexoptions.solving.program import Basis, Block, Program, last_snapshots, put
+from pypsa_flexoptions.solving.program import Basis, Block, Program, last_snapshots, put, spans
 
 _AT_BOUND, BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+_STRETCH = 24  # snapshots
 
 
 def slack(columns: int, rows: int) -> Basis:
@@ -51,23 +52,39 @@ def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, F
     return _basis(*statuses)
 
 
-def snapshot_by_snapshot(
-    program: Program,
+def stages(program: Program, folding: Folding) -> np.ndarray | None:
+    """By loaded column, the part of the horizon to solve it in first. None if that does not pay.
+
+    Large snapshots go one by one, and a long horizon of small ones in stretches. Commitment, or a
+    budget such as a CO2 cap, ties stretches too closely: their optima are then a poor start.
+    """
+    time = program.time[folding.free]
+    if program.is_large_and_loose():
+        return time
+    if (time < 0).any() or time.max(initial=0) < 4 * _STRETCH or not len(folding.kept):
+        return None
+    stretch = time // _STRETCH
+    ties = np.diff(folding.matrix.indptr)[spans(folding.matrix, stretch) > 0]
+    return stretch if len(ties) < 0.02 * len(folding.kept) and (ties < _STRETCH).all() else None
+
+
+def stage_by_stage(
+    stage: np.ndarray,
+    cost: np.ndarray,
     folding: Folding,
     bounds: Bounds,
     open_highs: Callable[[], Any],
     run: Callable[[Any], str],
 ) -> Any:
-    """A basis put together from each snapshot's own optimum, given the snapshots before it.
+    """A basis put together from each stage's own optimum, given the stages before it.
 
     A simplex step costs more the larger the program, so most steps are best taken in the small
-    ones. What is left is to make the snapshots, which storage links, look ahead.
+    ones. What is left is to make the stages, which storage links, look ahead.
     """
-    time, cost = program.time[folding.free], program.cost[folding.free]
-    row_time = last_snapshots(folding.matrix, time)
-    x, start = np.zeros(len(time)), slack(len(time), len(row_time))
-    for snapshot in range(time.max() + 1):
-        columns, rows = np.flatnonzero(time == snapshot), np.flatnonzero(row_time == snapshot)
+    row_stage = last_snapshots(folding.matrix, stage)
+    x, start = np.zeros(len(stage)), slack(len(stage), len(row_stage))
+    for now in np.unique(stage):
+        columns, rows = np.flatnonzero(stage == now), np.flatnonzero(row_stage == now)
         block = folding.matrix[rows]
         known, block = block @ x, block[:, columns]
         highs = open_highs()

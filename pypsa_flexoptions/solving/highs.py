@@ -117,8 +117,9 @@ class Highs:
         if program.basis is not None:
             return bases.folded(program.basis, program, folding)
         basis = self._loaded and bases.carried_over(self._highs, self._loaded, (program, folding))
-        if basis is None and program.is_large_and_loose():
-            return bases.snapshot_by_snapshot(program, folding, bounds, self._open, self._run)
+        if basis is None and (stage := bases.stages(program, folding)) is not None:
+            cost = program.cost[folding.free]
+            return bases.stage_by_stage(stage, cost, folding, bounds, self._open, self._run)
         return basis
 
     def _open(self) -> Any:

@@ -74,6 +74,13 @@ def last_snapshots(matrix: sparse.csr_array, time: np.ndarray) -> np.ndarray:
     return latest
 
 
+def spans(matrix: sparse.csr_array, time: np.ndarray) -> np.ndarray:
+    """For each row, how many snapshots its first column lies before its last."""
+    backwards = np.where(time < 0, -1, time.max() - time)
+    ends = last_snapshots(matrix, time) + last_snapshots(matrix, backwards)
+    return (ends - time.max()).clip(min=0)
+
+
 @dataclass(frozen=True)
 class Program:
     """Minimise `cost @ x + x @ hessian @ x / 2` within bounds on `x` and on `matrix @ x`."""
@@ -145,10 +152,7 @@ class Program:
         return bool((self.spans()[rows] > 0).mean() < 0.1)
 
     def spans(self) -> np.ndarray:
-        """For each row, how many snapshots its first column lies before its last."""
-        backwards = np.where(self.time < 0, -1, self.time.max() - self.time)
-        ends = last_snapshots(self.matrix, self.time) + last_snapshots(self.matrix, backwards)
-        return (ends - self.time.max()).clip(min=0)
+        return spans(self.matrix, self.time)
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """Each column's part of the objective."""

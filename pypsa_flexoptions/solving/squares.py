@@ -81,6 +81,7 @@ def _with_chords(program: Program, curved: np.ndarray, scale: np.ndarray) -> Pro
         lower=np.r_[program.lower, np.zeros(len(length))],
         upper=np.r_[program.upper, length],
         integer=np.zeros(total, bool),
+        time=np.r_[program.time, np.repeat(program.time[curved], len(length) // count)],
         lineage=(object(),),
         basis=None,
     )
