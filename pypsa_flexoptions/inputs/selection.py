@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import functools
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from pypsa import Network
 
@@ -16,7 +19,7 @@ BUYERS = ("Generator", "Load")
 SELLERS = ("Generator", "StorageUnit", "Link", "Store")
 BRANCHES = ("Line", "Transformer", "Link")
 
-_WEATHER = {"wind": r"wind", "solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])"}
+_WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
 _SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
 
 
@@ -93,17 +96,26 @@ def _entries(selection: Any, components: Sequence[str]) -> list[tuple[Any, bool]
 
 def weather_kind(generators: pd.DataFrame) -> pd.Series:
     """`"wind"`, `"solar"` or `""`, by the carrier, or by the name where there is no carrier."""
-    carrier = generators["carrier"].astype(str)
-    text = carrier.where(carrier != "", generators.index.to_series().astype(str)).str.lower()
-    kind = pd.Series("", generators.index, dtype=object)
-    for name, pattern in _WEATHER.items():
-        kind[text.str.contains(pattern)] = name
-    return kind.where(~sheds_load(generators), "")
+    kinds = [_kind(carrier or name) for carrier, name in _labels(generators)]
+    return pd.Series(kinds, generators.index, dtype=object).where(~sheds_load(generators), "")
 
 
 def sheds_load(generators: pd.DataFrame) -> pd.Series:
     """Which generators stand for unserved demand, as `add_load_shedding` makes them or by name."""
-    carrier = generators["carrier"].astype(str).str.lower()
-    name = generators.index.to_series().astype(str).str.lower()
-    labelled = carrier.eq("load") | carrier.str.contains(_SHEDDING) | name.str.contains(_SHEDDING)
-    return labelled & (generators["sign"] > 0)
+    labelled = [c == "load" or _sheds(c) or _sheds(name) for c, name in _labels(generators)]
+    return (generators["sign"] > 0) & np.array(labelled, bool)
+
+
+def _labels(generators: pd.DataFrame) -> list[tuple[str, str]]:
+    pairs = zip(generators["carrier"].fillna("").tolist(), generators.index.tolist(), strict=True)
+    return [(str(carrier).lower(), str(name).lower()) for carrier, name in pairs]
+
+
+@functools.cache
+def _kind(label: str) -> str:
+    return next((kind for kind, pattern in _WEATHER.items() if re.search(pattern, label)), "")
+
+
+@functools.cache
+def _sheds(label: str) -> bool:
+    return bool(re.search(_SHEDDING, label))

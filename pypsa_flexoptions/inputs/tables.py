@@ -60,10 +60,15 @@ def dense(
     c, index = n.c[component], pd.Index(names)
     values = np.full((len(snapshots), len(index)), np.nan)
     if attr in c.static:
-        values[:] = c.static[attr].reindex(index).to_numpy(float)
+        column = c.static[attr]
+        values[:] = (column if index.equals(column.index) else column.reindex(index)).to_numpy(
+            float
+        )
     series = c.dynamic.get(attr)
-    if series is not None and (varying := index.isin(series.columns)).any():
-        values[:, varying] = series.reindex(index=snapshots, columns=index[varying]).to_numpy(float)
+    if series is not None and not series.empty:
+        found = series.columns.get_indexer(index)
+        varying = series.iloc[:, found[found >= 0]]
+        values[:, found >= 0] = varying.reindex(snapshots).to_numpy(float)
     return values
 
 
