@@ -209,5 +209,7 @@ def _record(n: Network, clearing: _Clearing, program: Program, solution: Solutio
             solution.condition,
             100 * solution.gap,
         )
+    elif program.integer.any():
+        logger.info("The commitment's cost is within %.3g%% of the best.", 100 * solution.gap)
     if not market.deliverable:
         warn_of_overloads(n, market, awards, clearing.power_flow)

@@ -36,7 +36,7 @@ def is_within_reach(program: Program, x: np.ndarray) -> bool:
 
 @dataclass(frozen=True)
 class Counts:
-    """Rows without bounds that each sum the statuses of one class in one snapshot."""
+    """Rows that each sum the statuses of one class in one snapshot."""
 
     matrix: sparse.csr_array
     first: int  # where they stand in the program
@@ -53,8 +53,9 @@ class Counts:
         return cls(matrix, len(program.row_lower), size)
 
     def added_to(self, program: Program) -> Program:
-        unbounded = np.full(self.matrix.shape[0], np.inf)
-        return program.with_rows(self.matrix, -unbounded, unbounded)
+        """With bounds that never bind. Without any, lifting a limit would spoil the dual basis."""
+        lower, upper = self.matrix @ program.lower - 1, self.matrix @ program.upper + 1
+        return program.with_rows(self.matrix, lower, upper)
 
 
 def _classes(size: np.ndarray) -> np.ndarray:
