@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from linopy import LinearExpression, Model
+from linopy import Constraint, LinearExpression, Model
 
 PREFIX = "Flex-"  # of every variable and constraint that a design adds
 TERM = "_term"
@@ -121,7 +121,7 @@ def constrain(
     mask = ((lhs.vars >= 0) & (lhs.coeffs != 0)).any(TERM)
     mask = mask if where is None else mask & where
     if mask.any():
-        m.add_constraints(lhs, sign, 0, name=PREFIX + name, mask=mask)
+        m.add_constraints(_rows(lhs, sign, 0.0), name=PREFIX + name, mask=mask)
 
 
 def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
@@ -131,7 +131,13 @@ def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
     extra = total(extra, "name", names.get_indexer(extra.indexes["name"]), names)
     lhs, sign, rhs, mask = old.lhs.fillna(0) + extra, old.sign, old.rhs, old.labels >= 0
     m.remove_constraints(constraint)
-    m.add_constraints(lhs, sign, rhs, name=constraint, mask=mask)
+    m.add_constraints(_rows(lhs, sign, rhs), name=constraint, mask=mask)
+
+
+def _rows(lhs: LinearExpression, sign: str | xr.DataArray, rhs: float | xr.DataArray) -> Constraint:
+    """`lhs.to_constraint` for sides that are aligned already, at a fraction of its cost."""
+    data = lhs.data.drop_vars("const").assign(sign=sign, rhs=rhs - lhs.const)
+    return Constraint(data, lhs.model)
 
 
 def add_costs(m: Model, weight: xr.DataArray, costs: Sequence[LinearExpression]) -> None:

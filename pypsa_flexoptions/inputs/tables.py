@@ -50,7 +50,7 @@ def _cut(value: Any, snapshots: slice | np.ndarray, field: str = "") -> Any:
 def active(n: Network, component: str) -> pd.DataFrame:
     """The static table of the components that take part in a solve."""
     static = n.c[component].static
-    return static[static["active"].astype(bool)]
+    return static.take(np.flatnonzero(static["active"].to_numpy(bool)))
 
 
 def dense(

@@ -11,6 +11,7 @@ from contextlib import contextmanager
 from types import SimpleNamespace
 from unittest import mock
 
+import pandas as pd
 from pypsa.optimization.optimize import OptimizationAccessor
 
 import pypsa_flexoptions as fo
@@ -20,11 +21,16 @@ HIGHS = {"threads": 1, "output_flag": False}
 SOLVE = {"solver_options": HIGHS, "progress": False}
 
 
-@functools.cache
 def apart(work, *args):
-    """What `work(*args)` returns in a new process, with its peak memory in GB. Kept for the run."""
+    """What `work(*args)` returns in a new process, with its peak memory in GB."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return SimpleNamespace(**pool.submit(_quietly, work, *args).result())
+
+
+def medians(work, *cases, repeats=5):
+    """For short work, whose time varies by a tenth: each case's median figures, run in turns."""
+    runs = [[vars(apart(work, case)) for case in cases] for _ in range(repeats)]
+    return [pd.DataFrame(own).median(numeric_only=True) for own in zip(*runs, strict=True)]
 
 
 def _quietly(work, *args):

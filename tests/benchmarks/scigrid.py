@@ -4,7 +4,15 @@ import pypsa
 
 import pypsa_flexoptions as fo
 from tests.benchmarks.literal import as_literal_rows
-from tests.benchmarks.measure import SOLVE, apart, clear_with_own_time, objectives, ratio, timed
+from tests.benchmarks.measure import (
+    SOLVE,
+    apart,
+    clear_with_own_time,
+    medians,
+    objectives,
+    ratio,
+    timed,
+)
 from tests.data import data_folder
 
 
@@ -26,7 +34,7 @@ def clear(design):
 
 
 def options():
-    ours, plain = apart(clear, "options"), apart(clear, "energy only")
+    ours, plain = medians(clear, "options", "energy only")
     ratio("time, with and without options", ours.seconds, plain.seconds, "at most 2x")
     ratio("peak memory", ours.memory, plain.memory, "at most 2x", "GB")
     ratio("our own work and PyPSA's create_model", ours.own, ours.build, "at most 0.5x")
