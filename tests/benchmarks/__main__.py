@@ -17,6 +17,7 @@ BENCHMARKS = {
     "rts-cases": rts.cases,
     "rts-settlement": rts.settlement,
     "rts-study": rts.study,
+    "rts-study-ties": rts.study_with_ties,
     "scaling": scaling.tenfold,
 }
 

@@ -145,8 +145,22 @@ def settlement():
     print(f"  {run.rows:,} ledger rows; no snapshot is further than {run.off:.1e} from zero")
 
 
-def four_weeks(workers, piece_days):
+def break_ties(n):
+    """Among several optima each side would pick its own, and the days after would differ."""
+    rng, units = np.random.default_rng(0), n.generators
+    units["marginal_cost"] += rng.uniform(0, 0.1, len(units))
+    units["stand_by_cost"] += rng.uniform(0, 1, len(units)) * units["committable"]
+    hourly = rng.uniform(0, 0.01, (len(n.snapshots), len(units)))
+    n.generators_t.marginal_cost = (
+        pd.DataFrame(hourly, n.snapshots, units.index) + units["marginal_cost"]
+    )
+    n.storage_units["marginal_cost_storage"] = 0.001
+
+
+def four_weeks(workers, piece_days, unique):
     n = network("2020-07-01", 28)
+    if unique:
+        break_ties(n)
     designs = [
         "energy_only",
         fo.MarketDesign("imbalance_reserves", virtual_bidder=False),
@@ -161,11 +175,16 @@ def four_weeks(workers, piece_days):
     return {"seconds": whole.seconds, "costs": study.summary["expected_cost"]}
 
 
-def study():
+def study(unique=True):
     """The plain loop builds a model for each day and design, and starts each from nothing."""
-    ours, loop = apart(four_weeks, 2, None), apart(four_weeks, 1, 1)
+    ours, loop = apart(four_weeks, 2, None, unique), apart(four_weeks, 1, 1, unique)
     ratio(
         "a plain loop on one core and the study on two", loop.seconds, ours.seconds, "at least 4x"
     )
     for one, other in zip(ours.costs, loop.costs, strict=True):
         objectives(one, other, 1e-6)
+
+
+def study_with_ties():
+    """The data as it is. The costs show how much the choice among several optima matters."""
+    study(unique=False)
