@@ -148,12 +148,10 @@ def settlement():
 def break_ties(n):
     """Among several optima each side would pick its own, and the days after would differ."""
     rng, units = np.random.default_rng(0), n.generators
-    units["marginal_cost"] += rng.uniform(0, 0.1, len(units))
-    units["stand_by_cost"] += rng.uniform(0, 1, len(units)) * units["committable"]
-    hourly = rng.uniform(0, 0.01, (len(n.snapshots), len(units)))
-    n.generators_t.marginal_cost = (
-        pd.DataFrame(hourly, n.snapshots, units.index) + units["marginal_cost"]
-    )
+    for attr, most in (("marginal_cost", 0.1), ("stand_by_cost", 1.0 * units["committable"])):
+        units[attr] += most * rng.random(len(units))
+        hourly = pd.DataFrame(rng.random((len(n.snapshots), len(units))), n.snapshots, units.index)
+        n.generators_t[attr] = hourly * most / 10 + units[attr]
     n.storage_units["marginal_cost_storage"] = 0.001
 
 
