@@ -110,9 +110,7 @@ class MarketModel(linopy.Model):
         final, solution = clear(program, market, clearing.power_flow, choice, len(market.snapshots))
         if solution.ok:
             clearing.solved = final, solution
-        elif solution.condition == "infeasible" and (
-            not market.deliverable or final.lineage == program.lineage
-        ):
+        elif solution.condition == "infeasible" and final.lineage == program.lineage:
             super().solve(solver_name, **keywords)  # leaves the solver that can explain why
         return self.assign_result(self._result(solution, choice.name))
 

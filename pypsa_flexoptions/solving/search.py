@@ -68,11 +68,13 @@ class Search:
     def _round(self, relaxed: Solution, gap: float) -> Solution:
         """By branching where that is quick. Else the solver decides what is still fractional."""
         if self._may_branch() and is_within_reach(self.program, relaxed.x):
-            counts = Counts.of(self.program)
-            self.program = counts.added_to(self.program)
+            plain, counts = self.program, Counts.of(self.program)
+            self.program = counted = counts.added_to(plain)
             tree = Tree(self.program.integer, counts, self._solve, self._may_branch)
             if (found := tree.search(relaxed, gap)).ok:
                 return found
+            if self.program is counted:  # so that added rows tell callers that lazy ones bind
+                self.program = plain
         settled, whole = _settled(self.program, relaxed.x), np.round(relaxed.x)
         found = self._solve(lambda program: program.fixed(settled, whole))
         return replace(found, bound=relaxed.objective)
