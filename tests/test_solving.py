@@ -88,7 +88,7 @@ def test_a_long_horizon_starts_in_stretches_and_still_looks_ahead(cap, in_stretc
     price = pd.Series([10.0] * 96 + [30.0] * 24)
     n.add("Generator", "gas", bus="bus", carrier="gas", p_nom=50, marginal_cost=price)
     n.add("StorageUnit", "store", bus="bus", p_nom=10, max_hours=10)
-    n.add("Bus", "far")
+    n.add("Bus", "far")  # idle. Its rows make those that tie the stretches few enough.
     n.add("Generator", "far", bus="far", p_nom=1, marginal_cost=99)
     n.add("Link", "link", bus0="far", bus1="bus", p_nom=1)
     if cap:
@@ -106,18 +106,28 @@ def test_an_unknown_solver_option_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("commitment", "cost", "bound"), [("exact", 1500, 1500), ("rounded", 1800, 1500)]
+    ("small", "options", "commitment", "cost", "bound"),
+    [
+        ((80, 1600), {}, "exact", 1500, 1500),
+        ((80, 1600), {}, "rounded", 1800, 1500),
+        ((50, 1100), {}, "exact", 1300, 1300),
+        ((50, 1100), {"mip_max_nodes": 10**6}, "rounded", 1500, 1000),
+    ],
 )
-def test_rounded_commitment_reports_its_proven_gap(commitment, cost, bound):
-    """For 50 MW the large unit costs 1500 and the small 1800, but 5/8 of the small one 1200."""
+def test_rounded_commitment_reports_its_proven_gap(small, options, commitment, cost, bound):
+    """For 50 MW the large unit costs 1500, and half of it 1000.
+
+    A small one of 80 MW costs 1800, but 5/8 of it 1200, which leads a dive astray. One of 50 MW
+    costs 1300, which plain rounding misses when an option rules our branching out.
+    """
     n = Network()
     n.add("Bus", "bus")
     n.add("Load", "load", bus="bus", p_set=60)
     n.add("Generator", "wind", bus="bus", p_nom=10)
-    units = {"p_nom": [100, 80], "stand_by_cost": [1000, 1600], "marginal_cost": [10, 4]}
+    units = {"p_nom": [100, small[0]], "stand_by_cost": [1000, small[1]], "marginal_cost": [10, 4]}
     n.add("Generator", ["large", "small"], bus="bus", committable=True, **units)
     add_flexibility_options(n, triggers={"wind": [10, 10]}, commitment=commitment)
-    n.optimize(log_to_console=False)
+    n.optimize(log_to_console=False, solver_options=options)
     assert results(n).expected_cost == pytest.approx(cost)
     assert results(n).gap == pytest.approx(1 - bound / cost)
     assert audit(n).empty

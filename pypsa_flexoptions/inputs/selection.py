@@ -19,6 +19,7 @@ BUYERS = ("Generator", "Load")
 SELLERS = ("Generator", "StorageUnit", "Link", "Store")
 BRANCHES = ("Line", "Transformer", "Link")
 
+# The first that matches counts.
 _WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
 _SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
 

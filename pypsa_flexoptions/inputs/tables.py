@@ -61,9 +61,8 @@ def dense(
     values = np.full((len(snapshots), len(index)), np.nan)
     if attr in c.static:
         column = c.static[attr]
-        values[:] = (column if index.equals(column.index) else column.reindex(index)).to_numpy(
-            float
-        )
+        column = column if index.equals(column.index) else column.reindex(index)
+        values[:] = column.to_numpy(float)
     series = c.dynamic.get(attr)
     if series is not None and not series.empty:
         found = series.columns.get_indexer(index)

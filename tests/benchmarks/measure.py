@@ -28,7 +28,7 @@ def apart(work, *args):
 
 
 def medians(work, *cases, repeats=5):
-    """For short work, whose time varies by a tenth: each case's median figures, run in turns."""
+    """For short work, whose time varies most: each case's median figures, run in turns."""
     runs = [[vars(apart(work, case)) for case in cases] for _ in range(repeats)]
     return [pd.DataFrame(own).median(numeric_only=True) for own in zip(*runs, strict=True)]
 
