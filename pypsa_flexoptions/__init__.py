@@ -1,25 +1,24 @@
 """Flexibility Options for PyPSA: clear them with energy, re-dispatch, settle and compare."""
 
 from pypsa_flexoptions import examples
-from pypsa_flexoptions.checks.audit import audit
-from pypsa_flexoptions.clearing.api import (
-    add_flexibility_options,
-    add_imbalance_reserves,
-    remove_design,
-)
-from pypsa_flexoptions.clearing.hook import extra_functionality
-from pypsa_flexoptions.day_ahead.results import results
 from pypsa_flexoptions.errors import InputError, NoResultsError, SolveError
-from pypsa_flexoptions.inputs.calibration import calibration
-from pypsa_flexoptions.inputs.files import read_table
-from pypsa_flexoptions.inputs.forecasts import (
+from pypsa_flexoptions.files import read_table
+from pypsa_flexoptions.forecasts.calibration import calibration
+from pypsa_flexoptions.forecasts.triggers import (
     triggers_from_ensemble,
     triggers_from_history,
     triggers_from_quantiles,
 )
-from pypsa_flexoptions.real_time.simulate import simulate_real_time
+from pypsa_flexoptions.plugin.api import (
+    add_flexibility_options,
+    add_imbalance_reserves,
+    remove_design,
+)
+from pypsa_flexoptions.plugin.hook import extra_functionality
+from pypsa_flexoptions.plugin.ledger import settle
+from pypsa_flexoptions.plugin.results import audit, results
+from pypsa_flexoptions.plugin.simulate import simulate_real_time
 from pypsa_flexoptions.report.page import write_report
-from pypsa_flexoptions.settlement.ledger import settle
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.results import open_study

@@ -6,8 +6,9 @@ from pathlib import Path
 import pypsa_flexoptions
 
 ORDER = [
-    *("errors", "_pypsa", "output", "inputs", "solving", "day_ahead", "real_time", "settlement"),
-    *("checks", "clearing", "study", "examples", "report", "__init__", "cli", "__main__"),
+    *("errors", "_pypsa", "output", "files", "forecasts", "solving", "system", "design"),
+    *("day_ahead", "real_time", "settlement", "checks", "clearing", "plugin", "study"),
+    *("examples", "report", "inputs", "__init__", "cli", "__main__"),
 ]
 
 

@@ -18,9 +18,9 @@ from pypsa_flexoptions import (
     settle,
     simulate_real_time,
 )
-from pypsa_flexoptions.inputs.actuals import read_cases
-from pypsa_flexoptions.inputs.design import load_design
-from pypsa_flexoptions.inputs.market import read_market
+from pypsa_flexoptions.design.market import read_market
+from pypsa_flexoptions.plugin.stored_design import load_design
+from pypsa_flexoptions.real_time.actuals import read_cases
 from tests import small
 from tests.small import LEVELS, PROBABILITIES, contents, hours, network, with_options
 
@@ -342,7 +342,7 @@ ACTUALS = pd.DataFrame({"wind": [25.0, 50.0]}, HOURS)
 
 
 def cases_of(n, actuals):
-    return read_cases(actuals, market_of(n), np.ones(1))
+    return read_cases(actuals, market_of(n).system, np.ones(1))
 
 
 def test_forms_of_actuals(designed, tmp_path):

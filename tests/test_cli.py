@@ -10,7 +10,7 @@ import pytest
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import cli
 from pypsa_flexoptions.cli import arguments, loading
-from pypsa_flexoptions.inputs.design import load_design
+from pypsa_flexoptions.plugin.stored_design import load_design
 
 FAST = ["--workers", "1", "--look-ahead", "0"]
 

@@ -7,7 +7,7 @@ import pytest
 import xarray as xr
 
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.files import MAX_BYTES, MAX_LEVELS, read_table
+from pypsa_flexoptions.files import MAX_BYTES, MAX_LEVELS, read_table
 
 CLEAN = "snapshot,Süd,007\n2030-01-31 00:00,1.5,1200\n2030-01-31 13:00,2.25,0\n"
 TIMES = pd.DatetimeIndex(["2030-01-31 00:00", "2030-01-31 13:00"], name="snapshot")

@@ -7,14 +7,14 @@ from pytest import approx
 from scipy.stats import norm
 
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.calibration import calibration
-from pypsa_flexoptions.inputs.error_model import PROBABILITIES, SPREADS, default_levels
-from pypsa_flexoptions.inputs.forecasts import (
+from pypsa_flexoptions.forecasts.calibration import calibration
+from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS, default_levels
+from pypsa_flexoptions.forecasts.resampling import on_snapshots
+from pypsa_flexoptions.forecasts.triggers import (
     triggers_from_ensemble,
     triggers_from_history,
     triggers_from_quantiles,
 )
-from pypsa_flexoptions.inputs.resampling import on_snapshots
 
 HALVES = (0.5, 0.5)
 THREE = (0.25, 0.5, 0.25)

@@ -7,8 +7,8 @@ from pytest import approx
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.examples.rts import history_triggers, read_network
-from pypsa_flexoptions.inputs.calibration import calibration
-from pypsa_flexoptions.inputs.error_model import SPREADS
+from pypsa_flexoptions.forecasts.calibration import calibration
+from pypsa_flexoptions.forecasts.error_model import SPREADS
 
 HALVES = (0.5, 0.5)
 

@@ -17,7 +17,8 @@ from pypsa_flexoptions import (
     results,
     settle,
 )
-from pypsa_flexoptions.inputs.design import described, load_design
+from pypsa_flexoptions.design.design import described
+from pypsa_flexoptions.plugin.stored_design import load_design
 from tests.small import COST, LEVELS, audited, behind_a_line, hours, settled, solve, with_options
 
 TABLES = ("prices", "locational_prices", "sold", "bought", "self_hedged", "triggers", "schedule")

@@ -16,7 +16,7 @@ from pypsa_flexoptions import (
     results,
     settle,
 )
-from pypsa_flexoptions.inputs.design import load_design
+from pypsa_flexoptions.plugin.stored_design import load_design
 from tests.small import (
     COST,
     COST_BY_LEVEL,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
@@ -11,21 +11,15 @@ from pypsa import Network
 from pypsa_flexoptions.checks import sellers
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
-from pypsa_flexoptions.day_ahead.stored import read_cleared
-from pypsa_flexoptions.inputs.grid import PowerFlow
-from pypsa_flexoptions.inputs.settings import OPTIONS
-from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.day_ahead.awards import Cleared
+from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.tables import sum_by
 
 COLUMNS = ["check", "component", "name", "snapshot", "level", "excess"]
 
 
-def audit(n: Network, snapshots: Sequence | None = None) -> pd.DataFrame:
-    """The limits that the cleared market breaks, one per row; empty if there is none.
-
-    `excess` is in MW, or MWh for stored energy. `level` is set where the limit is broken by
-    exercise at one level. Without deliverability, overloads are to be expected on a congested grid.
-    """
-    cleared = read_cleared(n, snapshots, strict=False)
+def broken_limits(n: Network, cleared: Cleared) -> pd.DataFrame:
     rows, evidence = cleared.market.snapshots, Evidence(n, cleared)
     edited = np.where(rows.isin(cleared.changed), np.inf, 0.0)[:, None]
     findings = [Finding("edited_since_solve", "Network", np.array([n.name]), edited)]
@@ -76,7 +70,7 @@ def _check_cover(e: Evidence) -> Iterator[Finding]:
     """(7): at every level, schedule and cover reach the trigger, less what is curtailed."""
     market, buyers = e.market, e.market.buyers
     who = buyers.component, buyers.name
-    triggers, cover = e.schedule.triggers(market), e.awards.bought + e.awards.self_hedged
+    triggers, cover = e.schedule.triggers(market.buyers), e.awards.bought + e.awards.self_hedged
     p = e.solved(*who, "p") * np.where(buyers.is_load, -1, 1)
     yield Finding("tier_width", *who, (cover.sum(axis=2) - np.diff(triggers)).max(axis=-1))
     negative = np.where(buyers.is_load, 0, -p)
@@ -89,7 +83,7 @@ def _check_cover(e: Evidence) -> Iterator[Finding]:
 
 def _check_requirements(e: Evidence) -> Iterator[Finding]:
     """(25) and (26): reserves and shortage reach from the mean to the extreme levels."""
-    buyers, triggers = e.market.buyers, e.schedule.triggers(e.market)
+    buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
     mean = triggers @ e.market.probabilities
     wanted = np.stack([mean - triggers[..., 0], triggers[..., -1] - mean], -1)
     cover = (e.awards.bought + e.awards.self_hedged)[..., 0]

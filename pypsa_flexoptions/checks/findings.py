@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead.stored import Cleared
-from pypsa_flexoptions.inputs.tables import dense
+from pypsa_flexoptions.day_ahead.awards import Cleared
+from pypsa_flexoptions.system.tables import dense
 
 HUGE = 1e30  # stands for an infinite capacity, so that zero times it is zero
 
@@ -38,4 +38,4 @@ class Evidence:
         return values
 
     def solved(self, components: np.ndarray, names: np.ndarray, attr: str) -> np.ndarray:
-        return self.schedule.pick(self.market, components + f"-{attr}", names).clip(-HUGE, HUGE)
+        return self.schedule.pick(components + f"-{attr}", names).clip(-HUGE, HUGE)

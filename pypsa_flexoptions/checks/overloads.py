@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.inputs.grid import PowerFlow
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.tables import dense, sum_by
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.tables import dense, sum_by
 
 logger = logging.getLogger(__name__)
 
@@ -43,7 +43,7 @@ def overloads(
     injection = exercised(market, awards)
     links = market.names["Link"].get_indexer(grid.links)
     size = values["Link-p_nom"][links] * np.where(
-        market.committable["Link"][links], values["Link-status"][:, links], 1.0
+        market.system.committable["Link"][links], values["Link-status"][:, links], 1.0
     )
     least, most = (
         _times(dense(n, "Link", attr, grid.links, snapshots), size) - values["Link-p"][:, links]

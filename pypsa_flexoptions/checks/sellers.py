@@ -9,8 +9,8 @@ import pandas as pd
 
 from pypsa_flexoptions.checks.findings import HUGE, Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE
-from pypsa_flexoptions.inputs.offers import CHARGING, CURTAILED, OFFLINE
-from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.system.offers import CHARGING, CURTAILED, OFFLINE
+from pypsa_flexoptions.system.tables import sum_by
 
 
 def check_awards(e: Evidence) -> Iterator[Finding]:
@@ -20,9 +20,9 @@ def check_awards(e: Evidence) -> Iterator[Finding]:
     yield Finding("negative_award", *who, -sold.min(axis=(2, 3), initial=0))
     seller, sellers = pd.factorize(offers.labels + np.where(offline, " offline", ""))
     total = sum_by(sold.sum(axis=-1), seller, len(sellers))[:, seller]
-    status = e.schedule.status(e.market)
+    status = e.schedule.status(e.market.offers)
     ready = np.where(offline, 1 - status, status).clip(min=0)[..., None]
-    excess = total - np.minimum(e.schedule.ramp(e.market), HUGE) * ready
+    excess = total - np.minimum(e.schedule.ramp(e.market.offers), HUGE) * ready
     yield Finding("ramp", *who, np.where(offers.mode == CHARGING, 0, excess.max(axis=-1)))
 
 
@@ -33,10 +33,12 @@ def check_output(e: Evidence) -> Iterator[Finding]:
     least, most = e.given(*who, "p_min_pu"), e.given(*who, "p_max_pu")
     most = np.where(offers.mode == CHARGING, -least, most)
     least = np.where(offers.component == "StorageUnit", 0, least)
-    running = e.solved(*who, "p_nom") * e.schedule.status(market)
+    running = e.solved(*who, "p_nom") * e.schedule.status(market.offers)
     least, most = least * running, most * running
     if (renewable := offers.mode == CURTAILED).any():
-        mean = np.maximum(e.schedule.triggers(market) @ market.probabilities, buyers.must_take)
+        mean = np.maximum(
+            e.schedule.triggers(market.buyers) @ market.probabilities, buyers.must_take
+        )
         most[:, renewable] = mean[:, ~buyers.is_load]
     levels, online = _by_level(e), offers.mode != OFFLINE
     yield Finding("headroom", *who, np.where(online, levels.max(axis=-1) - most, 0))
@@ -47,7 +49,7 @@ def check_ramps_between(e: Evidence) -> Iterator[Finding]:
     """Ramps, starts and stops from one snapshot to the next, with the awards exercised."""
     market, offers = e.market, e.market.offers
     who = offers.component, offers.name
-    levels, status = _by_level(e), e.schedule.status(market)
+    levels, status = _by_level(e), e.schedule.status(market.offers)
     before = levels[:-1, :, ::-1] if market.rules.ramp_between == "worst_case" else levels[:-1]
     capacity, excess = e.solved(*who, "p_nom")[1:], np.zeros(levels.shape)
     for way, edge, sign, on in (
@@ -74,7 +76,7 @@ def check_budgets(e: Evidence) -> Iterator[Finding]:
     market, offers = e.market, e.market.offers
     who = offers.component, offers.name
     hours = e.n.snapshot_weightings["generators"].loc[market.snapshots].to_numpy()
-    planned = hours @ e.schedule.pick(market, offers.variable, offers.name)
+    planned = hours @ e.schedule.pick(offers.variable, offers.name)
     seller, sellers = pd.factorize(offers.labels)
     sold = sum_by(e.awards.sold.sum(axis=-1), seller, len(sellers))[:, seller]
     excess = np.zeros(sold.shape[:2])
@@ -94,7 +96,7 @@ def check_sources(e: Evidence) -> Iterator[Finding]:
     change[:, stored] *= market.hours[..., None]
     for t in range(1, len(change)):
         change[t, stored] += change[t - 1, stored] * draws.kept[t, first][stored, None]
-    level = e.schedule.pick(market, draws.variable[first], names)[..., None] + change
+    level = e.schedule.pick(draws.variable[first], names)[..., None] + change
     least, most = (limit[..., None] for limit in _source_limits(e, components, names))
     yield Finding("energy", components, names, np.maximum(level - most, least - level))
 
@@ -116,5 +118,5 @@ def _source_limits(
 def _by_level(e: Evidence) -> np.ndarray:
     """Snapshots x offers x levels: each offer's variable, with its awards exercised."""
     offers = e.market.offers
-    planned = e.schedule.pick(e.market, offers.variable, offers.name)
+    planned = e.schedule.pick(offers.variable, offers.name)
     return planned[..., None] + e.deviation / offers.factor[..., None]

@@ -1,1 +1,1 @@
-"""Stage 4: the hook that makes `n.optimize()` clear a stored design."""
+"""Solving a day-ahead market: lazy flow limits and the virtual bidder."""

@@ -5,13 +5,13 @@ from __future__ import annotations
 from pypsa_flexoptions.clearing.head_start import start_deliverable
 from pypsa_flexoptions.clearing.virtual import place_virtual_bids
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
-from pypsa_flexoptions.inputs.grid import PowerFlow
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.settings import RESERVES
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import RESERVES
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.grid import PowerFlow
 
 
 def clear(

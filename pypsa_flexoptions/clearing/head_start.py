@@ -13,7 +13,7 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.algebra import PREFIX
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
-from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving import bases
 from pypsa_flexoptions.solving.program import Basis, Program, put, take
 from pypsa_flexoptions.solving.search import Search

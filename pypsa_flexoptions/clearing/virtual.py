@@ -8,14 +8,14 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.algebra import PREFIX
 from pypsa_flexoptions.day_ahead.awards import cap_prices
-from pypsa_flexoptions.day_ahead.dispatch import Dispatch, as_prices, balance_rows, read_dispatch
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, balance_rows, read_dispatch
+from pypsa_flexoptions.system.tables import sum_by
 
 _TOLERANCE = 1e-3  # per MWh
 _PRECISION = 1e-7  # MW
@@ -52,10 +52,10 @@ def place_virtual_bids(
     for _ in range(rounds):
         # A price-taking bid, not a fixed position, so that the market always clears.
         lower, upper = position.clip(max=-_SLIVER), position.clip(min=_SLIVER)
-        bid(lower, upper, -np.sign(position) * today.lost_load)
+        bid(lower, upper, -np.sign(position) * today.system.lost_load)
         if not (solution := search.relaxation()).ok:
             return solution
-        schedule = read_dispatch(search.program, solution, market).window(slice(binding))
+        schedule = read_dispatch(search.program, solution, market.system).window(slice(binding))
         expected = real_time.given(schedule, cap_prices(search.program, solution))
         excess = today.grid.zone_mean(schedule.prices) - expected
         settled, traded = np.abs(excess) <= _TOLERANCE, take(solution.x, columns[:binding])
@@ -73,7 +73,7 @@ def place_virtual_bids(
 
 def _spread(schedule: Dispatch, market: Market) -> np.ndarray:
     """Snapshots x zones: MW from the lowest level to the highest."""
-    triggers, zone = schedule.triggers(market), market.grid.zone[market.buyers.bus]
+    triggers, zone = schedule.triggers(market.buyers), market.grid.zone[market.buyers.bus]
     return sum_by(triggers[..., -1] - triggers[..., 0], zone, len(market.grid.zones))
 
 
@@ -87,10 +87,10 @@ class _ExpectedPrices:
 
     def given(self, schedule: Dispatch, caps: dict[str, float]) -> np.ndarray:
         market, redispatch = self._market, self._redispatch
-        scheduled, triggers = redispatch.scheduled(schedule, caps), schedule.triggers(market)
+        scheduled, triggers = redispatch.scheduled(schedule, caps), schedule.triggers(market.buyers)
         prices = []
         for level, solver in enumerate(self._solvers):
             solution = solver.solve(redispatch.facing(scheduled, schedule, triggers[..., level]))
             solution.require(f"The real time that the virtual bidder expects at level {level + 1}")
-            prices.append(market.grid.zone_mean(as_prices(solution, self._rows, market)))
+            prices.append(market.grid.zone_mean(as_prices(solution, self._rows, market.system)))
         return np.tensordot(market.probabilities, prices, 1)

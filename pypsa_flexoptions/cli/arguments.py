@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.study.designs import KINDS, SHORTHANDS
 
 NAME = "pypsa-flexoptions"

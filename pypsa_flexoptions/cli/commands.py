@@ -10,11 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.clearing.api import log_choices, stored_or_default
 from pypsa_flexoptions.cli.loading import apply_design, load_actuals, load_network, say
 from pypsa_flexoptions.errors import InputError, SolveError
 from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.plugin.api import log_choices, stored_or_default
 from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import summary_text, write_report
 from pypsa_flexoptions.solving.solvers import SolverChoice

@@ -11,12 +11,12 @@ import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.clearing.api import prepare, stored_or_default
-from pypsa_flexoptions.clearing.hook import arm
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.selection import BUYERS, SELLERS
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.design import store_design
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.selection import BUYERS, SELLERS
+from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.plugin.hook import arm
+from pypsa_flexoptions.plugin.stored_design import store_design
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
 

@@ -1,1 +1,1 @@
-"""Stage 2: the day-ahead market's rows, and its awards and prices."""
+"""The day-ahead market's rows, and its awards and prices."""

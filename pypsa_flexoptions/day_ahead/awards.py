@@ -3,24 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.algebra import PREFIX
 from pypsa_flexoptions.day_ahead.buyers import reserve_steps
-from pypsa_flexoptions.day_ahead.dispatch import (
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.dispatch import (
     Dispatch,
     as_prices,
     cost_by_snapshot,
     read_dispatch,
 )
-from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
-from pypsa_flexoptions.inputs.tables import Timed, ratio, sum_by
-from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
 
 
 @dataclass(frozen=True)
@@ -53,11 +55,11 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         block = program.columns.get(PREFIX + name)
         return np.zeros((count, *shape)) if block is None else take(solution.x, block.index)
 
-    schedule = read_dispatch(program, solution, market)
+    schedule = read_dispatch(program, solution, market.system)
     offered = value("offered", len(market.offers), 2)
     offered[:, lay.plain] = _room(program, solution.x, market.offers.name[lay.plain])
     sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
-    size = schedule.buyer_size(market)[:, None]
+    size = schedule.buyer_size(market.buyers)[:, None]
     need = self_hedged = left_open = np.zeros((count, len(size), *products))
     tie_volume = np.zeros((count, 1))
     if market.rules.kind == OPTIONS:
@@ -139,10 +141,10 @@ def _tier_prices(program: Program, solution: Solution, market: Market) -> np.nda
     grid = market.grid
     prices = np.zeros((len(market.snapshots), len(grid.buses), 2, len(market.tiers)))
     if (balance := program.rows.get(PREFIX + "balance")) is not None:
-        zonal = as_prices(solution, balance.ordered("zone", "direction", "tier"), market)
+        zonal = as_prices(solution, balance.ordered("zone", "direction", "tier"), market.system)
         prices += zonal[:, grid.zone] * (grid.zone >= 0)[:, None, None]
     if (injection := program.rows.get(PREFIX + "injection")) is not None:
-        congestion = as_prices(solution, injection.ordered("name", "level"), market)
+        congestion = as_prices(solution, injection.ordered("name", "level"), market.system)
         prices += np.tensordot(congestion, market.exercise, 1)
     return prices
 
@@ -156,3 +158,14 @@ def cap_prices(program: Program, solution: Solution) -> dict[str, float]:
             sum(take(solution.duals, b.index).sum() for b in rows if b is not None)
         )
     return prices
+
+
+@dataclass(frozen=True)
+class Cleared:
+    """A network's day-ahead market, as read back from it."""
+
+    market: Market
+    awards: Awards
+    build: dict[str, Any]  # the arguments with which PyPSA built the model
+    mark: np.ndarray  # the fingerprint of its dispatch
+    changed: pd.Index  # snapshots whose inputs or dispatch were edited after the solve

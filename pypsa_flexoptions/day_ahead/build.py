@@ -11,9 +11,9 @@ from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
 from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, total
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.settings import OPTIONS
 
 
 def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:

@@ -20,8 +20,8 @@ from pypsa_flexoptions.day_ahead.algebra import (
     variable,
 )
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.tables import ratio, sum_by
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.system.tables import ratio, sum_by
 
 
 @dataclass(frozen=True)

@@ -20,9 +20,9 @@ from pypsa_flexoptions.day_ahead.algebra import (
 )
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level
-from pypsa_flexoptions.inputs.grid import Grid, PowerFlow
-from pypsa_flexoptions.inputs.market import Market
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving.program import Program, entries, take
+from pypsa_flexoptions.system.grid import Grid, PowerFlow
 
 _TOLERANCE = 1e-6  # MW
 _NEARLY = 0.02  # of a limit: adding these too saves rounds

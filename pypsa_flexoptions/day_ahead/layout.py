@@ -11,9 +11,9 @@ from linopy import Model
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.algebra import array, axis, labels_of
-from pypsa_flexoptions.inputs.market import DIRECTIONS, SIGN, Market
-from pypsa_flexoptions.inputs.offers import OFFLINE, RUNNING
-from pypsa_flexoptions.inputs.settings import OPTIONS
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
 
 
 class Layout:

@@ -7,8 +7,8 @@ from linopy import LinearExpression, Model
 
 from pypsa_flexoptions.day_ahead.algebra import array, axis, variable
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.tables import sum_by
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.system.tables import sum_by
 
 
 def has_losses_to_shift(market: Market) -> bool:

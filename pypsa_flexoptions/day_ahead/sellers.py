@@ -24,8 +24,8 @@ from pypsa_flexoptions.day_ahead.algebra import (
 )
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level, hold_at_worst
-from pypsa_flexoptions.inputs.market import SIGN, Market
-from pypsa_flexoptions.inputs.offers import CURTAILED, OFFLINE
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN
 
 
 @dataclass(frozen=True)

@@ -15,11 +15,11 @@ import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_flexoptions.clearing.api import add_flexibility_options
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.error_model import PROBABILITIES
-from pypsa_flexoptions.inputs.forecasts import Probabilities, triggers_from_history
-from pypsa_flexoptions.inputs.resampling import on_snapshots
+from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
+from pypsa_flexoptions.forecasts.resampling import on_snapshots
+from pypsa_flexoptions.forecasts.triggers import Probabilities, triggers_from_history
+from pypsa_flexoptions.plugin.api import add_flexibility_options
 
 logger = logging.getLogger(__name__)
 

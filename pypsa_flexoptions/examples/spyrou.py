@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 from pypsa import Network
 
-from pypsa_flexoptions.clearing.api import add_flexibility_options
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.plugin.api import add_flexibility_options
 
 UNITS = ["ST1", "CT2", "CT3", "CT4", "CT5"]
 CAPACITY = np.array([50, 10, 10, 10, 10])

@@ -9,9 +9,9 @@ import pandas as pd
 from pypsa import Network
 from scipy.signal import lfilter
 
-from pypsa_flexoptions.clearing.api import add_flexibility_options
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.forecasts import triggers_from_history
+from pypsa_flexoptions.forecasts.triggers import triggers_from_history
+from pypsa_flexoptions.plugin.api import add_flexibility_options
 
 _HISTORY_DAYS = 120
 _WEATHER = {

@@ -1,1 +1,1 @@
-"""Stage 1: files, forecasts and settings, checked and aligned into a `Market`."""
+"""Import paths that earlier manuals showed. The public names are in `pypsa_flexoptions`."""

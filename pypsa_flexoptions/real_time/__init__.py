@@ -1,1 +1,1 @@
-"""Stage 3: re-dispatch against what really happened."""
+"""A dispatch from a system, a schedule and what really happened."""

@@ -6,9 +6,8 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.settings import OPTIONS
-from pypsa_flexoptions.real_time.balancing import columns_of
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.solving.program import Program
 
 
@@ -34,9 +33,9 @@ def expected_exercise(program: Program, market: Market, awards: Awards) -> np.nd
     if market.rules.kind == OPTIONS:
         offers, draws = market.offers, market.draws
         moved = awards.deviation(market) @ market.probabilities
-        np.add.at(change, columns_of(program, offers.variable, offers.name), moved / offers.factor)
+        np.add.at(change, program.columns_of(offers.variable, offers.name), moved / offers.factor)
         drawn = moved[:, draws.offer] * draws.rate * np.where(draws.is_stored, market.hours, 1)
         for t in range(1, len(drawn)):
             drawn[t] += drawn[t - 1] * draws.kept[t] * draws.is_stored
-        np.add.at(change, columns_of(program, draws.variable, draws.name), drawn)
+        np.add.at(change, program.columns_of(draws.variable, draws.name), drawn)
     return change[:-1]

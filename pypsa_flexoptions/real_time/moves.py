@@ -7,48 +7,47 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.day_ahead.dispatch import Dispatch
-from pypsa_flexoptions.inputs.market import SIGN, Market
-from pypsa_flexoptions.inputs.offers import CHARGING, OFFLINE, RUNNING, Offers
-from pypsa_flexoptions.real_time.balancing import columns_of
 from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.offers import CHARGING, OFFLINE, RUNNING, SIGN, Offers
+from pypsa_flexoptions.system.system import System
 
 
 class SellerMoves:
     """Rows that are added once, and given their bounds for each schedule."""
 
-    def __init__(self, program: Program, market: Market) -> None:
-        offers, self._market = market.offers, market
+    def __init__(self, program: Program, system: System) -> None:
+        offers, self._system = system.offers, system
         moving = np.isin(offers.mode, (RUNNING, CHARGING))
-        self._output = np.where(moving, columns_of(program, offers.variable, offers.name), -1)
+        self._output = np.where(moving, program.columns_of(offers.variable, offers.name), -1)
         self._second = _second_offers(offers)
         self._can_start = (self._second >= 0) & (offers.mode[self._second] == OFFLINE)
 
     def with_strikes(self, program: Program) -> Program:
         """(A.2a). PyPSA's objective has the cost, so a move pays what its strike adds to that."""
-        offers = self._market.offers
+        offers = self._system.offers
         above_cost = SIGN * (offers.strike - offers.cost[..., None])
         priced = (np.abs(above_cost) > 1e-9).any(axis=-1) & (self._output >= 0)
         if not priced.any():
             return program
         program, rows = _with_rows(program, "off_schedule", priced, (self._output, offers.factor))
         where, rows = (np.repeat(each[..., None], 2, axis=-1) for each in (priced, rows))
-        cost = above_cost * self._market.weight[..., None]
+        cost = above_cost * self._system.weight[..., None]
         return program.with_columns("off_schedule", where, cost, [(rows, -SIGN)])
 
     def with_ramps(self, program: Program) -> Program:
         """(A.5) where it spans two variables: storage's two sides, and output with a start."""
-        offers, second = self._market.offers, self._second
+        offers, second = self._system.offers, self._second
         limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0)
-        status = columns_of(program, offers.component + "-status", offers.name)
+        status = program.columns_of(offers.component + "-status", offers.name)
         other = np.where(self._can_start, status, self._output[:, second])
         weight = np.where(self._can_start, -offers.ramp[:, second, 0], -1.0)
         return _with_rows(program, "ramp", limited, (self._output, 1.0), (other, weight))[0]
 
     def hold(self, program: Program, schedule: Dispatch, x: np.ndarray) -> None:
         """Centre the rows on the schedule, whose columns are `x`. Changes `program`'s bounds."""
-        market, offers = self._market, self._market.offers
-        ramp, status = schedule.ramp(market), schedule.status(market)[..., None]
+        system, offers = self._system, self._system.offers
+        ramp, status = schedule.ramp(system.offers), schedule.status(system.offers)[..., None]
         room = np.where(np.isfinite(ramp), np.nan_to_num(ramp, posinf=0) * status, np.inf)
         up, down = room[..., 0], room[..., 1]
         planned, activity = take(x, self._output), program.matrix @ x

@@ -8,14 +8,14 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.dispatch import Dispatch, balance_rows, cost_by_snapshot
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.offers import OFFLINE
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.real_time.balancing import Balancing, Outcome
 from pypsa_flexoptions.real_time.caps import Caps, expected_exercise
 from pypsa_flexoptions.real_time.moves import SellerMoves
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.dispatch import Dispatch, balance_rows, cost_by_snapshot
+from pypsa_flexoptions.system.offers import OFFLINE
 
 _UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
 _SCHEDULED = _UNIT + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))"  # what a `Dispatch` holds
@@ -26,9 +26,10 @@ class Redispatch(Balancing):
     """Commitments stand, and sellers move off their schedules at their strikes."""
 
     def __init__(self, model: Program, market: Market) -> None:
-        super().__init__(model, market)
+        super().__init__(model, market.system)
+        self.market = market
         self._starters = market.offers.name[market.offers.mode == OFFLINE]
-        self._caps, self._moves = Caps(self.base), SellerMoves(self.base, market)
+        self._caps, self._moves = Caps(self.base), SellerMoves(self.base, market.system)
         every_column = np.ones(len(self.base.cost), bool)
         base = self.base.select(~self.base.rows_like(_pypsa.GLOBAL_ROWS), every_column)
         self.base = base = self._moves.with_ramps(self._moves.with_strikes(_without_cycles(base)))
@@ -58,7 +59,7 @@ class Redispatch(Balancing):
 
     def facing(self, program: Program, schedule: Dispatch, available: np.ndarray) -> Program:
         buyers = self.market.buyers
-        output = schedule.pick(self.market, buyers.component + "-p", buyers.name)
+        output = schedule.pick(buyers.component + "-p", buyers.name)
         return self._facing(program, available, np.where(buyers.is_load, -output, output))
 
     def outcome_after(
@@ -94,7 +95,7 @@ class Redispatch(Balancing):
 
     def _stands(self, component: str, attr: str) -> np.ndarray | bool:
         if component == "Generator" and attr == "p":
-            return self.market.held
+            return self.market.system.held
         if component == "Generator" and attr in ("status", "start_up", "shut_down"):
             return ~self.market.names[component].isin(self._starters)
         return attr in _pypsa.COMMITMENT or attr.endswith("_nom")
@@ -119,7 +120,7 @@ class Redispatch(Balancing):
             names = market.names[component]
             owes = ~names.isin(draws.name[draws.component == component])
             if component == "Store":
-                owes &= market.rechargeable
+                owes &= market.system.rechargeable
             final = self.base.positions(variable, names[owes])[-1]
             put(lower, final, take(x, final))
 

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.clearing.api import add_flexibility_options
-from pypsa_flexoptions.day_ahead.results import results
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.examples.spyrou import LEVELS, RAMP, paper
-from pypsa_flexoptions.inputs.design import load_design
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
+from pypsa_flexoptions.plugin.api import add_flexibility_options
+from pypsa_flexoptions.plugin.results import results
+from pypsa_flexoptions.plugin.stored_design import load_design
 from pypsa_flexoptions.report.published import DIFFERENCES, TABLES
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign

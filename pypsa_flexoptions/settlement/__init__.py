@@ -1,1 +1,1 @@
-"""Stage 5: who pays whom. Tables in, tables out."""
+"""Who pays whom. Tables in, tables out."""

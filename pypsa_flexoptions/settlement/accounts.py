@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.offers import OFFLINE
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES
-from pypsa_flexoptions.inputs.tables import sum_by
 from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.settlement import make_whole, products
+from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.offers import OFFLINE
+from pypsa_flexoptions.system.tables import sum_by
 
 OPERATOR = ("Operator", "operator")
 CONGESTION = {
@@ -49,10 +49,10 @@ class Posting:
 
 
 def check_settleable(market: Market) -> None:
-    if market.unsettled:
+    if market.system.unsettled:
         raise InputError(
-            f"{some(market.unsettled)}: a `delay` or a piecewise efficiency is not supported in "
-            "settlement. Remove it, or leave the settlement out."
+            f"{some(market.system.unsettled)}: a `delay` or a piecewise efficiency is not "
+            "supported in settlement. Remove it, or leave the settlement out."
         )
 
 
@@ -80,7 +80,7 @@ class Accounts:
             strike=offers.strike,
             seller_zone=grid.zone[offers.bus],
             bought=self._by_account(awards.bought),
-            triggers=self._by_account(awards.schedule.triggers(market)),
+            triggers=self._by_account(awards.schedule.triggers(market.buyers)),
             buyer_zone=grid.zone[buyers.bus[first]],
             zones=len(grid.zones),
         )
@@ -117,7 +117,7 @@ class Accounts:
     def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
         """What the injections at each port earn."""
         earnings = []
-        for port in self.market.ports:
+        for port in self.market.system.ports:
             earned, wired = port.factor * values[port.variable] * prices[:, port.bus], port.bus >= 0
             earnings.append((self._span[port.component][wired], earned[:, wired]))
         return earnings
@@ -137,7 +137,7 @@ class Accounts:
         running = {
             # Never quite zero: a unit may pay for a stop on a day on which it does not run.
             component: schedule.values[f"{component}-status"] + make_whole.ROUNDING
-            for component, committable in market.committable.items()
+            for component, committable in market.system.committable.items()
             if committable.any()
         }
         if running:
@@ -149,7 +149,7 @@ class Accounts:
         market, awards, prices = self.market, self.awards, outcome.dispatch.prices
         changes = {
             variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
-            for variable in {port.variable for port in market.ports}
+            for variable in {port.variable for port in market.system.ports}
         }
         buyers, slack = market.buyers, outcome.unserved - outcome.dumped
         used = slack.any(axis=0)
@@ -209,11 +209,13 @@ class Accounts:
         """Loads pay for the losses that committable units are left with after `so_far`."""
         market, margins, paid = self.market, self.margins(so_far, dispatch), []
         for component, status in running.items():
-            eligible = market.committable[component]
+            eligible = market.system.committable[component]
             who = self._span[component][eligible]
-            paid.append((who, make_whole.repayments(market, margins[:, who], status[:, eligible])))
+            paid.append(
+                (who, make_whole.repayments(market.system, margins[:, who], status[:, eligible]))
+            )
         total = sum(amounts.sum(axis=1, keepdims=True) for _, amounts in paid)
-        paid.append((self._span["Load"], -total * make_whole.load_shares(market, dispatch)))
+        paid.append((self._span["Load"], -total * make_whole.load_shares(market.system, dispatch)))
         return self._post(item, paid)
 
     def _post_products(
@@ -237,4 +239,4 @@ class Accounts:
 
     def _find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         first = np.array([self._span[component][0] for component in components], int)
-        return first + self.market.positions(components, names)
+        return first + self.market.system.positions(components, names)

@@ -10,8 +10,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_flexoptions.inputs.market import SIGN, Market
-from pypsa_flexoptions.inputs.tables import ratio, sum_by
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.tables import ratio, sum_by
 
 
 @dataclass(frozen=True)

@@ -133,6 +133,14 @@ class Program:
             return np.full((self.time.max() + 1, len(names)), -1)
         return self.columns[variable].of(names)
 
+    def columns_of(self, variables: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """Snapshots x names: the columns of a mix of variables."""
+        columns = np.full((self.time.max() + 1, len(names)), -1)
+        for variable in set(variables):
+            own = variables == variable
+            columns[:, own] = self.positions(variable, names[own])
+        return columns
+
     def rows_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
         """Which rows belong to a constraint whose name starts with the pattern."""
         return _members(self.rows, pattern, len(self.row_lower))

@@ -1,1 +1,1 @@
-"""Stage 6: designs compared day by day."""
+"""Designs compared day by day."""

@@ -17,8 +17,8 @@ from pypsa import Network
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.plan import Plan, Schedule
 from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.study.setup import Schedule, Setup
 from pypsa_flexoptions.study.workers import run_study
 
 logger = logging.getLogger(__name__)
@@ -67,12 +67,12 @@ def compare(
         solver_name,
         dict(solver_options or {}),
     )
-    plan = Plan(n, read_designs(designs), actuals, schedule, extra_functionality)
+    setup = Setup(n, read_designs(designs), actuals, schedule, extra_functionality)
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
-    store = Folder.for_plan(path, plan)
+    store = Folder.for_setup(path, setup)
     if folder is None:
         weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
-    run_study(plan, store, client, workers, progress)
+    run_study(setup, store, client, workers, progress)
     study = Study(store)
     if not study.failed.empty:
         days = study.failed[["design", "day"]].astype(str).drop_duplicates()

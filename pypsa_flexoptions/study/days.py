@@ -9,20 +9,20 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.day_ahead.awards import Awards, read_awards, without_products
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
-from pypsa_flexoptions.day_ahead.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, SolveError
-from pypsa_flexoptions.inputs.grid import PowerFlow
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
-from pypsa_flexoptions.inputs.tables import active
 from pypsa_flexoptions.real_time.balancing import Balancing, Outcome
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.plan import STORAGE, Job
 from pypsa_flexoptions.study.record import Record
+from pypsa_flexoptions.study.setup import STORAGE, Job
+from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.tables import active
 
 State = dict[str, np.ndarray]  # by PyPSA's variable: cases x last snapshots x names
 
@@ -138,7 +138,7 @@ class _Days:
     def _foresee(
         self, program: Program, market: Market, available: np.ndarray, today: int
     ) -> tuple[Awards, Outcome]:
-        balancing = Balancing(program, market)
+        balancing = Balancing(program, market.system)
         solution = self._solve(balancing.with_foresight(available), "foresight")
         outcome = balancing.outcome(solution.require("Perfect foresight"), available)
         outcome = outcome.window(slice(today))

@@ -5,15 +5,15 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.arguments import check_keywords
-from pypsa_flexoptions.inputs.settings import (
+from pypsa_flexoptions.design.arguments import check_keywords
+from pypsa_flexoptions.design.settings import (
     ENERGY_ONLY,
     OPTIONS,
     PERFECT_FORESIGHT,
     RESERVES,
     ReserveSettings,
 )
+from pypsa_flexoptions.errors import InputError, some
 
 KINDS = (ENERGY_ONLY, RESERVES, OPTIONS, PERFECT_FORESIGHT)
 SHORTHANDS = {"deliverable_options": OPTIONS, "deliverable_reserves": RESERVES}

@@ -18,10 +18,10 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.design import described
-from pypsa_flexoptions.inputs.tables import COMPONENTS
-from pypsa_flexoptions.study.plan import Piece, Plan
+from pypsa_flexoptions.study.setup import Piece, Setup
+from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
@@ -47,9 +47,9 @@ class Folder:
             )
 
     @classmethod
-    def for_plan(cls, path: Path, plan: Plan) -> Folder:
+    def for_setup(cls, path: Path, setup: Setup) -> Folder:
         """A new folder, or one that holds part of this very study."""
-        manifest = json.loads(json.dumps(_manifest(plan), default=str))
+        manifest = json.loads(json.dumps(_manifest(setup), default=str))
         if not (path / MANIFEST).exists():
             if path.is_file() or any(p.suffix != ".partial" for p in path.glob("*")):
                 raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
@@ -105,32 +105,32 @@ def _atomically(file: Path, write: Callable[[Path], object]) -> None:
     partial.replace(file)
 
 
-def _manifest(plan: Plan) -> dict[str, Any]:
-    market = plan.markets[0]
+def _manifest(setup: Setup) -> dict[str, Any]:
+    market = setup.markets[0]
     dated = isinstance(market.snapshots, pd.DatetimeIndex)
     return {
         "format_version": FORMAT_VERSION,
-        "network": plan.network.name,
+        "network": setup.network.name,
         "versions": {package: version(package) for package in _PACKAGES},
-        "settings": asdict(plan.schedule),
+        "settings": asdict(setup.schedule),
         "designs": {
             name: described(d) | {"order": i}
-            for i, (name, d) in enumerate(zip(plan.names, plan.designs, strict=True))
+            for i, (name, d) in enumerate(zip(setup.names, setup.designs, strict=True))
         },
-        "inputs": _digest(plan),
-        "cases": [int(c) if isinstance(c, Integral) else str(c) for c in plan.cases.labels],
-        "probabilities": plan.cases.probabilities.tolist(),
-        "pieces": sorted({piece.days[0] for chain in plan.chains() for piece in chain}),
+        "inputs": _digest(setup),
+        "cases": [int(c) if isinstance(c, Integral) else str(c) for c in setup.cases.labels],
+        "probabilities": setup.cases.probabilities.tolist(),
+        "pieces": sorted({piece.days[0] for chain in setup.chains() for piece in chain}),
         "dated": dated,
-        "day_starts": plan.starts.tolist(),
+        "day_starts": setup.starts.tolist(),
         "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in market.snapshots],
         "weights": market.weight[:, 0].tolist(),
     }
 
 
-def _digest(plan: Plan) -> str:
+def _digest(setup: Setup) -> str:
     """A hash of the network's inputs, the designs' numbers, the actuals and the user's callback."""
-    n, digest = plan.network, hashlib.sha256()
+    n, digest = setup.network, hashlib.sha256()
 
     def add(*values: Any) -> None:
         for value in values:
@@ -142,7 +142,7 @@ def _digest(plan: Plan) -> str:
                 else repr(array.astype(str).tolist()).encode()
             )
 
-    add(n.snapshots.astype(str), n.snapshot_weightings, plan.cases.available, plan.cases.labels)
+    add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
     for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
         c = n.c[component]
         inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")].drop(
@@ -154,10 +154,10 @@ def _digest(plan: Plan) -> str:
         for tables in (c.dynamic, c.piecewise):
             for attr in sorted(a for a in tables if a in inputs and not tables[a].empty):
                 add(attr, tables[attr].columns.map(str), tables[attr])
-    for market in plan.markets:
+    for market in setup.markets:
         buyers, offers = market.buyers, market.offers
         add(buyers.triggers, buyers.scarcity, offers.strike, offers.ramp, market.grid.zone)
-    if (callback := plan.extra_functionality) is not None:
+    if (callback := setup.extra_functionality) is not None:
         try:
             add(inspect.getsource(callback))
         except (OSError, TypeError):

@@ -6,10 +6,11 @@ import numpy as np
 import xarray as xr
 
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
-from pypsa_flexoptions.inputs.tables import ratio, sum_by
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
+from pypsa_flexoptions.system.offers import DIRECTIONS
+from pypsa_flexoptions.system.tables import ratio, sum_by
 
 STATE = "state "  # the prefix of the variables from which the next piece starts
 
@@ -68,9 +69,9 @@ class Record:
         loads = _load_shares(market)
         values = {
             "cost": outcome.cost.sum() + drained,
-            "unserved": (outcome.not_served(market) * weight).sum(),
-            "curtailed": (outcome.curtailed(market) * weight).sum(),
-            "dumped": (outcome.thrown_away(market) * weight).sum(),
+            "unserved": (outcome.not_served(market.system) * weight).sum(),
+            "curtailed": (outcome.curtailed(market.system) * weight).sum(),
+            "dumped": (outcome.thrown_away(market.system) * weight).sum(),
             "virtual": (awards.virtual * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR

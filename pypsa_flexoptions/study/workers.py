@@ -14,32 +14,34 @@ from tqdm.auto import tqdm
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.study.days import State, run_piece
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.plan import Job, Piece, Plan
 from pypsa_flexoptions.study.record import state_of
+from pypsa_flexoptions.study.setup import Job, Piece, Setup
 
 Chain = list[Piece]
 
 
-def run_study(plan: Plan, folder: Folder, client: Any, workers: int | None, progress: bool) -> None:
+def run_study(
+    setup: Setup, folder: Folder, client: Any, workers: int | None, progress: bool
+) -> None:
     """Run the pieces that the folder lacks."""
-    chains = [[piece for piece in chain if not folder.has(piece)] for chain in plan.chains()]
+    chains = [[piece for piece in chain if not folder.has(piece)] for chain in setup.chains()]
     chains = [chain for chain in chains if chain]
-    total = plan.days * len(plan.names)
+    total = setup.days * len(setup.names)
     done = total - sum(len(piece.days) for chain in chains for piece in chain)
     with tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar:
 
         def inputs(piece: Piece) -> tuple[Job, State | None]:
             if piece.opens_block:
-                return plan.job(piece), None
+                return setup.job(piece), None
             before = max(day for day in folder.manifest["pieces"] if day < piece.days[0])
-            return plan.job(piece), state_of(folder.read(piece.design, before))
+            return setup.job(piece), state_of(folder.read(piece.design, before))
 
         def finish(piece: Piece, data: xr.Dataset) -> None:
             folder.write(piece, data)
             bar.update(len(piece.days))
 
         # Starting processes takes longer than one small day, and one chain has no use for them.
-        alone = workers == 1 or (workers is None and (plan.days == 1 or len(chains) == 1))
+        alone = workers == 1 or (workers is None and (setup.days == 1 or len(chains) == 1))
         if not chains or (client is None and alone):
             for piece in (piece for chain in chains for piece in chain):
                 finish(piece, run_piece(*inputs(piece)))

@@ -3,8 +3,8 @@
 import xarray as xr
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.inputs.design import load_design
-from pypsa_flexoptions.inputs.market import read_market
+from pypsa_flexoptions.design.market import read_market
+from pypsa_flexoptions.plugin.stored_design import load_design
 from tests.reference.literal import literal_rows
 
 

@@ -11,11 +11,12 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
+from pypsa_flexoptions.design.selection import BUYERS
 from pypsa_flexoptions.errors import InputError, Problems, some
-from pypsa_flexoptions.inputs.error_model import SPREADS, default_levels
-from pypsa_flexoptions.inputs.files import read_table
-from pypsa_flexoptions.inputs.selection import BUYERS, weather_kind
-from pypsa_flexoptions.inputs.tables import Key, as_pandas, dense
+from pypsa_flexoptions.files import read_table
+from pypsa_flexoptions.forecasts.error_model import SPREADS, default_levels
+from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.tables import Key, as_pandas, dense
 
 
 def on_network(

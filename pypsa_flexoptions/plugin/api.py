@@ -12,21 +12,22 @@ import pandas as pd
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
-from pypsa_flexoptions.clearing.hook import MarketAccessor, arm, drop_market_model
+from pypsa_flexoptions.design.arguments import apply_settings, check_keywords, forecasts_of
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.market import Market, read_market
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.arguments import apply_settings, check_keywords, forecasts_of
-from pypsa_flexoptions.inputs.design import (
-    Design,
+from pypsa_flexoptions.plugin.hook import MarketAccessor, arm, drop_market_model
+from pypsa_flexoptions.plugin.stored_design import (
     has_design,
     load_design,
     remove_stored,
     store_design,
 )
-from pypsa_flexoptions.inputs.market import Market, check_network, read_market
-from pypsa_flexoptions.inputs.offers import RUNNING
-from pypsa_flexoptions.inputs.selection import weather_kind
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
-from pypsa_flexoptions.inputs.tables import active
+from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.offers import RUNNING
+from pypsa_flexoptions.system.system import check_network
+from pypsa_flexoptions.system.tables import active
 
 logger = logging.getLogger(__name__)
 
@@ -157,11 +158,11 @@ def _log_assumptions(n: Network, design: Design, market: Market) -> None:
             "pass them as `triggers_pu`.",
             some(buyers.name[tiny]),
         )
-    if (market.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
+    if (market.system.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
         logger.info(
             "Load shedding costs up to %g per MWh, more than `scarcity_up`, so buyers self-hedge "
             "before load is shed. Raise `scarcity_up` if the two are meant to be the same.",
-            market.lost_load.max(),
+            market.system.lost_load.max(),
         )
 
 

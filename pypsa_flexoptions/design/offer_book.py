@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.grid import Grid
-from pypsa_flexoptions.inputs.offers import OFFLINE, RUNNING, Draws, Offers
-from pypsa_flexoptions.inputs.tables import dense, describe
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.offers import OFFLINE, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.tables import dense, describe
 
 _NOT_GIVEN = -np.inf  # NaN would not do: it marks a snapshot that a given series lacks
 

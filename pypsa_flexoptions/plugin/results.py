@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead.stored import read_cleared
+from pypsa_flexoptions.checks.audit import broken_limits
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.market import DIRECTIONS, Market
-from pypsa_flexoptions.inputs.tables import sum_by, unique_labels
 from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.plugin.stored_results import read_cleared
+from pypsa_flexoptions.system.offers import DIRECTIONS
+from pypsa_flexoptions.system.tables import sum_by, unique_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -101,7 +103,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     holders = unique_labels(accounts.get_level_values(0), accounts.get_level_values(1))
     zones, wired = market.trading_zones, np.isin(grid.zone, market.trading_zones)
     levels = pd.Index(np.arange(1, len(market.probabilities) + 1), name="level")
-    output = awards.schedule.pick(market, buyers.component + "-p", buyers.name)
+    output = awards.schedule.pick(buyers.component + "-p", buyers.name)
 
     def by_holder(values: np.ndarray) -> np.ndarray:
         return sum_by(values, account_of, len(holders))
@@ -116,7 +118,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         bought=by_product(by_holder(awards.bought), rows, holders, market),
         self_hedged=by_product(by_holder(awards.self_hedged), rows, holders, market),
         triggers=pd.DataFrame(
-            by_holder(awards.schedule.triggers(market)).reshape(len(rows), -1),
+            by_holder(awards.schedule.triggers(market.buyers)).reshape(len(rows), -1),
             rows,
             pd.MultiIndex.from_product([holders.rename("name"), levels]),
         ),
@@ -145,3 +147,12 @@ def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market
     codes = np.indices([len(level) for level in levels]).reshape(3, -1)
     columns = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
     return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
+
+
+def audit(n: Network, snapshots: Sequence | None = None) -> pd.DataFrame:
+    """The limits that the cleared market breaks, one per row; empty if there is none.
+
+    `excess` is in MW, or MWh for stored energy. `level` is set where the limit is broken by
+    exercise at one level. Without deliverability, overloads are to be expected on a congested grid.
+    """
+    return broken_limits(n, read_cleared(n, snapshots, strict=False))

@@ -8,18 +8,19 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.buyers import nonlinear_cost, refuse
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.energy_value import EnergyValue, store_at
+from pypsa_flexoptions.design.merit_order import cheapest_supplier
+from pypsa_flexoptions.design.offer_book import OfferBook
+from pypsa_flexoptions.design.settings import RESERVES
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.buyers import Buyers, nonlinear_cost, refuse
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.energy_value import EnergyValue, store_at
-from pypsa_flexoptions.inputs.grid import Grid
-from pypsa_flexoptions.inputs.merit_order import cheapest_supplier
-from pypsa_flexoptions.inputs.offer_book import OfferBook
-from pypsa_flexoptions.inputs.offers import CHARGING, CURTAILED, OFFLINE, RUNNING, Draws, Offers
-from pypsa_flexoptions.inputs.ports import link_ports
-from pypsa_flexoptions.inputs.selection import sheds_load, weather_kind
-from pypsa_flexoptions.inputs.settings import RESERVES
-from pypsa_flexoptions.inputs.tables import active
+from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.kinds import sheds_load, weather_kind
+from pypsa_flexoptions.system.offers import CHARGING, CURTAILED, OFFLINE, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.ports import link_ports
+from pypsa_flexoptions.system.tables import active
 
 
 def read_sellers(

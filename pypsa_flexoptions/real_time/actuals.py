@@ -13,10 +13,10 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.errors import InputError, Problems, some
-from pypsa_flexoptions.inputs.files import read_table
-from pypsa_flexoptions.inputs.market import Market
-from pypsa_flexoptions.inputs.resampling import on_snapshots
-from pypsa_flexoptions.inputs.tables import Timed, as_pandas
+from pypsa_flexoptions.files import read_table
+from pypsa_flexoptions.forecasts.resampling import on_snapshots
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import Timed, as_pandas
 
 logger = logging.getLogger(__name__)
 
@@ -28,16 +28,16 @@ class Cases(Timed):
     available: np.ndarray  # snapshots x buyers x cases, as injections in MW
 
 
-def read_cases(actuals: Any, market: Market, size: np.ndarray) -> Cases:
+def read_cases(actuals: Any, system: System, size: np.ndarray) -> Cases:
     """One case per level if `actuals` is None. `size` turns the buyers' triggers into MW."""
-    buyers = market.buyers
+    buyers = system.buyers
     triggers = buyers.triggers * size[:, None]
     if actuals is None:
         labels = pd.Index(np.arange(1, triggers.shape[-1] + 1), name="case")
-        return Cases(labels, market.probabilities, triggers)
+        return Cases(labels, system.probabilities, triggers)
     if isinstance(actuals, str | PathLike):
         actuals = read_table(actuals, "series", names=list(buyers.labels))
-    tables = _by_case(actuals, market.snapshots)
+    tables = _by_case(actuals, system.snapshots)
     if not tables:
         raise InputError("`actuals` is empty. Give at least one case.")
     problems = Problems()
@@ -45,12 +45,12 @@ def read_cases(actuals: Any, market: Market, size: np.ndarray) -> Cases:
     for case, table in tables.items():
         what = "`actuals`" if len(tables) == 1 else f"`actuals` of case {case!r}"
         try:
-            found.append(_available(table, what, market, problems))
+            found.append(_available(table, what, system, problems))
         except InputError as error:
             problems.found += error.problems
     problems.raise_any()
     available = np.stack(found, axis=-1)
-    _warn_of_units(available, np.abs(triggers), market, size)
+    _warn_of_units(available, np.abs(triggers), system, size)
     labels = pd.Index(list(tables), name="case", tupleize_cols=False)
     signed = np.where(buyers.is_load[:, None], -available, available)
     return Cases(labels, np.full(len(labels), 1 / len(labels)), signed)
@@ -103,8 +103,8 @@ def _one_case(given: pd.DataFrame | Mapping, snapshots: pd.Index, what: str) -> 
         raise InputError(f"{what} needs one value per snapshot and buyer: {error}.") from None
 
 
-def _available(table: pd.DataFrame, what: str, market: Market, problems: Problems) -> np.ndarray:
-    buyers = market.buyers
+def _available(table: pd.DataFrame, what: str, system: System, problems: Problems) -> np.ndarray:
+    buyers = system.buyers
     label_of = dict(
         zip(zip(buyers.component, buyers.name, strict=True), buyers.labels, strict=True)
     )
@@ -116,20 +116,20 @@ def _available(table: pd.DataFrame, what: str, market: Market, problems: Problem
         )
     if (missing := buyers.labels.difference(table.columns)).size:
         raise InputError(f"{what} lacks the buyers {some(missing)}. Give MW for every buyer.")
-    values = on_snapshots(table, market.snapshots, what, hours=market.hours[:, 0])[buyers.labels]
+    values = on_snapshots(table, system.snapshots, what, hours=system.hours[:, 0])[buyers.labels]
     labels = [f"{what} for {label!r}" for label in buyers.labels]
     array = values.to_numpy()
     problems.add_where(
-        array < -1e-9, market.snapshots, labels, "{} MW is negative. Clip it at zero.", array
+        array < -1e-9, system.snapshots, labels, "{} MW is negative. Clip it at zero.", array
     )
     return array.clip(min=0)
 
 
 def _warn_of_units(
-    available: np.ndarray, triggers: np.ndarray, market: Market, size: np.ndarray
+    available: np.ndarray, triggers: np.ndarray, system: System, size: np.ndarray
 ) -> None:
-    buyers, most = market.buyers, available.max(axis=(0, 2))
-    given = pd.Series(market.capacity["Generator"], market.names["Generator"]).reindex(buyers.name)
+    buyers, most = system.buyers, available.max(axis=(0, 2))
+    given = pd.Series(system.capacity["Generator"], system.names["Generator"]).reindex(buyers.name)
     capacity = np.fmax(np.where(buyers.extendable, size, given), triggers.max(axis=(0, 2)))
     if (beyond := ~buyers.is_load & (most > capacity * 1.001 + 1e-6)).any():
         logger.warning(

@@ -8,7 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.inputs.tables import Timed, unique_labels
+from pypsa_flexoptions.system.tables import Timed, unique_labels
+
+DIRECTIONS = pd.Index(["up", "down"], name="direction", dtype=object)
+SIGN = np.array([1.0, -1.0])  # of an up and a down move
 
 # A seller has one offer, or two if it can move in two ways.
 RUNNING = "running"

@@ -10,7 +10,7 @@ from typing import Any, Literal, TypeAlias, TypedDict
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.inputs.error_model import PROBABILITIES
+from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
 
 OPTIONS = "flexibility_options"
 RESERVES = "imbalance_reserves"

@@ -4,34 +4,24 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead import fingerprint
-from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
 from pypsa_flexoptions.day_ahead.sellers import Earlier
+from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError, NoResultsError, some
-from pypsa_flexoptions.inputs.design import META, RESULT_PREFIX, has_design, load_design
-from pypsa_flexoptions.inputs.market import DIRECTIONS, Market, read_market
-from pypsa_flexoptions.inputs.tables import NOMINAL, dense
+from pypsa_flexoptions.plugin import fingerprint
+from pypsa_flexoptions.plugin.stored_design import META, RESULT_PREFIX, has_design, load_design
+from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.offers import DIRECTIONS
+from pypsa_flexoptions.system.tables import NOMINAL, dense
 
 FAILED, SOLVED = 0.0, 1.0
-
-
-@dataclass(frozen=True)
-class Cleared:
-    """A network's day-ahead market, as read back from it."""
-
-    market: Market
-    awards: Awards
-    build: dict[str, Any]  # the arguments with which PyPSA built the model
-    mark: np.ndarray  # the fingerprint of its dispatch
-    changed: pd.Index  # snapshots whose inputs or dispatch were edited after the solve
 
 
 def mark_failed(n: Network, snapshots: pd.Index) -> None:
@@ -225,7 +215,7 @@ def _read_schedule(n: Network, market: Market) -> Dispatch:
         """Files leave out the series that equal their default throughout."""
         return np.nan_to_num(dense(n, component, attr, names, market.snapshots), nan=default)
 
-    values = {"Load-p": market.demand}
+    values = {"Load-p": market.system.demand}
     for component, nominal in NOMINAL.items():
         names = market.names[component]
         values[f"{component}-{nominal}"] = fingerprint.capacity(n, component).to_numpy(float)
@@ -235,7 +225,7 @@ def _read_schedule(n: Network, market: Market) -> Dispatch:
             default = float(attr in ("status", "start_up", "shut_down"))
             values[f"{component}-{attr}"] = output(component, attr, names, default)
     costs = {c: output(c, RESULT_PREFIX + "cost", names) for c, names in market.names.items()}
-    return Dispatch(values, costs, output("Bus", "marginal_price", market.grid.buses))
+    return Dispatch(market.names, values, costs, output("Bus", "marginal_price", market.grid.buses))
 
 
 def _write(

@@ -20,18 +20,20 @@ from pypsa.common import as_index
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import clear
-from pypsa_flexoptions.day_ahead import fingerprint, stored
 from pypsa_flexoptions.day_ahead.algebra import PREFIX
 from pypsa_flexoptions.day_ahead.awards import read_awards
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.design import has_design, load_design
-from pypsa_flexoptions.inputs.grid import PowerFlow
-from pypsa_flexoptions.inputs.market import Market, check_network, read_market
+from pypsa_flexoptions.plugin import fingerprint
+from pypsa_flexoptions.plugin import stored_results as stored
+from pypsa_flexoptions.plugin.stored_design import has_design, load_design
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.system import check_network
 
 logger = logging.getLogger(__name__)
 

@@ -1,27 +1,20 @@
-"""Choosing components by name or carrier, and recognising wind, solar and load shedding."""
+"""Choosing components by name or carrier."""
 
 from __future__ import annotations
 
-import functools
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems
-from pypsa_flexoptions.inputs.tables import Key, active
+from pypsa_flexoptions.system.tables import Key, active
 
 BUYERS = ("Generator", "Load")
 SELLERS = ("Generator", "StorageUnit", "Link", "Store")
 BRANCHES = ("Line", "Transformer", "Link")
-
-# The first that matches counts.
-_WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
-_SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
 
 
 @dataclass(frozen=True)
@@ -93,30 +86,3 @@ def _entries(selection: Any, components: Sequence[str]) -> list[tuple[Any, bool]
     if isinstance(selection, str) or is_pair or not isinstance(selection, Iterable):
         return [(selection, False)]
     return [(item, False) for item in selection]
-
-
-def weather_kind(generators: pd.DataFrame) -> pd.Series:
-    """`"wind"`, `"solar"` or `""`, by the carrier, or by the name where there is no carrier."""
-    kinds = [_kind(carrier or name) for carrier, name in _labels(generators)]
-    return pd.Series(kinds, generators.index, dtype=object).where(~sheds_load(generators), "")
-
-
-def sheds_load(generators: pd.DataFrame) -> pd.Series:
-    """Which generators stand for unserved demand, as `add_load_shedding` makes them or by name."""
-    labelled = [c == "load" or _sheds(c) or _sheds(name) for c, name in _labels(generators)]
-    return (generators["sign"] > 0) & np.array(labelled, bool)
-
-
-def _labels(generators: pd.DataFrame) -> list[tuple[str, str]]:
-    pairs = zip(generators["carrier"].fillna("").tolist(), generators.index.tolist(), strict=True)
-    return [(str(carrier).lower(), str(name).lower()) for carrier, name in pairs]
-
-
-@functools.cache
-def _kind(label: str) -> str:
-    return next((kind for kind, pattern in _WEATHER.items() if re.search(pattern, label)), "")
-
-
-@functools.cache
-def _sheds(label: str) -> bool:
-    return bool(re.search(_SHEDDING, label))

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.inputs.design import META, is_input
-from pypsa_flexoptions.inputs.tables import COMPONENTS, NOMINAL, active, dense
+from pypsa_flexoptions.plugin.stored_design import META, is_input
+from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, dense
 
 # Initial states are left out, because a rolling horizon overwrites them for each window.
 _INPUTS = """

@@ -11,10 +11,10 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
+from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.inputs.actuals import Cases, read_cases
+from pypsa_flexoptions.plugin.stored_results import read_cleared
+from pypsa_flexoptions.real_time.actuals import Cases, read_cases
 from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
@@ -66,19 +66,19 @@ class RealTime:
     def unserved(self) -> pd.DataFrame:
         """By bus, with the output of load-shedding generators."""
         market = self._cleared.market
-        return self._table(lambda outcome: outcome.not_served(market), market.grid.buses)
+        return self._table(lambda outcome: outcome.not_served(market.system), market.grid.buses)
 
     @property
     def dumped(self) -> pd.DataFrame:
         """By bus: surplus that nothing could absorb."""
         market = self._cleared.market
-        return self._table(lambda outcome: outcome.thrown_away(market), market.grid.buses)
+        return self._table(lambda outcome: outcome.thrown_away(market.system), market.grid.buses)
 
     @property
     def curtailed(self) -> pd.DataFrame:
         """By buyer: available and not produced."""
         market = self._cleared.market
-        return self._table(lambda outcome: outcome.curtailed(market), market.buyers.labels)
+        return self._table(lambda outcome: outcome.curtailed(market.system), market.buyers.labels)
 
     def series(self, component: str, attr: str) -> pd.DataFrame:
         """One of PyPSA's variables, such as `("Line", "s")` or `("Generator", "status")`."""
@@ -87,7 +87,11 @@ class RealTime:
             raise InputError(f"Real time has no {variable!r}. It has {', '.join(known)}.")
         market = self._cleared.market
         table = self._table(lambda o: o.dispatch.values[variable], market.names[component])
-        return table.loc[:, market.committable[component]] if attr in _pypsa.COMMITMENT else table
+        return (
+            table.loc[:, market.system.committable[component]]
+            if attr in _pypsa.COMMITMENT
+            else table
+        )
 
     def _table(self, read: Callable[[Outcome], np.ndarray], columns: pd.Index) -> pd.DataFrame:
         rows = case_rows(self._cases.labels, self._cleared.market.snapshots)
@@ -127,7 +131,7 @@ def simulate_real_time(
     """
     cleared = read_cleared(n, snapshots)
     market, awards = cleared.market, cleared.awards
-    cases = read_cases(actuals, market, awards.schedule.buyer_size(market))
+    cases = read_cases(actuals, market.system, awards.schedule.buyer_size(market.buyers))
     options = dict(solver_options or {})
     if solver_name == "highs" and (gap := float(awards.gap.max())) > DEFAULT_GAP:
         options.setdefault("mip_rel_gap", gap)  # no more precise than the schedule it starts from

@@ -1,60 +1,25 @@
-"""The buyers: generators and loads whose real-time output is uncertain."""
+"""Who buys: their triggers and scarcity costs, checked against the network."""
 
 from __future__ import annotations
-
-from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.selection import BUYERS
+from pypsa_flexoptions.design.settings import SCARCITY_UP
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.error_model import default_levels
-from pypsa_flexoptions.inputs.grid import Grid
-from pypsa_flexoptions.inputs.selection import BUYERS, weather_kind
-from pypsa_flexoptions.inputs.settings import SCARCITY_UP
-from pypsa_flexoptions.inputs.tables import (
-    Timed,
+from pypsa_flexoptions.forecasts.error_model import default_levels
+from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.tables import (
     active,
     dense,
     describe,
     has_curve,
-    unique_labels,
 )
-
-
-@dataclass(frozen=True)
-class Buyers(Timed):
-    """Generators first, then loads. Quantities are injections, so a load's are negative."""
-
-    component: np.ndarray
-    name: np.ndarray
-    bus: np.ndarray
-    extendable: np.ndarray
-    portfolio: np.ndarray  # "" for a buyer that hedges alone
-    triggers: np.ndarray  # snapshots x buyers x levels; MW, or per unit if extendable
-    forecast: np.ndarray  # `p_max_pu` or `p_set`, in the unit of the triggers
-    must_take: np.ndarray  # MW that may not be curtailed
-    cost: np.ndarray
-    scarcity: np.ndarray  # snapshots x buyers x (up, down)
-
-    @property
-    def is_load(self) -> np.ndarray:
-        return self.component == "Load"
-
-    @property
-    def labels(self) -> pd.Index:
-        return unique_labels(self.component, self.name)
-
-    def accounts(self) -> tuple[np.ndarray, pd.MultiIndex]:
-        """Who holds the options of each buyer: the buyer itself, or its portfolio."""
-        alone = self.portfolio == ""
-        holders = [
-            np.where(alone, self.component, "Portfolio"),
-            np.where(alone, self.name, self.portfolio),
-        ]
-        return pd.MultiIndex.from_arrays(holders).factorize()
 
 
 def refuse(

@@ -8,43 +8,57 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.errors import InputError, Problems, some
-from pypsa_flexoptions.inputs.buyers import Buyers, read_buyers
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.energy_value import rechargeable_stores
-from pypsa_flexoptions.inputs.grid import Grid, read_grid
-from pypsa_flexoptions.inputs.offers import Draws, Offers
-from pypsa_flexoptions.inputs.ports import Port, read_ports
-from pypsa_flexoptions.inputs.selection import sheds_load, weather_kind
-from pypsa_flexoptions.inputs.sellers import read_sellers
-from pypsa_flexoptions.inputs.settings import OPTIONS, RESERVES, Rules
-from pypsa_flexoptions.inputs.tables import COMPONENTS, NOMINAL, Timed, active, dense, has_curve
-
-DIRECTIONS = pd.Index(["up", "down"], name="direction", dtype=object)
-SIGN = np.array([1.0, -1.0])  # of an up and a down move
+from pypsa_flexoptions.design.buyers import read_buyers
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.energy_value import rechargeable_stores
+from pypsa_flexoptions.design.selection import BRANCHES
+from pypsa_flexoptions.design.sellers import read_sellers
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, Rules
+from pypsa_flexoptions.errors import InputError, Problems
+from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.grid import Grid, read_grid
+from pypsa_flexoptions.system.kinds import sheds_load, weather_kind
+from pypsa_flexoptions.system.offers import Draws, Offers
+from pypsa_flexoptions.system.ports import read_ports
+from pypsa_flexoptions.system.system import System, check_network
+from pypsa_flexoptions.system.tables import (
+    COMPONENTS,
+    NOMINAL,
+    Key,
+    Timed,
+    active,
+    dense,
+    has_curve,
+)
 
 
 @dataclass(frozen=True)
 class Market(Timed):
+    """A system, and the products that one design trades on it a day ahead."""
+
+    system: System
     rules: Rules
     deliverable: bool
-    snapshots: pd.Index
-    weight: np.ndarray  # snapshots x 1: the objective weighting, which turns MW into MWh
-    hours: np.ndarray  # snapshots x 1: the weighting of storage
-    grid: Grid
+    grid: Grid  # with the design's zones
     buyers: Buyers
     offers: Offers
     draws: Draws
-    names: dict[str, pd.Index]  # active components; arrays by component follow this order
-    capacity: dict[str, np.ndarray]  # as given, before any expansion
-    committable: dict[str, np.ndarray]
-    ports: list[Port]
-    demand: np.ndarray  # snapshots x loads: `p_set`
-    sheds: np.ndarray  # by generator
-    held: np.ndarray  # by generator: keeps its schedule in real time
-    rechargeable: np.ndarray  # by store
-    lost_load: np.ndarray  # snapshots x 1: the price of unserved energy
-    unsettled: tuple[str, ...]  # links whose payments cannot be worked out
+
+    @property
+    def snapshots(self) -> pd.Index:
+        return self.system.snapshots
+
+    @property
+    def weight(self) -> np.ndarray:
+        return self.system.weight
+
+    @property
+    def hours(self) -> np.ndarray:
+        return self.system.hours
+
+    @property
+    def names(self) -> dict[str, pd.Index]:
+        return self.system.names
 
     @property
     def probabilities(self) -> np.ndarray:
@@ -74,33 +88,6 @@ class Market(Timed):
         """The positions of the zones that have buyers."""
         return np.unique(self.grid.zone[self.buyers.bus])
 
-    def positions(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
-        """Where each of the named components stands among those of its kind."""
-        positions = np.zeros(len(names), int)
-        for component in set(components):
-            own = components == component
-            positions[own] = self.names[component].get_indexer(names[own])
-        return positions
-
-
-def check_network(n: Network) -> None:
-    """Refuse the networks of which nothing else can be checked."""
-    problems = Problems()
-    if n.has_scenarios:
-        problems.add(
-            "PyPSA scenarios (stochastic networks) are not supported: the levels of the triggers "
-            "are this market's scenarios. Take one with `n.get_scenario(name)`."
-        )
-    if isinstance(n.snapshots, pd.MultiIndex):
-        problems.add("Investment periods are not supported. Clear one period as its own network.")
-    problems.raise_any()
-    for component in COMPONENTS:
-        units = active(n, component)
-        for end in units.columns.intersection(["bus", "bus0", "bus1"]):
-            if (lost := units.index[~units[end].isin(n.c.buses.static.index)]).size:
-                problems.add(f"{component} {some(lost)}: `{end}` is no bus of the network. Add it.")
-    problems.raise_any()
-
 
 def read_market(
     n: Network, design: Design, snapshots: pd.Index | None = None, problems: Problems | None = None
@@ -114,7 +101,7 @@ def read_market(
     problems.add_where(
         ~(weight > 0), snapshots, ["The network"], "its weighting {} must be above zero.", weight
     )
-    grid = read_grid(n, design, snapshots, problems)
+    grid = read_grid(n, design.zones, _watched(n, design, problems), snapshots, problems)
     buyers = read_buyers(n, design, grid, snapshots, problems)
     offers, draws = read_sellers(n, design, grid, buyers, snapshots, problems)
     if problems.found:
@@ -130,9 +117,9 @@ def read_market(
     shedding = generators[sheds & electric]
     shedding_cost = dense(n, "Generator", "marginal_cost", shedding.index, snapshots)
     shedding_cost /= shedding["sign"].to_numpy(float)
-    return Market(
-        rules=design.rules,
-        deliverable=design.deliverable,
+    system = System(
+        probabilities=np.array(design.rules.probabilities),
+        soft_balance=design.rules.soft_balance,
         snapshots=snapshots,
         weight=weight,
         hours=weights[["stores"]].to_numpy(float),
@@ -155,6 +142,7 @@ def read_market(
         lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
         unsettled=_unsettled(n),
     )
+    return Market(system, design.rules, design.deliverable, grid, buyers, offers, draws)
 
 
 def _unsettled(n: Network) -> tuple[str, ...]:
@@ -166,3 +154,18 @@ def _unsettled(n: Network) -> tuple[str, ...]:
             bad |= has_curve(n, component, attr, units.index)
         found += [f"{component} {name!r}" for name in units.index[bad]]
     return tuple(found)
+
+
+def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:
+    if not design.deliverable:
+        return frozenset()
+    listed = design.branches
+    return frozenset(
+        (c, name)
+        for c in BRANCHES
+        for name in (
+            active(n, c).index
+            if listed is None
+            else listed.members(n, c, "deliverability", problems)
+        )
+    )

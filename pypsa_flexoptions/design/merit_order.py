@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.inputs.selection import sheds_load, weather_kind
-from pypsa_flexoptions.inputs.tables import active, dense
+from pypsa_flexoptions.system.kinds import sheds_load, weather_kind
+from pypsa_flexoptions.system.tables import active, dense
 
 _UNLIMITED = 1e9  # MW, for a unit that can be built without bound
 

@@ -13,15 +13,17 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.clearing.api import log_choices, prepare, stored_or_default
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.actuals import Cases, read_cases
-from pypsa_flexoptions.inputs.design import Design, remove_stored
-from pypsa_flexoptions.inputs.market import Market, check_network
-from pypsa_flexoptions.inputs.tables import NOMINAL, Key, active, day_numbers
+from pypsa_flexoptions.plugin.api import log_choices, prepare, stored_or_default
+from pypsa_flexoptions.plugin.stored_design import remove_stored
+from pypsa_flexoptions.real_time.actuals import Cases, read_cases
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.designs import MarketDesign
+from pypsa_flexoptions.system.system import check_network
+from pypsa_flexoptions.system.tables import NOMINAL, Key, active, day_numbers
 
 logger = logging.getLogger(__name__)
 
@@ -74,7 +76,7 @@ class Job:
     extra_functionality: Callable[[Network, pd.Index], None] | None
 
 
-class Plan:
+class Setup:
     def __init__(
         self,
         n: Network,
@@ -94,7 +96,7 @@ class Plan:
         self.starts = np.r_[np.flatnonzero(np.diff(self.day, prepend=-1)), len(self.day)]
         self.days = len(self.starts) - 1
         self._check(n)
-        self.cases = read_cases(actuals, first, np.ones(len(first.buyers.name)))
+        self.cases = read_cases(actuals, first.system, np.ones(len(first.buyers.name)))
         log_choices(n, self.designs[0], first)
         self.network = _pypsa.plain_copy(n)
         remove_stored(self.network)
@@ -122,7 +124,7 @@ class Plan:
         market, starts = self.markets[piece.design], self.starts
         times = [
             active(self.network, component)[["min_up_time", "min_down_time"]][committable]
-            for component, committable in market.committable.items()
+            for component, committable in market.system.committable.items()
         ]
         history = int(max(table.to_numpy().max(initial=1) for table in times)) + 1
         block = self.schedule.block_days or self.days
@@ -178,7 +180,7 @@ class Plan:
         problems.raise_any()
         check_settleable(first)
         choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
-        integer = any(c.any() for c in first.committable.values())
+        integer = any(c.any() for c in first.system.committable.values())
         choice.check(
             integer and not schedule.linearized_unit_commitment,
             any(market.rules.soft_balance for market in self.markets),

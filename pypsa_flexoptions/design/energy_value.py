@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.merit_order import mean_price
 from pypsa_flexoptions.errors import Problems
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.grid import Grid
-from pypsa_flexoptions.inputs.merit_order import mean_price
-from pypsa_flexoptions.inputs.ports import link_ports
-from pypsa_flexoptions.inputs.tables import Key, active, dense
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.ports import link_ports
+from pypsa_flexoptions.system.tables import Key, active, dense
 
 
 def rechargeable_stores(n: Network) -> pd.Index:

@@ -12,9 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.design import Design
-from pypsa_flexoptions.inputs.selection import BRANCHES
-from pypsa_flexoptions.inputs.tables import Key, Timed, active, dense, has_curve, ratio, sum_by
+from pypsa_flexoptions.system.tables import Key, Timed, active, dense, has_curve, ratio, sum_by
 
 PASSIVE = ("Line", "Transformer")
 _ELECTRIC = r"|ac|dc|hvac|hvdc|el|elec|electric.*|power|(low|medium|high)[ _-]voltage"
@@ -47,14 +45,20 @@ class Grid(Timed):
         return sum_by(hub * by_bus, self.zone, len(self.zones))
 
 
-def read_grid(n: Network, design: Design, snapshots: pd.Index, problems: Problems) -> Grid:
+def read_grid(
+    n: Network,
+    zoning: str | dict | None,
+    watched: frozenset[Key],
+    snapshots: pd.Index,
+    problems: Problems,
+) -> Grid:
     buses = n.c.buses.static.index
     passive = _ends(n, *(active(n, component) for component in PASSIVE))
     electric = _electric(n, passive)
     links = _transmission_links(n, buses[electric])
     link_ends = _ends(n, links)
     system = _connected(len(buses), np.hstack([passive, link_ends]))
-    zone, zones = pd.factorize(_zone_labels(n, design.zones, electric, system, problems))
+    zone, zones = pd.factorize(_zone_labels(n, zoning, electric, system, problems))
     for label, parts in pd.Series(system).groupby(zone).unique().drop(-1, errors="ignore").items():
         if len(parts) > 1:
             apart = [buses[(zone == label) & (system == part)][0] for part in parts]
@@ -82,7 +86,7 @@ def read_grid(n: Network, design: Design, snapshots: pd.Index, problems: Problem
         link_ends=(link_ends[0], link_ends[1]),
         link_efficiency=dense(n, "Link", "efficiency", links.index, snapshots),
         link_cost=dense(n, "Link", "marginal_cost", links.index, snapshots),
-        watched=_watched(n, design, problems),
+        watched=watched,
     )
 
 
@@ -136,21 +140,6 @@ def _zone_labels(
         if labels[electric].nunique() == 1:
             labels[:] = "system"
     return labels.where(electric)
-
-
-def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:
-    if not design.deliverable:
-        return frozenset()
-    listed = design.branches
-    return frozenset(
-        (c, name)
-        for c in BRANCHES
-        for name in (
-            active(n, c).index
-            if listed is None
-            else listed.members(n, c, "deliverability", problems)
-        )
-    )
 
 
 class PowerFlow:

@@ -12,13 +12,13 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
+from pypsa_flexoptions.design.design import DEFAULT, Design
+from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, choose, matches
+from pypsa_flexoptions.design.settings import RESERVES, ReserveSettings, Rules, Settings
+from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.inputs.design import DEFAULT, Design
-from pypsa_flexoptions.inputs.files import MAX_LEVELS
-from pypsa_flexoptions.inputs.selection import BRANCHES, BUYERS, SELLERS, choose, matches
-from pypsa_flexoptions.inputs.settings import RESERVES, ReserveSettings, Rules, Settings
-from pypsa_flexoptions.inputs.tables import Key, as_pandas
-from pypsa_flexoptions.inputs.triggers import numbers, on_network, read_triggers, share_out
+from pypsa_flexoptions.files import MAX_LEVELS
+from pypsa_flexoptions.system.tables import Key, as_pandas
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
 _VALUES = {

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.inputs.grid import Grid
-from pypsa_flexoptions.inputs.tables import Timed, active, dense
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.tables import Timed, active, dense
 
 _ONE_PORTS = {
     "Generator-p": 1,

@@ -11,16 +11,17 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead import fingerprint
-from pypsa_flexoptions.day_ahead.results import by_product
-from pypsa_flexoptions.day_ahead.stored import Cleared, read_cleared
+from pypsa_flexoptions.day_ahead.awards import Cleared
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.inputs.tables import unique_labels
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
-from pypsa_flexoptions.real_time.simulate import RealTime, case_rows
+from pypsa_flexoptions.plugin import fingerprint
+from pypsa_flexoptions.plugin.results import by_product
+from pypsa_flexoptions.plugin.simulate import RealTime, case_rows
+from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, Posting, check_settleable
 from pypsa_flexoptions.settlement.products import Exercise
+from pypsa_flexoptions.system.tables import unique_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

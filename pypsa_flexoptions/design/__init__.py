@@ -1,0 +1,1 @@
+"""What the user said: settings, who buys and sells, and their offers."""

@@ -1,0 +1,1 @@
+"""Error models, triggers and their calibration. It knows nothing of PyPSA or markets."""

@@ -1,0 +1,1 @@
+"""The physical system and its costs. It knows nothing of market designs."""
