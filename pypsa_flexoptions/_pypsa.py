@@ -15,6 +15,8 @@ import pandas as pd
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
+PREFIX = "Flex-"  # of every variable and constraint that a design adds
+
 # Families of PyPSA's constraints, by their names in the model.
 _UNIT = r"(Generator|Link|StorageUnit|Store)"
 _OPERATION = r"(p|p_dispatch|p_store|state_of_charge|e)"
@@ -31,6 +33,11 @@ OUTPUT_ROWS = {
     side: [f"Generator-{kind}-p-{side}" for kind in ("fix", "ext", "com")]
     for side in ("upper", "lower")
 }
+# The types of GlobalConstraint that PyPSA builds: on operation, and on what is built.
+CAP_TYPES = ("primary_energy", "operational_limit")
+EXPANSION_TYPES = r".*_expansion_(cost_)?limit"
+FUEL_CURVE = "Generator-p_primary_piecewise"  # the fuel of a generator with an efficiency curve
+LEVELS = {"StorageUnit": "StorageUnit-state_of_charge", "Store": "Store-e"}
 MIN_DOWN_ROWS = "Generator-com-down-time"
 COMMITMENT = ("status", "start_up", "shut_down", "maintenance", "maintenance_start")
 

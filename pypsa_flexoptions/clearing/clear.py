@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass, replace
+
 from pypsa_flexoptions.clearing.head_start import start_deliverable
-from pypsa_flexoptions.clearing.virtual import place_virtual_bids
+from pypsa_flexoptions.clearing.virtual import VirtualBidder
+from pypsa_flexoptions.day_ahead.awards import Awards, read_awards
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
+from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import RESERVES
 from pypsa_flexoptions.solving.program import Program
@@ -12,15 +16,25 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.steering import Window
+
+
+@dataclass(frozen=True)
+class Solved:
+    program: Program  # as it was last solved
+    solution: Solution
+    awards: Awards | None = None  # None if the solve failed
 
 
 def clear(
-    program: Program, market: Market, power_flow: PowerFlow, choice: SolverChoice, binding: int
-) -> tuple[Program, Solution]:
-    """The program as it was last solved, and its solution.
-
-    Snapshots after the first `binding` are a look-ahead, in which nobody bids virtually.
-    """
+    program: Program,
+    market: Market,
+    lay: Layout,
+    power_flow: PowerFlow,
+    choice: SolverChoice,
+    window: Window,
+) -> Solved:
+    """Nobody bids virtually in the window's look-ahead."""
     search = Search(program, choice.for_task("day ahead"))
     if market.deliverable and market.tiers.size:
         search.lazy = limits = FlowLimits(program, market.grid, power_flow)
@@ -28,9 +42,14 @@ def clear(
             search.program = start_deliverable(
                 program, market, limits, choice.for_preparation(), search.began
             )
+    bidder = None
     if market.rules.kind == RESERVES and market.rules.virtual_bidder:
-        relaxation = place_virtual_bids(search, market, choice, binding)
-        if not relaxation.ok:
-            return search.program, relaxation
-    solution = search.priced(market.rules.commitment == "rounded")
-    return search.program, solution
+        bidder = VirtualBidder(program, market, choice, window)
+        if not (relaxation := bidder.place_bids(search)).ok:
+            return Solved(search.program, relaxation)
+    if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
+        return Solved(search.program, solution)
+    awards = read_awards(search.program, solution, market, lay)
+    if bidder is not None:
+        awards = replace(awards, foreseen=bidder.foresee(awards.schedule))
+    return Solved(search.program, solution, awards)

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_flexoptions.day_ahead.algebra import PREFIX
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.delivery import FlowLimits
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving import bases
@@ -64,7 +64,7 @@ def _worth_of_energy(
     wanted = linking & rows & (program.row_lower == program.row_upper)
     if wanted.any():
         buyers, plain = market.buyers, program.relaxed().select(rows, ~program.columns_like(PREFIX))
-        mean = np.maximum(buyers.triggers @ market.probabilities, buyers.must_take)
+        mean = buyers.mean(market.probabilities)
         generating = ~buyers.is_load
         put(
             plain.upper,

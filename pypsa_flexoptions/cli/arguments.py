@@ -84,9 +84,13 @@ def _add_exports(parser: ArgumentParser) -> None:
 
 def _add_market(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("network").add_argument
-    add("network", metavar="NETWORK", help="a PyPSA file or CSV folder, an RTS-GMLC clone, or demo")
-    add("--start", metavar="DATE", help="RTS-GMLC: the first day; default: 2020-01-01")
-    add("--days", type=_count, metavar="N", help="RTS-GMLC (default: all) and demo (default: 3)")
+    add(
+        "network",
+        metavar="NETWORK",
+        help="a PyPSA file or CSV folder, an RTS-GMLC clone, rts-gmlc, or demo",
+    )
+    add("--start", metavar="DATE", help="the first day, or its number if snapshots have no dates")
+    add("--days", type=_count, metavar="N", help="how many days; default: all, or 3 of the demo")
     add("--portfolio", action="store_true", help="RTS-GMLC: the wind farms buy together")
 
     group = parser.add_argument_group("market", "What is not given stays as the network stores it.")
@@ -94,6 +98,7 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--triggers", metavar="FILE", help="the buyers' levels in MW")
     add("--triggers-pu", metavar="FILE", help="the same per unit of p_nom")
     add = group.add_argument
+    add("--sellers", nargs="+", metavar="NAME", help="names or carriers, or `all` that can move")
     add("--offers", metavar="FILE", help="strikes, ramps and scarcity costs")
     add(
         "--actuals",

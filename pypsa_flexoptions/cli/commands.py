@@ -10,11 +10,18 @@ from contextlib import contextmanager
 from pathlib import Path
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.cli.loading import apply_design, load_actuals, load_network, say
+from pypsa_flexoptions.cli.loading import (
+    apply_design,
+    chosen_snapshots,
+    load_actuals,
+    load_network,
+    say,
+)
 from pypsa_flexoptions.errors import InputError, SolveError
 from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.tables import write_tables
-from pypsa_flexoptions.plugin.api import log_choices, stored_or_default
+from pypsa_flexoptions.plugin.api import stored_or_default
+from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import summary_text, write_report
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -59,12 +66,14 @@ def compare(args: Namespace) -> int:
     if len(set(args.designs)) < len(args.designs):
         raise InputError("--designs names a design twice.")
     n = load_network(args)
-    actuals = load_actuals(n, apply_design(n, args), args)
+    market = apply_design(n, args)
+    actuals, snapshots = load_actuals(n, market, args), chosen_snapshots(market, args)
     with _removed_on_failure(args.folder):
         study = fo.compare(
             n,
             args.designs,
             actuals,
+            snapshots=snapshots,
             folder=args.folder,
             look_ahead=args.look_ahead,
             linearized_unit_commitment=args.commitment == "linearized",

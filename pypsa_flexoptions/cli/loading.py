@@ -13,10 +13,12 @@ import pypsa
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.selection import BUYERS, SELLERS
+from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.hook import arm
 from pypsa_flexoptions.plugin.stored_design import store_design
+from pypsa_flexoptions.study.calendar import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
 
@@ -26,14 +28,21 @@ def say(message: str) -> None:
 
 
 def load_network(args: Namespace) -> pypsa.Network:
-    source, days = Path(args.network).expanduser(), {} if args.days is None else {"days": args.days}
-    demo = args.network == "demo"
-    if not demo and any((root / "SourceData").is_dir() for root in (source, source / "RTS_Data")):
-        return fo.examples.rts_gmlc(source, args.start, args.days, portfolio=args.portfolio)
+    source, demo = Path(args.network).expanduser(), args.network == "demo"
+    if _is_rts(args):
+        clone = source if source.exists() else None
+        return fo.examples.rts_gmlc(clone, args.start, args.days, portfolio=args.portfolio)
     if not demo and not source.exists():
-        raise InputError(f"{source} does not exist. Give a network, an RTS-GMLC clone or `demo`.")
-    if args.start or args.portfolio or (days and not demo):
-        raise InputError("--start, --days and --portfolio need RTS-GMLC; the demo takes --days.")
+        raise InputError(
+            f"{source} does not exist. Give a network, an RTS-GMLC clone, `rts-gmlc` or `demo`."
+        )
+    days = {"days": args.days} if args.days and demo and not args.start else {}
+    if args.portfolio:
+        raise InputError("--portfolio needs RTS-GMLC.")
+    if args.command == "clear" and (args.start or args.days) and not days:
+        raise InputError(
+            "With `clear`, --start and --days need RTS-GMLC. `compare` takes them for any network."
+        )
     if demo:
         if args.commitment is None:
             args.commitment = "linearized"
@@ -50,10 +59,39 @@ def load_network(args: Namespace) -> pypsa.Network:
     return n
 
 
+def _is_rts(args: Namespace) -> bool:
+    source = Path(args.network).expanduser()
+    packaged = args.network == "rts-gmlc" and not source.exists()
+    cloned = any((root / "SourceData").is_dir() for root in (source, source / "RTS_Data"))
+    return args.network != "demo" and (packaged or cloned)
+
+
+def chosen_snapshots(market: Market, args: Namespace) -> pd.Index | None:
+    """Those of --start and --days. RTS-GMLC is read for these days alone."""
+    if _is_rts(args) or not (args.start or args.days):
+        return None
+    snapshots, days = market.snapshots, Calendar.of(market.system, None)
+    dated = isinstance(snapshots, pd.DatetimeIndex)
+    labels = snapshots[days.start].normalize() if dated else pd.RangeIndex(1, len(days) + 1)
+    shown = labels.astype(str)
+    try:
+        first = labels.get_loc((pd.Timestamp if dated else int)(args.start)) if args.start else 0
+    except (KeyError, TypeError, ValueError):
+        raise InputError(
+            f"--start is {args.start!r}. Give a day from {shown[0]} to {shown[-1]}."
+        ) from None
+    if (count := args.days or len(days) - first) > len(days) - first:
+        raise InputError(
+            f"--days is {count}, and the network has {len(days) - first} from {shown[first]} on."
+        )
+    return snapshots[days.start[first] : days.end[first + count - 1]]
+
+
 def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> Market:
     """Put the flags on top of the design that the network stores, and store the result."""
     stored = stored_or_default(n)
     settings: dict[str, Any] = {
+        "sellers": ALL if args.sellers == [ALL] else args.sellers,
         "deliverability": args.deliverability,
         "virtual_rounds": args.virtual_rounds,
         "commitment": None if args.commitment == "linearized" else args.commitment,

@@ -10,7 +10,8 @@ import pandas as pd
 import xarray as xr
 from linopy import Constraint, LinearExpression, Model
 
-PREFIX = "Flex-"  # of every variable and constraint that a design adds
+from pypsa_flexoptions._pypsa import PREFIX
+
 TERM = "_term"
 
 Axes = Sequence[pd.Index]

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.algebra import PREFIX
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.buyers import reserve_steps
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
@@ -22,6 +22,7 @@ from pypsa_flexoptions.system.dispatch import (
     cost_by_snapshot,
     read_dispatch,
 )
+from pypsa_flexoptions.system.steering import STEERING
 from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
 
 
@@ -36,11 +37,11 @@ class Awards(Timed):
     prices: np.ndarray  # by bus, per MW and hour
     link_moves: np.ndarray  # snapshots x transmission links x levels
     virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
+    foreseen: np.ndarray  # snapshots x zones x levels: its real-time price less the day-ahead one
     unmet: np.ndarray  # snapshots x zones: MW of the soft balance
     cost: np.ndarray  # snapshots x 1: expected, without (4e)
     gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
     capital_cost: float
-    cap_prices: dict[str, float]  # the duals of global constraints
 
     def deviation(self, market: Market) -> np.ndarray:
         """Snapshots x offers x levels: MW off the schedule when the products are exercised."""
@@ -55,7 +56,9 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         block = program.columns.get(PREFIX + name)
         return np.zeros((count, *shape)) if block is None else take(solution.x, block.index)
 
+    buyers = market.buyers
     schedule = read_dispatch(program, solution, market.system)
+    schedule = schedule.with_loads(buyers, buyers.forecast + value("load_shift", len(buyers.name)))
     offered = value("offered", len(market.offers), 2)
     offered[:, lay.plain] = _room(program, solution.x, market.offers.name[lay.plain])
     sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
@@ -73,7 +76,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         need = (reserve_steps(market).sum(axis=-1) * size)[..., None]
         self_hedged = tie_volume = value("shortage").sum(axis=-1, keepdims=True)
 
-    cost, capital_cost = cost_by_snapshot(program, program.costs(solution.x))
+    spent = program.costs(solution.x) * ~program.columns_like(STEERING)
+    cost, capital_cost = cost_by_snapshot(program, spent)
     tied = np.hstack([volume.reshape(count, -1) for volume in (tie_volume, value("loss_shift"))])
     tie_break = market.rules.tie_break * market.weight * tied.sum(axis=1, keepdims=True)
     return Awards(
@@ -84,11 +88,11 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         prices=_tier_prices(program, solution, market),
         link_moves=value("link_move", len(grid.links), len(market.exercise)),
         virtual=value("virtual", len(grid.zones)),
+        foreseen=np.zeros((count, len(grid.zones), len(market.probabilities))),
         unmet=value("unmet", len(grid.zones)),
         cost=cost[:, None] - tie_break,
         gap=np.full((count, 1), solution.gap),
         capital_cost=capital_cost,
-        cap_prices=cap_prices(program, solution),
     )
 
 
@@ -105,13 +109,13 @@ def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
         prices=np.zeros((count, len(grid.buses), 2, 0)),
         link_moves=np.zeros((count, len(grid.links), 1)),
         virtual=zones,
+        foreseen=np.zeros((*zones.shape, len(market.probabilities))),
         unmet=zones,
         cost=np.sum(
             [costs.sum(axis=1, keepdims=True) for costs in schedule.costs.values()], axis=0
         ),
         gap=np.full((count, 1), gap),
         capital_cost=0.0,
-        cap_prices={},
     )
 
 
@@ -168,4 +172,5 @@ class Cleared:
     awards: Awards
     build: dict[str, Any]  # the arguments with which PyPSA built the model
     mark: np.ndarray  # the fingerprint of its dispatch
+    solves: np.ndarray  # by snapshot: the number of the solve that cleared it
     changed: pd.Index  # snapshots whose inputs or dispatch were edited after the solve

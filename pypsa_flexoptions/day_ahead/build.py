@@ -26,8 +26,10 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
     lay = Layout(m, market)
     triggers, zone = market.buyers.triggers, market.grid.zone
     is_options = market.rules.kind == OPTIONS
-    most = triggers[..., -1] if is_options else triggers @ market.probabilities
+    mean = market.buyers.mean(market.probabilities)
+    least, most = (triggers[..., 0], triggers[..., -1]) if is_options else (mean, mean)
     buyers.limit_schedules(m, market, lay, most)
+    buyers.schedule_loads(m, market, lay, least, most)
     if market.tiers.empty:
         return lay
 
@@ -59,8 +61,8 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
     constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
 
     if is_options and any(map(_pypsa.GLOBAL_ROWS.match, m.constraints)):
-        mean = array(1.0, axis("level", [1]))
-        expected = [replace(x, change=(x.change * lay.chance).sum("level") * mean) for x in moves]
+        one = array(1.0, axis("level", [1]))
+        expected = [replace(x, change=(x.change * lay.chance).sum("level") * one) for x in moves]
         hold_at_each_level(m, "expected", _pypsa.GLOBAL_ROWS, expected)
     add_costs(m, lay.weight, costs)
     return lay

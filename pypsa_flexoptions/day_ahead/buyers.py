@@ -8,13 +8,14 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import BALANCE_ROWS
+from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX
 from pypsa_flexoptions.day_ahead.algebra import (
     add_to_rows,
     array,
     axis,
     constrain,
     existing,
+    expression,
     gather,
     total,
     variable,
@@ -52,6 +53,19 @@ def limit_schedules(m: Model, market: Market, lay: Layout, most: np.ndarray) -> 
             add_to_rows(m, f"Generator-{kind}-p-upper", size * lay.by(-lift, names))
 
 
+def schedule_loads(
+    m: Model, market: Market, lay: Layout, least: np.ndarray, most: np.ndarray
+) -> None:
+    """Let loads that buy be scheduled from `least` to `most`, as injections, not at `p_set`."""
+    buyers = market.buyers
+    if buyers.is_load.any():
+        bounds = least - buyers.forecast, most - buyers.forecast
+        shift = variable(m, "load_shift", [lay.snapshot, lay.buyer], *bounds, buyers.is_load)
+        at_buses = total(shift, "buyer", buyers.bus, lay.bus)
+        for family in list(filter(BALANCE_ROWS.match, m.constraints)):
+            add_to_rows(m, family, at_buses)
+
+
 def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
     """(7) in compact form: a tier's scheduled part needs up options, the rest down options."""
     buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
@@ -69,6 +83,8 @@ def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
         constrain(m, "tier_width", unscheduled, ">=", extendable)
         constrain(m, "curtailment", curtailed - size * lay.by(lowest, lay.buyer), "<=", extendable)
     p = existing(m, buyers.component + "-p", buyers.name, axes, otherwise=buyers.forecast)
+    if buyers.is_load.any():
+        p += expression(m, axes, m[PREFIX + "load_shift"].labels.to_numpy()[..., None])
     above_lowest = p + curtailed - size * lay.by(lowest, lay.buyer)
     constrain(m, "schedule", above_lowest - scheduled.sum("tier"), "=")
 

@@ -9,8 +9,8 @@ from linopy import LinearExpression, Model
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.algebra import (
-    PREFIX,
     array,
     axis,
     constrain,

@@ -14,6 +14,7 @@ from pypsa_flexoptions.day_ahead.algebra import array, axis, labels_of
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
+from pypsa_flexoptions.system.plan import stock_rates
 
 
 class Layout:
@@ -30,7 +31,7 @@ class Layout:
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
         must_take = np.any(buyers.must_take > 0, axis=0)
         self.pool_of, first_buyer = _alike(place[buyers.bus], must_take, buyers.scarcity)
-        strike = offers.strike * (market.rules.kind == OPTIONS)
+        strike = offers.bid * (market.rules.kind == OPTIONS)
         self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
         self.pool_scarcity = buyers.scarcity[:, first_buyer]
@@ -64,7 +65,9 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     labels = labels_of(m, offers.variable, offers.name)
     ramps = np.any(_rows_on(m, labels, _pypsa.RAMP_ROWS), axis=0)
     capped = np.any(_rows_on(m, labels, _pypsa.GLOBAL_ROWS), axis=0)
-    alone = ramps | capped | np.isin(np.arange(len(offers)), market.draws.offer)
+    rates = stock_rates(market.system.stocks, offers, market.draws, market.hours)
+    drawing = [*market.draws.offer, *(offer for offer, _, _ in rates)]
+    alone = ramps | capped | np.isin(np.arange(len(offers)), drawing)
     ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
     output_limits = _rows_on(m, labels, re.compile(f"({ordinary})$"))
     limits = _rows_on(m, labels, _pypsa.CAPACITY_ROWS) + _rows_on(m, labels, _pypsa.BUDGET_ROWS)

@@ -14,8 +14,8 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.algebra import (
-    PREFIX,
     TERM,
     axis,
     constrain,

@@ -13,8 +13,8 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_flexoptions.design.design import DEFAULT, Design
-from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, choose, matches
-from pypsa_flexoptions.design.settings import RESERVES, ReserveSettings, Rules, Settings
+from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
+from pypsa_flexoptions.design.settings import ALL, RESERVES, ReserveSettings, Rules, Settings
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
@@ -89,9 +89,10 @@ def apply_settings(
     changes: dict[str, Any] = {}
     for what in _SELECTIONS.keys() & settings.keys():
         given = settings[what]
-        changes[what] = (
-            None if given is None else choose(n, given, _SELECTIONS[what], what, problems)
-        )
+        if given is None or (what == "sellers" and _means_all(n, given)):
+            changes[what] = given
+        else:
+            changes[what] = choose(n, given, _SELECTIONS[what], what, problems)
     if "deliverability" in settings:
         given = settings["deliverability"]
         listed = not (given is None or isinstance(given, bool | np.bool_))
@@ -105,6 +106,12 @@ def apply_settings(
         if what in settings:
             _set_values(n, design, what, settings[what], problems)
     return _with_triggers(n, replace(design, **changes), settings, problems)
+
+
+def _means_all(n: Network, given: Any) -> bool:
+    """A component or a carrier of that name comes first."""
+    is_word = isinstance(given, str) and given == ALL
+    return is_word and choose(n, given, SELLERS, "sellers", Problems()) == Choice()
 
 
 def _rules(rules: Rules, settings: Mapping[str, Any], problems: Problems) -> Rules:

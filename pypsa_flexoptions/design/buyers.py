@@ -8,7 +8,6 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.selection import BUYERS
-from pypsa_flexoptions.design.settings import SCARCITY_UP
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.error_model import default_levels
 from pypsa_flexoptions.system.buyers import Buyers
@@ -46,8 +45,14 @@ def nonlinear_cost(n: Network, component: str, names: pd.Index) -> dict[str, np.
 
 
 def read_buyers(
-    n: Network, design: Design, grid: Grid, snapshots: pd.Index, problems: Problems
+    n: Network,
+    design: Design,
+    grid: Grid,
+    snapshots: pd.Index,
+    lost_load: np.ndarray,
+    problems: Problems,
 ) -> Buyers:
+    """`lost_load` (snapshots x 1) is the default of `scarcity_up`."""
     generators, loads = (_select(n, design, grid, component, problems) for component in BUYERS)
     if generators.empty and loads.empty:
         problems.add(
@@ -80,12 +85,12 @@ def read_buyers(
         bus=np.r_[grid.at(generators["bus"]), grid.at(loads["bus"])],
         extendable=np.r_[extendable, np.zeros(len(loads), bool)],
         portfolio=np.array([member_of.get(key, "") for key in keys], object),
-        triggers=np.hstack([supply, _load_triggers(design, loads, demand, snapshots, problems)]),
+        triggers=np.hstack([supply, _load_triggers(design, loads, snapshots, problems)]),
         forecast=np.hstack([of_generators("p_max_pu") * size, -demand]),
         must_take=np.hstack([of_generators("p_min_pu") * size, 0 * demand]),
         cost=cost,
         scarcity=np.stack(
-            [setting("scarcity_up", 0 * cost + SCARCITY_UP), setting("scarcity_down", cost)], -1
+            [setting("scarcity_up", 0 * cost + lost_load), setting("scarcity_down", cost)], -1
         ),
     )
     _check(buyers, design, grid, snapshots, problems)
@@ -177,20 +182,12 @@ def _generator_triggers(
 
 
 def _load_triggers(
-    design: Design, loads: pd.DataFrame, demand: np.ndarray, snapshots: pd.Index, problems: Problems
+    design: Design, loads: pd.DataFrame, snapshots: pd.Index, problems: Problems
 ) -> np.ndarray:
     """Given as ascending consumption; level 1 of the market is the highest."""
     triggers = _given(design, "Load", "trigger", loads.index, snapshots)
     labels = describe("Load", loads.index)
     _check_levels(triggers, snapshots, labels, problems)
-    problems.add_where(
-        (demand < triggers[..., 0] - 1e-6) | (demand > triggers[..., -1] + 1e-6),
-        snapshots,
-        labels,
-        "`p_set` {} is its day-ahead schedule and must lie within its triggers {}.",
-        demand,
-        triggers,
-    )
     return -triggers[..., ::-1]
 
 

@@ -24,7 +24,7 @@ class Design:
 
     rules: Rules
     buyers: Choice | None = None
-    sellers: Choice | None = None
+    sellers: Choice | str | None = None  # or ALL
     fast_start: Choice | None = None
     deliverable: bool = False
     branches: Choice | None = None  # None: all of them
@@ -35,6 +35,11 @@ class Design:
     scalars: dict[str, float] = field(default_factory=dict)  # one value for everyone
     static: dict[tuple[str, str], pd.Series] = field(default_factory=dict)  # (component, attr)
     series: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
+
+    def named(self, component: str) -> set[str]:
+        """Those that the user has picked by name as buyers or sellers."""
+        choices = [c for c in (self.buyers, self.sellers, self.fast_start) if isinstance(c, Choice)]
+        return {name for choice in choices for c, name in choice.names if c == component}
 
     def names_with(self, component: str, attr: str) -> set[str]:
         """Who has a value of their own for `attr`."""

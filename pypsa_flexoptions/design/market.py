@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -10,25 +11,21 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.buyers import read_buyers
 from pypsa_flexoptions.design.design import Design
-from pypsa_flexoptions.design.energy_value import rechargeable_stores
 from pypsa_flexoptions.design.selection import BRANCHES
+from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
-from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, Rules
-from pypsa_flexoptions.errors import InputError, Problems
+from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, SCARCITY_UP, Rules
+from pypsa_flexoptions.errors import Problems
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid, read_grid
-from pypsa_flexoptions.system.kinds import sheds_load, weather_kind
+from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
 from pypsa_flexoptions.system.offers import Draws, Offers
-from pypsa_flexoptions.system.ports import read_ports
-from pypsa_flexoptions.system.system import System, check_network
+from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.system import System, check_network, read_system
 from pypsa_flexoptions.system.tables import (
-    COMPONENTS,
-    NOMINAL,
     Key,
     Timed,
     active,
-    dense,
-    has_curve,
 )
 
 
@@ -83,6 +80,18 @@ class Market(Timed):
             return np.zeros((2, len(self.tiers)))
         return np.tensordot(self.probabilities, np.abs(self.exercise), 1)
 
+    def planned(self, plan: Plan) -> Market:
+        """The market on the system with this plan, and with the strikes that follow from it."""
+        system = self.system.planned(plan)
+        return replace(self, system=system, offers=system.valued(self.offers, self.draws))
+
+    @property
+    def needs_plan(self) -> np.ndarray:
+        """By stock: those that need a price when the market is cleared by itself."""
+        stocks, draws = self.system.stocks, self.draws
+        drawn = np.isin(np.arange(len(stocks)), stocks.find(draws.component, draws.name))
+        return drawn | ~stocks.is_store
+
     @property
     def trading_zones(self) -> np.ndarray:
         """The positions of the zones that have buyers."""
@@ -90,70 +99,49 @@ class Market(Timed):
 
 
 def read_market(
-    n: Network, design: Design, snapshots: pd.Index | None = None, problems: Problems | None = None
+    n: Network,
+    design: Design,
+    snapshots: pd.Index | None = None,
+    problems: Problems | None = None,
+    *,
+    system: System | None = None,
+    plants: Collection[str] = (),
 ) -> Market:
-    """Check the design against the network as it is now. Raises one error for all problems."""
+    """Check the design against the network as it is now. Raises one error for all problems.
+
+    Without a `system`, the design's own settings also say how real time goes. `plants` are
+    generators that are not to be taken for load shedding by their cost.
+    """
     check_network(n)
     snapshots = n.snapshots if snapshots is None else snapshots
     problems = problems or Problems()
-    weights = n.snapshot_weightings.loc[snapshots]
-    weight = weights[["objective"]].to_numpy(float)
+    weight = n.snapshot_weightings.loc[snapshots, ["objective"]].to_numpy(float)
     problems.add_where(
         ~(weight > 0), snapshots, ["The network"], "its weighting {} must be above zero.", weight
     )
     grid = read_grid(n, design.zones, _watched(n, design, problems), snapshots, problems)
-    buyers = read_buyers(n, design, grid, snapshots, problems)
-    offers, draws = read_sellers(n, design, grid, buyers, snapshots, problems)
-    if problems.found:
-        raise InputError(problems.found)
-
-    units = {component: active(n, component) for component in COMPONENTS}
-    generators = units["Generator"]
-    sheds = sheds_load(generators).to_numpy()
-    electric = grid.electric[grid.at(generators["bus"])]
-    free = [*offers.name[offers.component == "Generator"], *buyers.name[~buyers.is_load]]
-    free += [*draws.name[~draws.is_stored], *generators.index[weather_kind(generators) != ""]]
-    in_market = np.isin(grid.zone[grid.at(generators["bus"])], grid.zone[buyers.bus])
-    shedding = generators[sheds & electric]
-    shedding_cost = dense(n, "Generator", "marginal_cost", shedding.index, snapshots)
-    shedding_cost /= shedding["sign"].to_numpy(float)
-    system = System(
-        probabilities=np.array(design.rules.probabilities),
-        soft_balance=design.rules.soft_balance,
-        snapshots=snapshots,
-        weight=weight,
-        hours=weights[["stores"]].to_numpy(float),
-        grid=grid,
-        buyers=buyers,
-        offers=offers,
-        draws=draws,
-        names={component: table.index for component, table in units.items()},
-        capacity={c: units[c][nominal].to_numpy(float) for c, nominal in NOMINAL.items()},
-        committable={
-            c: table["committable"].to_numpy(bool)
-            for c, table in units.items()
-            if "committable" in table
-        },
-        ports=read_ports(n, grid, snapshots),
-        demand=dense(n, "Load", "p_set", units["Load"].index, snapshots),
-        sheds=sheds & electric,
-        held=in_market & ~sheds & ~generators.index.isin(free),
-        rechargeable=units["Store"].index.isin(rechargeable_stores(n)),
-        lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
-        unsettled=_unsettled(n),
+    shedding = load_shedding(n, {*plants, *design.named("Generator")})
+    electric = grid.electric[grid.at(n.c.generators.static["bus"][shedding])]
+    price = shedding_price(n, shedding[electric], snapshots)
+    buyers = read_buyers(
+        n, design, grid, snapshots, np.nan_to_num(price, nan=SCARCITY_UP), problems
     )
+    choice = SellerChoice(n, design, grid, buyers, shedding, problems)
+    offers, draws = read_sellers(choice, snapshots)
+    problems.raise_any()
+    if system is None:
+        system = read_system(
+            n,
+            snapshots,
+            grid,
+            buyers,
+            offers,
+            draws,
+            shedding[electric],
+            np.array(design.rules.probabilities),
+            design.rules.soft_balance,
+        )
     return Market(system, design.rules, design.deliverable, grid, buyers, offers, draws)
-
-
-def _unsettled(n: Network) -> tuple[str, ...]:
-    found: list[str] = []
-    for component in ("Link", "Process"):
-        units = active(n, component)
-        bad = units.filter(regex=r"^delay\d*$").fillna(0).to_numpy().any(axis=1)
-        for attr in units.filter(regex=r"^(efficiency|rate)\d*$"):
-            bad |= has_curve(n, component, attr, units.index)
-        found += [f"{component} {name!r}" for name in units.index[bad]]
-    return tuple(found)
 
 
 def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:

@@ -11,7 +11,7 @@ from pypsa import Network
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.grid import Grid
-from pypsa_flexoptions.system.offers import OFFLINE, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, Draws, Offers
 from pypsa_flexoptions.system.tables import dense, describe
 
 _NOT_GIVEN = -np.inf  # NaN would not do: it marks a snapshot that a given series lacks
@@ -50,6 +50,8 @@ class OfferBook:
 
         ramp, ramp_pu = self._default_ramps(component, units, factors)
         given = setting("ramp", _NOT_GIVEN)[..., None]
+        strike = np.stack([setting(f"strike_{way}", _NOT_GIVEN) for way in DIRECTIONS], -1)
+        bid = np.where(strike == _NOT_GIVEN, cost[..., None], strike)
         return Offers(
             component=np.full(len(names), component, object),
             name=names.to_numpy(object),
@@ -60,7 +62,10 @@ class OfferBook:
             extendable=units["p_nom_extendable"].to_numpy(bool),
             factor=factors,
             cost=cost,
-            strike=np.stack([setting("strike_up", cost), setting("strike_down", cost)], -1),
+            given=strike != _NOT_GIVEN,
+            bid=bid,
+            strike=bid,
+            markup=bid - cost[..., None],
             ramp=np.where(given == _NOT_GIVEN, ramp, given),
             ramp_pu=np.where(given == _NOT_GIVEN, ramp_pu, np.inf),
         )
@@ -79,13 +84,17 @@ class OfferBook:
             np.where(extendable & ~np.isnan(per_unit), per_unit, np.inf),
         )
 
-    def add(self, offers: Offers) -> np.ndarray:
-        """Check the offers and add them. Returns their positions."""
+    def add(self, offers: Offers, stored: bool = False) -> np.ndarray:
+        """Check the offers and add them. Returns their positions.
+
+        If they draw on `stored` energy, their default strikes are not known before the plan is.
+        """
         labels = describe(offers.component[0], list(offers.name)) if len(offers) else []
-        up, down = offers.strike[..., 0], offers.strike[..., 1]
+        up, down = offers.bid[..., 0], offers.bid[..., 1]
+        crossed = (down > up + 1e-9) & (offers.given.all(axis=-1) | (not stored))
         strikes = "Set `strike_up` and `strike_down`; both default to the marginal cost."
         rules = {
-            f"the down strike {{1}} is above the up strike {{0}}. {strikes}": down > up + 1e-9,
+            f"the down strike {{1}} is above the up strike {{0}}. {strikes}": crossed,
             f"its strikes {{0}} and {{1}} must be finite. {strikes}": ~np.isfinite(up + down),
             "its `ramp` {2} must be zero or more.": ~(offers.ramp >= 0).all(axis=-1),
         }
@@ -102,21 +111,16 @@ class OfferBook:
         self.offers.append(offers)
         return first + np.arange(len(offers))
 
-    def draw(
-        self, offer: np.ndarray, variable: str, names: pd.Index, rate: np.ndarray, worth: np.ndarray
-    ) -> None:
+    def draw(self, offer: np.ndarray, variable: str, names: pd.Index, rate: np.ndarray) -> None:
         """Note that the offers at these positions move the sources `names`."""
         component, weightings = variable.split("-")[0], self.n.snapshot_weightings
         hours = weightings["stores"].loc[self.snapshots].to_numpy()[:, None]
         loss = np.nan_to_num(self.dense(component, "standing_loss", names))
-        # Where a snapshot stands for many like it, so does each MWh that is left in store.
-        repeats = weightings["objective"].sum() / (weightings["stores"].sum() or np.inf)
         draws = Draws(
             offer=offer,
             component=np.full(len(names), component, object),
             name=names.to_numpy(object),
             variable=np.full(len(names), variable, object),
-            value=worth * repeats,
             rate=rate,
             kept=(1 - loss) ** hours,
         )

@@ -17,6 +17,8 @@ RESERVES = "imbalance_reserves"
 ENERGY_ONLY = "energy_only"
 PERFECT_FORESIGHT = "perfect_foresight"
 
+ALL = "all"  # as `sellers`: every unit that can move
+
 SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
 
 Triggers: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]

@@ -1,13 +1,14 @@
 """A reader for RTS-GMLC, the Reliability Test System of the Grid Modernization Lab Consortium.
 
 The data (github.com/GridMod/RTS-GMLC) is provided by DOE/NREL/Alliance, whom its terms ask you to
-credit in publications. None of it ships with this package.
+credit in publications. None of it ships with this package; the extra `rts` installs it.
 """
 
 from __future__ import annotations
 
 import logging
 from dataclasses import dataclass
+from importlib import resources
 from pathlib import Path, PurePosixPath
 
 import numpy as np
@@ -43,7 +44,7 @@ _BUYERS = ("Wind", "Solar PV")
 
 
 def rts_gmlc(
-    path: str | Path,
+    path: str | Path | None = None,
     start: str | pd.Timestamp | None = None,
     days: int | None = None,
     *,
@@ -68,7 +69,7 @@ def rts_gmlc(
 
 
 def read_network(
-    path: str | Path,
+    path: str | Path | None = None,
     start: str | pd.Timestamp | None = None,
     days: int | None = None,
     *,
@@ -76,8 +77,9 @@ def read_network(
 ) -> pypsa.Network:
     """RTS-GMLC (DOE/NREL/Alliance) as a plain hourly network, for `days` from `start`.
 
-    `path` is a clone's root or its `RTS_Data`. The default period is all of 2020. Hourly means of
-    the real-time series found for wind, PV and load are in `n.generators_t["actual"]` and
+    `path` is a clone's root or its `RTS_Data`; by default the data is that of the extra `rts`.
+    The default period is all of 2020. Hourly means of the
+    real-time series found for wind, PV and load are in `n.generators_t["actual"]` and
     `n.loads_t["actual"]`, in MW.
 
     Simplifications:
@@ -103,7 +105,7 @@ def read_network(
 
 
 def history_triggers(
-    path: str | Path,
+    path: str | Path | None = None,
     start: str | pd.Timestamp | None = None,
     days: int | None = None,
     *,
@@ -132,8 +134,8 @@ class _Source:
     actual: pd.DataFrame
 
     @classmethod
-    def read(cls, path: str | Path) -> _Source:
-        root = Path(path).expanduser()
+    def read(cls, path: str | Path | None) -> _Source:
+        root = _packaged() if path is None else Path(path).expanduser()
         folder = _find(root, "RTS_Data/SourceData") or _find(root, "SourceData")
         if folder is None:
             raise InputError(
@@ -177,6 +179,16 @@ class _Source:
                 f"as the data ends on {hours[-1].date()}."
             )
         return hours[first : first + 24 * days]
+
+
+def _packaged() -> Path:
+    try:
+        return Path(str(resources.files("dispatches_data.packages.rts_gmlc")))
+    except ModuleNotFoundError:
+        raise InputError(
+            "RTS-GMLC is not installed. Run `pip install 'pypsa-flexoptions[rts]'`, or give the "
+            "path of a clone of github.com/GridMod/RTS-GMLC."
+        ) from None
 
 
 def _find(folder: Path, relative: str) -> Path | None:

@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, Unpack
 
-import numpy as np
-import pandas as pd
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
@@ -16,20 +13,16 @@ from pypsa_flexoptions.design.arguments import apply_settings, check_keywords, f
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
-from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.errors import Problems
 from pypsa_flexoptions.plugin.hook import MarketAccessor, arm, drop_market_model
+from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import (
     has_design,
     load_design,
     remove_stored,
     store_design,
 )
-from pypsa_flexoptions.system.kinds import weather_kind
-from pypsa_flexoptions.system.offers import RUNNING
-from pypsa_flexoptions.system.system import check_network
-from pypsa_flexoptions.system.tables import active
-
-logger = logging.getLogger(__name__)
+from pypsa_flexoptions.system.system import System, check_network
 
 
 def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
@@ -47,14 +40,16 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
         probabilities: One per level. Default: those the triggers carry, else equal.
         buyers, sellers: Names, carriers, `(component, name)` pairs, or `{"carrier": [...]}`.
             Default buyers: those with triggers, else wind and solar. Default sellers: the other
-            dispatchable generators. Storage and links sell only when picked.
+            dispatchable generators. `sellers="all"` takes every unit that can move: plants, also
+            as links, reservoirs and storage.
         portfolios: `{name: members}`. A portfolio's joint levels go in `triggers`.
         fast_start: Committable generators that can sell up options, and start, from standstill.
         strike_up, strike_down: Per MWh: a number, by name, or by name and snapshot. Default: the
-            marginal cost, with fuel for a link and the value of its energy for storage.
+            marginal cost, with fuel, and the plan's prices of stored energy, caps and budgets.
         ramp: MW that a seller can move off its schedule; same forms. Default: its ramp limits.
         scarcity_up, scarcity_down: A buyer's cost of self-hedging per MWh; same forms. Default:
-            2000, as in the paper's inputs, and the buyer's marginal cost.
+            the cost of the network's load shedding, or else the paper's 2000; and the buyer's
+            marginal cost.
         tie_break: M in (4e). Default: 0.01.
         soft_balance: `(D1, D2)` of (4f), for small studies. Default: a hard balance.
         zones: Bus to zone, or the name of a bus column. Default: one per connected system.
@@ -91,13 +86,13 @@ def remove_design(n: Network) -> None:
 
 
 def prepare(
-    n: Network, base: Design, kind: str, settings: Mapping[str, Any]
+    n: Network, base: Design, kind: str, settings: Mapping[str, Any], system: System | None = None
 ) -> tuple[Design, Market]:
     """Check the settings against the network without changing it."""
     check_network(n)
     problems = Problems()
     design = apply_settings(n, base, kind, settings, problems)
-    return design, read_market(n, design, problems=problems)
+    return design, read_market(n, design, problems=problems, system=system)
 
 
 def stored_or_default(n: Network) -> Design:
@@ -113,62 +108,3 @@ def _add(n: Network, kind: str, settings: Mapping[str, Any]) -> None:
         store_design(n, design)
     arm(n)
     log_choices(n, design, market)
-
-
-def log_choices(n: Network, design: Design, market: Market) -> None:
-    """Say who takes part, who was left out, and what was assumed."""
-    buyers, offers = market.buyers, market.offers
-    first = offers.mode == RUNNING
-    logger.info("Buyers: %s.", _by_carrier(n, buyers.component, buyers.name))
-    logger.info("Sellers: %s.", _by_carrier(n, offers.component[first], offers.name[first]))
-    generators = active(n, "Generator")
-    certain = generators.index[weather_kind(generators) != ""].difference([*buyers.name])
-    if certain.size:
-        logger.info("Wind and solar that do not buy are taken as certain: %s.", some(certain))
-    converters = market.names["Link"].difference(market.grid.links)
-    idle = [("StorageUnit", x) for x in market.names["StorageUnit"]] + [
-        ("Link", x) for x in converters
-    ]
-    if design.sellers is None and idle:
-        logger.info(
-            "Storage and links sell only when `sellers` picks them. Left out: %s.",
-            _by_carrier(n, *np.array(idle, object).T),
-        )
-    _log_assumptions(n, design, market)
-
-
-def _log_assumptions(n: Network, design: Design, market: Market) -> None:
-    buyers = market.buyers
-    if not design.given_triggers:
-        logger.warning(
-            "No triggers were given, so they are assumed: %d levels with probabilities %s, from a "
-            "Beta distribution around `p_max_pu` = f, for %s. Its standard deviation is "
-            "%g * sqrt(f(1-f)) for wind, fitted to RTS-GMLC, and %g * f(1-f) for solar. All errors "
-            "move together. Pass `triggers` or `triggers_pu` to use your own forecasts.",
-            len(design.rules.probabilities),
-            list(design.rules.probabilities),
-            _by_carrier(n, buyers.component, buyers.name),
-            design.spreads["wind"],
-            design.spreads["solar"],
-        )
-    most, forecast = buyers.triggers[..., -1].max(axis=0), buyers.forecast.max(axis=0)
-    if (tiny := ~buyers.extendable & (most > 0) & (most <= 1) & (forecast > 2)).any():
-        logger.warning(
-            "The triggers of %s never exceed 1 MW, far below `p_max_pu`. If they are per unit, "
-            "pass them as `triggers_pu`.",
-            some(buyers.name[tiny]),
-        )
-    if (market.system.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
-        logger.info(
-            "Load shedding costs up to %g per MWh, more than `scarcity_up`, so buyers self-hedge "
-            "before load is shed. Raise `scarcity_up` if the two are meant to be the same.",
-            market.system.lost_load.max(),
-        )
-
-
-def _by_carrier(n: Network, components: np.ndarray, names: np.ndarray) -> str:
-    counts = []
-    for component in dict.fromkeys(components):
-        carriers: pd.Series = n.c[component].static["carrier"][names[components == component]]
-        counts += [f"{k} {c or component}" for c, k in carriers.value_counts().items()]
-    return ", ".join(counts) or "none"

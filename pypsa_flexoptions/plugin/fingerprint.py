@@ -14,7 +14,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.plugin.stored_design import META, is_input
-from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, dense
+from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, built_capacity, dense
 
 # Initial states are left out, because a rolling horizon overwrites them for each window.
 _INPUTS = """
@@ -86,15 +86,9 @@ def of_dispatch(n: Network, snapshots: pd.Index) -> np.ndarray:
         values = np.nan_to_num(dense(n, component, attr, names, snapshots))
         mark = mark + _weighted(values, _codes(names), component)
     for component in NOMINAL:
-        built = capacity(n, component)
+        built = built_capacity(n, component)
         mark = mark + _weighted(built.to_numpy(), _codes(built.index), component + "capacity")
     return mark
-
-
-def capacity(n: Network, component: str) -> pd.Series:
-    """The capacity that the active components were dispatched with."""
-    units, nominal = active(n, component), NOMINAL[component]
-    return units[f"{nominal}_opt"].where(units[f"{nominal}_extendable"], units[nominal])
 
 
 def agree(one: np.ndarray, other: np.ndarray) -> np.ndarray:

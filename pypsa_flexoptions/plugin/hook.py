@@ -6,7 +6,8 @@ import inspect
 import json
 import logging
 import weakref
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,12 +19,15 @@ from pypsa import Network
 from pypsa.common import as_index
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.checks.adequacy import market_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
-from pypsa_flexoptions.clearing.clear import clear
-from pypsa_flexoptions.day_ahead.algebra import PREFIX
-from pypsa_flexoptions.day_ahead.awards import read_awards
+from pypsa_flexoptions.clearing.clear import Solved, clear
+from pypsa_flexoptions.day_ahead.awards import cap_prices
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.sellers import Earlier
+from pypsa_flexoptions.day_ahead.stocks import priced_alone
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin import fingerprint
@@ -32,7 +36,10 @@ from pypsa_flexoptions.plugin.stored_design import has_design, load_design
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.planning import solve_plan
+from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.system import check_network
 
 logger = logging.getLogger(__name__)
@@ -49,7 +56,8 @@ class _Clearing:
     market: Market
     layout: Layout
     power_flow: PowerFlow
-    solved: tuple[Program, Solution] | None = None
+    earlier: Earlier | None
+    solved: tuple[Market, Solved] | None = None  # the market with its plan
 
 
 _clearings: weakref.WeakKeyDictionary[linopy.Model, _Clearing] = weakref.WeakKeyDictionary()
@@ -80,11 +88,14 @@ class MarketAccessor(_pypsa.Accessor):
             super().assign_solution()
 
     def post_processing(self) -> None:
-        super().post_processing()
-        clearing = _clearings.get(self.network.model)
-        if clearing is not None and clearing.solved is not None:
-            _record(self.network, clearing, *clearing.solved)
-            clearing.solved = None
+        n, clearing = self.network, _clearings.get(self.network.model)
+        if clearing is None or clearing.solved is None:
+            return super().post_processing()
+        (market, solved), clearing.solved = clearing.solved, None
+        assert solved.awards is not None
+        with _loads_at(n, market, solved.awards.schedule):
+            super().post_processing()
+        _record(n, market, solved, clearing.power_flow)
 
 
 class MarketModel(linopy.Model):
@@ -96,7 +107,6 @@ class MarketModel(linopy.Model):
         clearing = _clearings.get(self)
         if clearing is None or (n := clearing.network()) is None:
             raise InputError("This copy of a market model needs `n.optimize.solve_model()`.")
-        market = clearing.market
         _check_current(n, self)
         if not np.isin(self[PREFIX + "constant"].labels, self.objective.vars).all():
             raise InputError(
@@ -106,15 +116,13 @@ class MarketModel(linopy.Model):
         choice = SolverChoice(solver_name or linopy.available_solvers[0], keywords)
         program = Program.from_model(self)
         choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
-        stored.mark_failed(n, market.snapshots)
+        stored.mark_failed(n, clearing.market.snapshots)
         clearing.solved = None
         self.reset_solution()
-        final, solution = clear(program, market, clearing.power_flow, choice, len(market.snapshots))
-        if solution.ok:
-            clearing.solved = final, solution
-        elif solution.condition == "infeasible" and final.lineage == program.lineage:
+        solved, lineage = _clear(program, clearing, choice)
+        if solved.solution.condition == "infeasible" and solved.program.lineage == lineage:
             super().solve(solver_name, **keywords)  # leaves the solver that can explain why
-        return self.assign_result(self._result(solution, choice.name))
+        return self.assign_result(self._result(solved.solution, choice.name))
 
     def _result(self, solution: Solution, solver_name: str) -> constants.Result:
         status = constants.Status.process("ok" if solution.ok else "warning", solution.condition)
@@ -176,7 +184,7 @@ def _check_current(n: Network, model: linopy.Model) -> None:
 def _attach(n: Network, market: Market, losses: Any) -> None:
     model = n.model
     if _has_market(model):  # a copy
-        layout = Layout(model, market)
+        layout, earlier = Layout(model, market), stored.read_earlier(n, market)
     else:
         if type(losses) is int and losses:
             losses = {"mode": "tangents", "segments": losses}
@@ -185,22 +193,56 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
             "transmission_losses": losses or False,
         }
         stored.forget_outdated(n, market.snapshots, build)
-        layout = build_day_ahead(model, market, stored.read_earlier(n, market))
+        earlier = stored.read_earlier(n, market)
+        layout = build_day_ahead(model, market, earlier)
         model.parameters[_INPUTS] = "position", fingerprint.of_inputs(n, market.snapshots)
         model.parameters[_BUILD] = json.dumps(build, default=lambda number: number.item())
     model.__class__ = MarketModel
-    _clearings[model] = _Clearing(weakref.ref(n), market, layout, PowerFlow(n, market.grid))
+    _clearings[model] = _Clearing(
+        weakref.ref(n), market, layout, PowerFlow(n, market.grid), earlier
+    )
 
 
-def _record(n: Network, clearing: _Clearing, program: Program, solution: Solution) -> None:
+def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> tuple[Solved, tuple]:
+    """Plan the stocks that need a price, then clear. Also gives the lineage before lazy rows."""
     market = clearing.market
-    awards = read_awards(program, solution, market, clearing.layout)
+    if market.needs_plan.any():
+        found = solve_plan(program, market.system, choice.for_preparation().open())
+        if isinstance(found, Solution):
+            return Solved(program, found), program.lineage
+        market = market.planned(found.plan.of(market.needs_plan))
+        program = priced_alone(program, market, clearing.layout, clearing.earlier)
+    window = Window(len(market.snapshots))
+    solved = clear(program, market, clearing.layout, clearing.power_flow, choice, window)
+    if solved.solution.ok:
+        clearing.solved = market, solved
+    return solved, program.lineage
+
+
+@contextmanager
+def _loads_at(n: Network, market: Market, schedule: Dispatch) -> Iterator[None]:
+    """PyPSA works out its results from `p_set`, and loads that buy have a schedule instead."""
+    series, loads = n.c.loads.dynamic, market.buyers.name[market.buyers.is_load]
+    given = series["p_set"]
+    if loads.size:
+        table = n.get_switchable_as_dense("Load", "p_set").astype(float)
+        table.loc[market.snapshots, loads] = schedule.pick(np.full(len(loads), "Load-p"), loads)
+        series["p_set"] = table
+    try:
+        yield
+    finally:
+        series["p_set"] = given
+
+
+def _record(n: Network, market: Market, solved: Solved, power_flow: PowerFlow) -> None:
+    program, solution, awards = solved.program, solved.solution, solved.awards
+    assert awards is not None
     drift = program.columns.get(PREFIX + "drift")
     drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
     inputs, build = n.model.parameters[_INPUTS].to_numpy(), n.model.parameters[_BUILD].item()
     stored.write_awards(n, market, awards, drifted, inputs, json.loads(build))
     caps = n.c.global_constraints.static
-    for name, price in awards.cap_prices.items():
+    for name, price in cap_prices(program, solution).items():
         if (cap := name.split("-", 1)[1]) in caps.index:
             caps.loc[cap, "mu"] = price
     if solution.condition != "optimal":
@@ -212,4 +254,6 @@ def _record(n: Network, clearing: _Clearing, program: Program, solution: Solutio
     elif program.integer.any():
         logger.info("The commitment's cost is within %.3g%% of the best.", 100 * solution.gap)
     if not market.deliverable:
-        warn_of_overloads(n, market, awards, clearing.power_flow)
+        warn_of_overloads(n, market, awards, power_flow)
+    for remark in market_remarks(market, awards):
+        logger.warning(remark)

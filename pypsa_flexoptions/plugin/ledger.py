@@ -109,7 +109,8 @@ def settle(
     margins = [
         accounts.margins(p, d).sum(axis=0) for p, d in zip(postings, dispatches, strict=True)
     ]
-    present = np.unique(np.concatenate([posting.who for case in postings for posting in case]))
+    paid = np.concatenate([posting.who for case in postings for posting in case])
+    present = np.union1d(paid, np.flatnonzero(np.any(margins, axis=0)))
     return Settlement(
         _ledger(postings, cases, accounts),
         pd.DataFrame(np.array(margins)[:, present], cases, accounts.participants[present]),

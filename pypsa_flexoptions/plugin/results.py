@@ -103,7 +103,6 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     holders = unique_labels(accounts.get_level_values(0), accounts.get_level_values(1))
     zones, wired = market.trading_zones, np.isin(grid.zone, market.trading_zones)
     levels = pd.Index(np.arange(1, len(market.probabilities) + 1), name="level")
-    output = awards.schedule.pick(buyers.component + "-p", buyers.name)
 
     def by_holder(values: np.ndarray) -> np.ndarray:
         return sum_by(values, account_of, len(holders))
@@ -123,7 +122,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
             pd.MultiIndex.from_product([holders.rename("name"), levels]),
         ),
         schedule=pd.DataFrame(
-            by_holder(np.where(buyers.is_load, -output, output)), rows, holders.rename("name")
+            by_holder(awards.schedule.injections(buyers)), rows, holders.rename("name")
         ),
         virtual=pd.DataFrame(awards.virtual[:, zones], rows, grid.zones[zones]),
         probabilities=pd.Series(market.probabilities, levels, name="probability"),

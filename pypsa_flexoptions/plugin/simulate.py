@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,15 +12,22 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
+from pypsa_flexoptions.day_ahead.expectations import expected_prices
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.real_time.actuals import Cases, read_cases
-from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.planning import solve_plan
+from pypsa_flexoptions.system.steering import Window
+from pypsa_flexoptions.system.tables import in_sequence, unique_labels
 
 
 @dataclass(frozen=True, repr=False)
@@ -76,9 +83,12 @@ class RealTime:
 
     @property
     def curtailed(self) -> pd.DataFrame:
-        """By buyer: available and not produced."""
-        market = self._cleared.market
-        return self._table(lambda outcome: outcome.curtailed(market.system), market.buyers.labels)
+        """Available and not produced: by buyer, then by the wind and solar that do not buy."""
+        system = self._cleared.market.system
+        certain = system.names["Generator"][system.certain]
+        components = [*system.buyers.component, *["Generator"] * len(certain)]
+        names = unique_labels(components, [*system.buyers.name, *certain])
+        return self._table(lambda outcome: outcome.curtailed(system), names)
 
     def series(self, component: str, attr: str) -> pd.DataFrame:
         """One of PyPSA's variables, such as `("Line", "s")` or `("Generator", "status")`."""
@@ -119,7 +129,8 @@ def simulate_real_time(
     """Re-dispatch a cleared network against what was really available. `n` stays as it is.
 
     Real time knows a case's availability for all its snapshots at once. Commitments stand, except
-    that fast-start units may start.
+    that fast-start units may start. Snapshots that were cleared by separate solves, as in a
+    rolling horizon, are re-dispatched separately.
 
     Args:
         actuals: Each buyer's availability (a load's consumption) in MW. One case is a DataFrame
@@ -138,29 +149,59 @@ def simulate_real_time(
     choice = SolverChoice.silent(solver_name, options)
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
-        model = twin.optimize.create_model(
-            market.snapshots,
-            consistency_check=False,
-            include_objective_constant=False,
-            **cleared.build,
+    by_solve = []
+    for own in np.split(
+        np.arange(len(cleared.solves)), np.flatnonzero(np.diff(cleared.solves)) + 1
+    ):
+        part = market.window(own)
+        with _pypsa.quiet():
+            model = twin.optimize.create_model(
+                part.snapshots,
+                consistency_check=False,
+                include_objective_constant=False,
+                **cleared.build,
+            )
+        if extra_functionality is not None:
+            extra_functionality(twin, part.snapshots)
+        by_solve.append(
+            _run_cases(
+                Program.from_model(model), part, awards.window(own), cases.window(own), choice
+            )
         )
-    if extra_functionality is not None:
-        extra_functionality(twin, market.snapshots)
-    redispatch = Redispatch(Program.from_model(model), market)
-    return RealTime(cleared, cases, run_cases(redispatch, awards, cases, choice))
+    outcomes = [
+        replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
+        for parts in zip(*by_solve, strict=True)
+    ]
+    return RealTime(cleared, cases, outcomes)
 
 
-def run_cases(
-    redispatch: Redispatch, awards: Awards, cases: Cases, choice: SolverChoice
+def _run_cases(
+    model: Program, market: Market, awards: Awards, cases: Cases, choice: SolverChoice
 ) -> list[Outcome]:
     """Solve the cases in turn, each from the basis of the last."""
-    market, schedule = redispatch.market, awards.schedule
-    scheduled = redispatch.scheduled(schedule, awards.cap_prices)
+    system, schedule = market.system, awards.schedule
+    if (market.needs_plan & ~system.plan.priced).any():
+        system = system.planned(_late_plan(model, market, schedule, choice))
+    real_time = Redispatch(model, system, Window(len(system.snapshots)))
+    scheduled, size = real_time.scheduled(schedule), schedule.buyer_size(system.buyers)
     choice.check(bool(scheduled.integer.any()), scheduled.hessian.nnz > 0)
-    solver, outcomes = choice.for_task("real time"), []
+    solver, plan, outcomes = choice.for_task("real time"), system.plan, []
     for label, available in zip(cases.labels, np.moveaxis(cases.available, -1, 0), strict=True):
-        search = Search(redispatch.facing(scheduled, schedule, available), solver)
-        solution = search.priced(market.rules.commitment == "rounded")
-        solution.require(f"Real time in case {label!r}")
-        outcomes.append(redispatch.outcome_after(awards, solution, available))
+        solution = real_time.solve(
+            real_time.facing(scheduled, available, size),
+            expected_prices(market, awards, available),
+            solver,
+            market.rules.commitment == "rounded",
+        )
+        outcome = real_time.outcome(solution.require(f"Real time in case {label!r}"), available)
+        shortfall = plan.path.total - outcome.path.total
+        outcomes.append(outcome.charged(system.stocks, plan.worth[-1] * shortfall))
     return outcomes
+
+
+def _late_plan(model: Program, market: Market, schedule: Dispatch, choice: SolverChoice) -> Plan:
+    """For results of format version 1, which were stored without a plan."""
+    found = solve_plan(model, market.system, choice.open())
+    if isinstance(found, Solution):
+        raise found.failure("The plan")
+    return found.plan.of(market.needs_plan).ending_with(market.system.stocks, schedule.values)

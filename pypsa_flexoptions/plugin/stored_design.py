@@ -11,10 +11,11 @@ from pypsa_flexoptions.design.design import Design, described
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 META = "flexoptions"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
 
@@ -44,17 +45,17 @@ def load_design(n: Network) -> Design:
             "The network has no market design. Call `add_flexibility_options(n)` first."
         )
     version = n.meta[META].get("format_version")
-    if version != FORMAT_VERSION:
+    if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The network's market design has format version {version!r}, and this release reads "
-            f"version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
+            f"up to version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
         )
     stored = dict(n.meta[META]["design"])
     rules: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()
     }
     for key in _CHOICES:
-        if (choice := stored[key]) is not None:
+        if isinstance(choice := stored[key], dict):
             stored[key] = Choice(tuple(map(tuple, choice["names"])), tuple(choice["carriers"]))
     stored["portfolios"] = {k: list(map(tuple, v)) for k, v in stored["portfolios"].items()}
     static, series = {}, {}
@@ -72,7 +73,7 @@ def remove_stored(n: Network) -> None:
     if not has_design(n):
         return
     n.meta = {key: value for key, value in n.meta.items() if key != META}
-    for component in (*COMPONENTS, "Bus"):
+    for component in (*COMPONENTS, "Bus", CAP):
         c = n.c[component]
         for attr in list(filter(is_input, c.static.columns)):
             del c.static[attr]

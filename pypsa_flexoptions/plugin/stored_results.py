@@ -14,14 +14,24 @@ from pypsa import Network
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market, read_market
-from pypsa_flexoptions.errors import InputError, NoResultsError, some
+from pypsa_flexoptions.design.settings import RESERVES
+from pypsa_flexoptions.errors import NoResultsError, some
 from pypsa_flexoptions.plugin import fingerprint
-from pypsa_flexoptions.plugin.stored_design import META, RESULT_PREFIX, has_design, load_design
-from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
-from pypsa_flexoptions.system.offers import DIRECTIONS
-from pypsa_flexoptions.system.tables import NOMINAL, dense
+from pypsa_flexoptions.plugin.stored_design import (
+    FORMAT_VERSION,
+    META,
+    RESULT_PREFIX,
+    has_design,
+    load_design,
+)
+from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch, held_dispatch
+from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
+from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.stocks import Path
+from pypsa_flexoptions.system.tables import dense, positions_of
 
 FAILED, SOLVED = 0.0, 1.0
+_PLAN = ("plan_price", "plan_worth", "plan_flow", "plan_level")
 
 
 def mark_failed(n: Network, snapshots: pd.Index) -> None:
@@ -45,8 +55,10 @@ def write_awards(
     for component in OPERATION:
         costs = awards.schedule.costs[component]
         _write(n, component, "cost", market.names[component], snapshots, costs)
+    _write_plan(n, market, awards.schedule)
     notes = {
         "state": SOLVED,
+        "solve": np.nan_to_num(_note(n, "solve", n.snapshots)).max() + 1,
         "expected_cost": awards.cost,
         "gap": awards.gap,
         "inputs": inputs[:, None],
@@ -59,7 +71,7 @@ def write_awards(
         "capital_cost": awards.capital_cost,
         "build": build,
     }
-    n.meta = {**n.meta, META: {**n.meta[META], "solve": {**solve, "caps": awards.cap_prices}}}
+    n.meta = {**n.meta, META: {**n.meta[META], "format_version": FORMAT_VERSION, "solve": solve}}
 
 
 def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
@@ -68,6 +80,7 @@ def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
     if others.size:
         same = fingerprint.agree(_note(n, "inputs", others), fingerprint.of_inputs(n, others))
         same &= n.meta[META]["solve"]["build"] == build and not _solved_again(n)
+        same &= n.meta[META]["format_version"] == FORMAT_VERSION
         _write_note(n, "state", others[~same], np.nan)
 
 
@@ -91,19 +104,23 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
             f"changed since, at snapshot {some(solved if same.all() else solved[~same], 3)}. "
             f"Call `add_flexibility_options(n)` and `n.optimize()` again.{others}"
         )
-    market = read_market(n, design, solved)
+    sellers = n.c.generators.dynamic.get(f"{RESULT_PREFIX}strike_{RUNNING}_up", ())
+    market = read_market(n, design, solved, plants=list(sellers))
+    if n.meta[META]["format_version"] > 1:  # version 1 has no plan
+        market = market.planned(_read_plan(n, market))
     arrays = _read_frames(n, market, solved)
     market = replace(market, offers=replace(market.offers, strike=arrays.pop("strike")))
     del arrays["drift"]
+    costs = {c: _read(n, c, "cost", names, solved) for c, names in market.names.items()}
     awards = Awards(
-        schedule=_read_schedule(n, market),
+        schedule=replace(held_dispatch(n, market.system), costs=costs),
         cost=_note(n, "expected_cost", solved)[:, None],
         gap=_note(n, "gap", solved)[:, None],
         capital_cost=solve["capital_cost"],
-        cap_prices=solve["caps"],
         **arrays,
     )
-    return Cleared(market, awards, copy.deepcopy(solve["build"]), mark, solved[~same])
+    solves = np.nan_to_num(_note(n, "solve", solved))
+    return Cleared(market, awards, copy.deepcopy(solve["build"]), mark, solves, solved[~same])
 
 
 def read_earlier(n: Network, market: Market) -> Earlier | None:
@@ -128,11 +145,7 @@ def _solved(n: Network, snapshots: Sequence | None) -> pd.Index:
     if snapshots is None:
         state = state.dropna()
     else:
-        wanted = pd.Index(snapshots if pd.api.types.is_list_like(snapshots) else [snapshots])
-        positions = n.snapshots.get_indexer(wanted)
-        if (unknown := wanted[positions < 0]).size:
-            raise InputError(f"{some(unknown, 3)}: no snapshot of the network.")
-        state = state.iloc[np.unique(positions)]
+        state = state.iloc[positions_of(n.snapshots, snapshots)]
     if state.empty or state.isna().any():
         raise NoResultsError(
             "The market has not been cleared for these snapshots. Call `n.optimize()`; on a "
@@ -187,6 +200,8 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
     heads = [min(grid.buses[grid.zone == zone]) for zone in range(len(grid.zones))]
     for field in ("virtual", "unmet"):
         yield field, "Bus", field, heads, (every, every)
+    for s in range(len(market.probabilities)) if market.rules.kind == RESERVES else ():
+        yield "foreseen", "Bus", f"foreseen_{s + 1}", heads, (every, every, s)
 
 
 def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, Any]:
@@ -200,32 +215,38 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "link_moves": (len(grid.links), levels),
         "drift": (len(market.draws.sources()[1]), levels),
         "virtual": (len(grid.zones),),
+        "foreseen": (len(grid.zones), len(market.probabilities)),
         "unmet": (len(grid.zones),),
     }
     arrays = {field: np.zeros((len(snapshots), *shape)) for field, shape in shapes.items()}
     for field, component, attr, names, place in _frames(market):
-        arrays[field][place] = np.nan_to_num(
-            dense(n, component, RESULT_PREFIX + attr, names, snapshots)
-        )
+        arrays[field][place] = _read(n, component, attr, names, snapshots)
     return arrays
 
 
-def _read_schedule(n: Network, market: Market) -> Dispatch:
-    def output(component: str, attr: str, names: pd.Index, default: float = 0.0) -> np.ndarray:
-        """Files leave out the series that equal their default throughout."""
-        return np.nan_to_num(dense(n, component, attr, names, market.snapshots), nan=default)
+def _write_plan(n: Network, market: Market, schedule: Dispatch) -> None:
+    stocks = market.system.stocks
+    plan = market.system.plan.ending_with(stocks, schedule.values)
+    arrays = plan.price, plan.worth, plan.path.flow, plan.path.level
+    for attr, values in zip(_PLAN, arrays, strict=True):
+        for component in set(stocks.component[plan.priced]):
+            own = plan.priced & (stocks.component == component)
+            _write(n, component, attr, stocks.name[own], market.snapshots, values[:, own])
 
-    values = {"Load-p": market.system.demand}
-    for component, nominal in NOMINAL.items():
-        names = market.names[component]
-        values[f"{component}-{nominal}"] = fingerprint.capacity(n, component).to_numpy(float)
-        if nominal == "s_nom":
-            values[f"{component}-s"] = output(component, "p0", names)
-        for attr in OPERATION.get(component, ()):
-            default = float(attr in ("status", "start_up", "shut_down"))
-            values[f"{component}-{attr}"] = output(component, attr, names, default)
-    costs = {c: output(c, RESULT_PREFIX + "cost", names) for c, names in market.names.items()}
-    return Dispatch(market.names, values, costs, output("Bus", "marginal_price", market.grid.buses))
+
+def _read_plan(n: Network, market: Market) -> Plan:
+    stocks = market.system.stocks
+    arrays = np.zeros((len(_PLAN), *stocks.kept.shape))
+    for attr, values in zip(_PLAN, arrays, strict=True):
+        for component in set(stocks.component):
+            own = stocks.component == component
+            values[:, own] = _read(n, component, attr, stocks.name[own], market.snapshots)
+    price, worth, flow, level = arrays
+    return Plan(market.needs_plan, price, worth, Path(flow, level))
+
+
+def _read(n: Network, component: str, attr: str, names: Any, snapshots: pd.Index) -> np.ndarray:
+    return np.nan_to_num(dense(n, component, RESULT_PREFIX + attr, names, snapshots))
 
 
 def _write(

@@ -2,31 +2,33 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import CHARGING, OFFLINE, RUNNING, SIGN, Offers
 from pypsa_flexoptions.system.system import System
 
 
 class SellerMoves:
-    """Rows that are added once, and given their bounds for each schedule."""
+    """Rows that are added once, and given their bounds for each schedule.
 
-    def __init__(self, program: Program, system: System) -> None:
+    They hold in the first `binding` snapshots. Later ones will have a new schedule.
+    """
+
+    def __init__(self, program: Program, system: System, binding: int) -> None:
         offers, self._system = system.offers, system
         moving = np.isin(offers.mode, (RUNNING, CHARGING))
         self._output = np.where(moving, program.columns_of(offers.variable, offers.name), -1)
+        self._output[binding:] = -1
         self._second = _second_offers(offers)
         self._can_start = (self._second >= 0) & (offers.mode[self._second] == OFFLINE)
 
     def with_strikes(self, program: Program) -> Program:
         """(A.2a). PyPSA's objective has the cost, so a move pays what its strike adds to that."""
         offers = self._system.offers
-        above_cost = SIGN * (offers.strike - offers.cost[..., None])
+        above_cost = SIGN * offers.markup
         priced = (np.abs(above_cost) > 1e-9).any(axis=-1) & (self._output >= 0)
         if not priced.any():
             return program
@@ -38,7 +40,7 @@ class SellerMoves:
     def with_ramps(self, program: Program) -> Program:
         """(A.5) where it spans two variables: storage's two sides, and output with a start."""
         offers, second = self._system.offers, self._second
-        limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0)
+        limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0) & (self._output >= 0)
         status = program.columns_of(offers.component + "-status", offers.name)
         other = np.where(self._can_start, status, self._output[:, second])
         weight = np.where(self._can_start, -offers.ramp[:, second, 0], -1.0)
@@ -84,6 +86,5 @@ def _with_rows(
     count = int(where.sum())
     new = np.where(where, np.cumsum(where).reshape(where.shape) - 1, -1)
     matrix = entries((count, len(program.cost)), *((new, *term) for term in terms))
-    rows = np.where(where, new + len(program.row_lower), -1)
-    program = program.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf))
-    return replace(program, rows={**program.rows, name: Block(rows)}), rows
+    program = program.with_block(name, where, matrix)
+    return program, program.rows[name].index

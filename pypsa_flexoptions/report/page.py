@@ -16,6 +16,7 @@ import pandas as pd
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.system.stocks import CAP
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -73,7 +74,12 @@ def summary_text(study: Study) -> pd.DataFrame:
     """The summary for reading: a column per design, and rounded figures as text."""
     summary = study.summary.assign(gap=100 * study.summary["gap"])
     rows = [[_number(v, digits) for v in summary[key]] for key, (_, digits) in FIGURES.items()]
-    return pd.DataFrame(rows, [heading for heading, _ in FIGURES.values()], list(summary.index))
+    text = pd.DataFrame(rows, [heading for heading, _ in FIGURES.values()], list(summary.index))
+    for (component, name), own in study.limits.groupby(level=["component", "name"], sort=False):
+        if component == CAP:
+            planned, limit = own[["planned", "limit"]].iloc[0].map(_number)
+            text.loc[f"{name} (plan {planned}, limit {limit})"] = own["used"].map(_number).tolist()
+    return text
 
 
 def _content(study: Study) -> dict[str, Any]:
@@ -83,6 +89,7 @@ def _content(study: Study) -> dict[str, Any]:
     designs = {name: _design(design) for name, design in settings["designs"].items()}
     content = {
         "network": settings["network"],
+        "notes": study.notes,
         "days": days,
         "solved": solved,
         "cases": len(study.probabilities),

@@ -11,10 +11,11 @@ from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.settlement import make_whole, products
-from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.tables import sum_by
 
 OPERATOR = ("Operator", "operator")
@@ -110,9 +111,28 @@ class Accounts:
         margins = np.zeros((len(self.market.snapshots), len(self.participants)))
         for posting in postings:
             margins[:, posting.who] += posting.amounts
-        for component in (*OPERATION, "Load"):
-            margins[:, self._span[component]] -= dispatch.costs[component]
+        grid = self.market.grid
+        for component, costs in self._with_caps_paid(dispatch).costs.items():
+            if component == "Zone":
+                costs = sum_by(costs, grid.zone, len(grid.zones))
+            if self._span[component].size:
+                margins[:, self._span[component]] -= costs
         return margins
+
+    def _with_caps_paid(self, dispatch: Dispatch) -> Dispatch:
+        """Generators pay the holder of a cap its price, as they would at a bus for CO2."""
+        system, terms = self.market.system, self.market.system.stocks.terms
+        own = (system.stocks.component[terms.stock] == CAP) & (terms.variable == "Generator-p")
+        if not own.any():
+            return dispatch
+        cap, names = terms.stock[own], terms.name[own]
+        paid = (
+            -terms.rate[:, own]
+            * system.plan.price[:, cap]
+            * dispatch.pick(terms.variable[own], names)
+        )
+        dispatch = dispatch.charged(np.full(len(names), "Generator"), names, paid)
+        return dispatch.charged(system.stocks.component[cap], system.stocks.name[cap], -paid)
 
     def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
         """What the injections at each port earn."""
@@ -125,7 +145,7 @@ class Accounts:
     def _day_ahead(self) -> list[Posting]:
         market, awards, schedule = self.market, self.awards, self.awards.schedule
         energy = self.energy(schedule.values, schedule.prices)
-        energy += self._zonal(awards.virtual, awards.unmet, schedule.prices)
+        energy += self._zonal(1.0, 0.0, schedule.prices)
         postings = self._post("energy_day_ahead", energy)
         prices = awards.prices[:, market.offers.bus]
         if market.rules.kind == OPTIONS:
@@ -160,19 +180,28 @@ class Accounts:
                 outcome.self_hedged * prices[:, buyers.bus],
             ),
             (self._span["Bus"][used], (slack * prices)[:, used]),
-            *self._zonal(-awards.virtual, outcome.unmet - awards.unmet, prices),
+            *self._zonal(-1.0, outcome.unmet, prices),
         ]
         return self._post("energy_real_time", energy)
 
-    def _zonal(self, virtual: np.ndarray, unmet: np.ndarray, prices: np.ndarray) -> Hourly:
-        """What the virtual bidder and the soft balance earn for these MW in each zone."""
-        rules, zones = self.market.rules, self.market.trading_zones
-        zone_prices, supplies = self.market.grid.zone_mean(prices), {}
-        if rules.kind == RESERVES and rules.virtual_bidder:
-            supplies["Virtual"] = virtual
-        if rules.soft_balance:
-            supplies["Zone"] = unmet
-        return [(self._span[k][zones], (mw * zone_prices)[:, zones]) for k, mw in supplies.items()]
+    def _zonal(self, sign: float, unmet: np.ndarray | float, prices: np.ndarray) -> Hourly:
+        """What the virtual bidder and the soft balance earn as they sell (+1) or buy back (-1).
+
+        `unmet` is what the soft balance supplies at each bus besides.
+        """
+        market, awards, grid, zones = (
+            self.market,
+            self.awards,
+            self.market.grid,
+            self.market.trading_zones,
+        )
+        zone_prices, earned = grid.zone_mean(prices), {}
+        if market.rules.kind == RESERVES and market.rules.virtual_bidder:
+            earned["Virtual"] = sign * awards.virtual * zone_prices
+        if market.rules.soft_balance or market.system.soft_balance:
+            besides = sum_by(unmet * prices, grid.zone, len(grid.zones))
+            earned["Zone"] = sign * awards.unmet * zone_prices + besides
+        return [(self._span[who][zones], amounts[:, zones]) for who, amounts in earned.items()]
 
     def _exercise(self, available: np.ndarray, prices: np.ndarray) -> products.Exercise:
         """A seller faces its own bus's price only if the grid was checked for its awards."""
@@ -191,7 +220,7 @@ class Accounts:
 
     def _make_starts_whole(self, postings: list[Posting], dispatch: Dispatch) -> list[Posting]:
         """For fast-start units that run when they were not scheduled to."""
-        offers = self.market.offers
+        offers = self.market.system.offers
         starters = self.market.names["Generator"].isin(offers.name[offers.mode == OFFLINE])
         if not starters.any():
             return []

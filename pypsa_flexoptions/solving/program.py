@@ -145,6 +145,10 @@ class Program:
         """Which rows belong to a constraint whose name starts with the pattern."""
         return _members(self.rows, pattern, len(self.row_lower))
 
+    def rows_named(self, names: Iterable[str]) -> np.ndarray:
+        own = {name: self.rows[name] for name in self.rows.keys() & names}
+        return _members(own, "", len(self.row_lower))
+
     def columns_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
         return _members(self.columns, pattern, len(self.cost))
 
@@ -190,6 +194,16 @@ class Program:
             row_upper=np.r_[self.row_upper, upper],
             lineage=(*self.lineage, object()),
         )
+
+    def with_block(self, name: str, where: np.ndarray, matrix: sparse.csr_array) -> Program:
+        """With `matrix` as named rows, one for each marked place of `where`, so far unbounded."""
+        count = matrix.shape[0]
+        rows = np.where(where, np.cumsum(where).reshape(where.shape) - 1 + len(self.row_lower), -1)
+        program = self.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf))
+        return replace(program, rows={**program.rows, name: Block(rows)})
+
+    def without_rows(self, rows: np.ndarray) -> Program:
+        return self.select(~rows, np.ones(len(self.cost), bool))
 
     def with_columns(
         self,
@@ -250,13 +264,16 @@ class Program:
         rows, columns = (((t >= start) & (t < stop)) | (t < 0) for t in (latest, self.time))
         return rows, columns
 
-    def window(self, start: int, stop: int, past: np.ndarray | None = None) -> Program:
+    def window(
+        self, start: int, stop: int, past: np.ndarray | None = None, also: np.ndarray | bool = False
+    ) -> Program:
         """The snapshots from `start` up to `stop`, given the values `past` of earlier columns.
 
         A row belongs to the last snapshot in it. So minimum up and down times, ramps and storage
-        all continue from what happened before.
+        all continue from what happened before. The rows marked in `also` belong to every window.
         """
-        part = self.select(*self.within(start, stop), past)
+        rows, columns = self.within(start, stop)
+        part = self.select(rows | also, columns, past)
 
         def cut(blocks: dict[str, Block]) -> dict[str, Block]:
             return {

@@ -27,9 +27,12 @@ class Solution:
     def gap(self) -> float:
         return max(self.objective - self.bound, 0.0) / max(abs(self.objective), 1e-9)
 
+    def failure(self, what: str) -> SolveError:
+        return SolveError(f"{what} has no solution: the solver ended with {self.condition!r}.")
+
     def require(self, what: str) -> Solution:
         if not self.ok:
-            raise SolveError(f"{what} has no solution: the solver ended with {self.condition!r}.")
+            raise self.failure(what)
         return self
 
 

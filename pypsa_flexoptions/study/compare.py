@@ -17,8 +17,9 @@ from pypsa import Network
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
 from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.pieces import Schedule
 from pypsa_flexoptions.study.results import Study
-from pypsa_flexoptions.study.setup import Schedule, Setup
+from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.study.workers import run_study
 
 logger = logging.getLogger(__name__)
@@ -29,6 +30,7 @@ def compare(
     designs: Sequence[str | MarketDesign] = KINDS,
     actuals: Any = None,
     *,
+    snapshots: Any = None,
     folder: str | PathLike[str] | None = None,
     look_ahead: float = 12,
     linearized_unit_commitment: bool = False,
@@ -43,16 +45,21 @@ def compare(
 ) -> Study:
     """Run each design day by day: day-ahead market, real time and settlement. `n` stays as it is.
 
-    Each day starts from what really happened the day before.
+    Real time is the same for every design, and follows the settings stored on `n`. Each day starts
+    from what really happened the day before. Capacities, the paths and worth of stored energy, and
+    the prices of caps come from the solution that `n` holds, or from one plain solve.
 
     Args:
-        designs: Names or `MarketDesign`s. All start from the settings stored on `n`.
+        designs: Names or `MarketDesign`s. Their settings go on top of those stored on `n`, and
+            change the day-ahead market and its settlement alone.
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
+        snapshots: Study only the days that hold these snapshots, starting from the plan's state.
         folder: Where finished pieces are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
         extra_functionality: Your own constraints, for both markets.
-        block_days: Cut the horizon into blocks that run in parallel, each from the network's
-            initial state. By default it is unbroken, and only the designs run in parallel.
+        block_days: Cut the horizon into blocks that run in parallel, each from the plan's
+            storage levels and the units' initial state. By default
+            it is unbroken, and only the designs run in parallel.
         piece_days: Days per built model and per file. By default up to 14, by the network's size.
         workers: Local processes; one per core by default. 1 runs everything in this process.
         client: A `distributed.Client`, or a scheduler's address, in place of local processes.
@@ -67,13 +74,15 @@ def compare(
         solver_name,
         dict(solver_options or {}),
     )
-    setup = Setup(n, read_designs(designs), actuals, schedule, extra_functionality)
+    setup = Setup(n, read_designs(designs), actuals, snapshots, schedule, extra_functionality)
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
     store = Folder.for_setup(path, setup)
     if folder is None:
         weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
     run_study(setup, store, client, workers, progress)
     study = Study(store)
+    for finding in study._findings:
+        logger.warning(finding)
     if not study.failed.empty:
         days = study.failed[["design", "day"]].astype(str).drop_duplicates()
         logger.warning(

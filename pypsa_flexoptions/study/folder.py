@@ -20,13 +20,17 @@ import xarray as xr
 
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.study.setup import Piece, Setup
+from pypsa_flexoptions.study.findings import rigidities
+from pypsa_flexoptions.study.pieces import Piece
+from pypsa_flexoptions.study.setup import Setup
+from pypsa_flexoptions.system.dispatch import held_dispatch
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MANIFEST = "study.json"
+_DEFINING = ("designs", "settings", "inputs", "system", "snapshots")  # a resumed study must agree
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
 
@@ -40,10 +44,10 @@ class Folder:
             raise InputError(
                 f"{path} is not a study folder: it has no readable {MANIFEST}."
             ) from error
-        if found != FORMAT_VERSION:
+        if found not in range(1, FORMAT_VERSION + 1):
             raise InputError(
-                f"The study in {path} has format version {found!r}, and this release reads version "
-                f"{FORMAT_VERSION}. Upgrade pypsa-flexoptions."
+                f"The study in {path} has format version {found!r}, and this release reads up to "
+                f"version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
             )
 
     @classmethod
@@ -58,9 +62,9 @@ class Folder:
                 path / MANIFEST, lambda to: to.write_text(json.dumps(manifest, indent=1), "utf-8")
             )
         folder = cls(path)
-        changed = [
-            k for k in ("designs", "settings", "inputs") if folder.manifest[k] != manifest[k]
-        ]
+        if folder.manifest["format_version"] < FORMAT_VERSION:
+            return folder._outdated(manifest)
+        changed = [k for k in _DEFINING if folder.manifest[k] != manifest[k]]
         if changed:
             raise InputError(
                 f"{path} holds a study with other {' and '.join(changed)}. Choose another folder, "
@@ -71,6 +75,23 @@ class Folder:
                 "This study was begun with other versions: %s.", folder.manifest["versions"]
             )
         return folder
+
+    def _outdated(self, manifest: dict[str, Any]) -> Folder:
+        """Days that were run under other rules of real time cannot be added to."""
+        own = self.manifest
+        same = all(own[k] == manifest[k] for k in ("designs", "settings", "inputs", "snapshots"))
+        files = [self.file(d, day) for d in range(len(own["designs"])) for day in own["pieces"]]
+        found = (
+            f"{self.path} holds a study of format version {own['format_version']}, in which each "
+            "design had a real time of its own."
+        )
+        if not (same and all(file.exists() for file in files)):
+            raise InputError(
+                f"{found} It cannot be continued: choose another folder. `open_study` still reads "
+                "it."
+            )
+        logger.warning("%s These are its results; choose another folder to run it anew.", found)
+        return self
 
     def file(self, design: int, first_day: int) -> Path:
         return self.path / f"design-{design + 1}-day-{first_day + 1:04d}.nc"
@@ -106,8 +127,9 @@ def _atomically(file: Path, write: Callable[[Path], object]) -> None:
 
 
 def _manifest(setup: Setup) -> dict[str, Any]:
-    market = setup.markets[0]
-    dated = isinstance(market.snapshots, pd.DatetimeIndex)
+    calendar, system = setup.calendar, setup.system
+    snapshots = system.snapshots[calendar.positions]
+    dated = isinstance(snapshots, pd.DatetimeIndex)
     return {
         "format_version": FORMAT_VERSION,
         "network": setup.network.name,
@@ -118,30 +140,53 @@ def _manifest(setup: Setup) -> dict[str, Any]:
             for i, (name, d) in enumerate(zip(setup.names, setup.designs, strict=True))
         },
         "inputs": _digest(setup),
+        "system": described(setup.base) | {"inputs": _system_digest(setup)},
         "cases": [int(c) if isinstance(c, Integral) else str(c) for c in setup.cases.labels],
         "probabilities": setup.cases.probabilities.tolist(),
         "pieces": sorted({piece.days[0] for chain in setup.chains() for piece in chain}),
         "dated": dated,
-        "day_starts": setup.starts.tolist(),
-        "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in market.snapshots],
-        "weights": market.weight[:, 0].tolist(),
+        "day_starts": np.r_[0, (calendar.end - calendar.start).cumsum()].tolist(),
+        "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
+        "weights": system.weight[calendar.positions, 0].tolist(),
+        "notes": setup.notes,
+        "rigid": rigidities(setup.network, system),
     }
 
 
-def _digest(setup: Setup) -> str:
-    """A hash of the network's inputs, the designs' numbers, the actuals and the user's callback."""
-    n, digest = setup.network, hashlib.sha256()
+class _Digest:
+    def __init__(self) -> None:
+        self._hash = hashlib.sha256()
 
-    def add(*values: Any) -> None:
+    def add(self, *values: Any) -> None:
         for value in values:
             array = np.asarray(value)
             numeric = array.dtype.kind in "fiub"
-            digest.update(
+            self._hash.update(
                 (array.astype(float) + 0.0).tobytes()
                 if numeric
                 else repr(array.astype(str).tolist()).encode()
             )
 
+    def __str__(self) -> str:
+        return self._hash.hexdigest()
+
+
+def _system_digest(setup: Setup) -> str:
+    """A hash of what real time is made from, and of the solution that the plan may come from."""
+    n, system, digest = setup.network, setup.system, _Digest()
+    digest.add(
+        system.buyers.triggers, system.buyers.scarcity, system.offers.bid, system.offers.ramp
+    )
+    if len(system.stocks):
+        held = held_dispatch(n, system)
+        digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])
+    return str(digest)
+
+
+def _digest(setup: Setup) -> str:
+    """A hash of the network's inputs, the designs' numbers, the actuals and the user's callback."""
+    n, digest = setup.network, _Digest()
+    add = digest.add
     add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
     for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
         c = n.c[component]
@@ -162,4 +207,4 @@ def _digest(setup: Setup) -> str:
             add(inspect.getsource(callback))
         except (OSError, TypeError):
             add(getattr(callback, "__qualname__", type(callback).__qualname__))
-    return digest.hexdigest()
+    return str(digest)

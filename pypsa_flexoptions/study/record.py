@@ -2,21 +2,28 @@
 
 from __future__ import annotations
 
+import json
+
 import numpy as np
 import xarray as xr
 
+from pypsa_flexoptions.checks.adequacy import unbacked
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.real_time.balancing import Outcome
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
+from pypsa_flexoptions.study.stock_book import StockDay
 from pypsa_flexoptions.system.offers import DIRECTIONS
-from pypsa_flexoptions.system.tables import ratio, sum_by
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.tables import sum_by
 
 STATE = "state "  # the prefix of the variables from which the next piece starts
 
 _PRODUCT = ("zone", "direction", "tier")
+_STOCKS = ("level", "planned_level", "use", "planned_use", "worth")
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
+    **dict.fromkeys(("unbacked", "self_hedged"), ("day",)),
+    **dict.fromkeys(_STOCKS, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
@@ -30,7 +37,7 @@ class Record:
 
     def __init__(self, market: Market, windows: list[tuple[int, int, int]], cases: int) -> None:
         self._market, self._windows = market, windows
-        who = participants(market)
+        who, stocks = participants(market), market.system.stocks
         self._coords = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
             "name": ("participant", who.get_level_values(1).to_numpy(str)),
@@ -38,12 +45,16 @@ class Record:
             "direction": DIRECTIONS.to_numpy(str),
             "tier": market.tiers.to_numpy(),
             "item": np.array(ITEMS),
+            "stock_component": ("stock", stocks.component.astype(str)),
+            "stock_name": ("stock", stocks.name.astype(str)),
+            "stock_size": ("stock", stocks.size),
         }
         sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item")}
         sizes |= {
             "day": len(windows),
             "snapshot": windows[-1][1] - windows[0][0],
             "participant": len(who),
+            "stock": len(stocks),
         }
         self._data = {
             k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
@@ -53,7 +64,7 @@ class Record:
     def fail(self, day: int, case: int, reason: str) -> None:
         self._failure[case, day] = reason
 
-    def add(self, day: int, case: int, awards: Awards, outcome: Outcome, drained: float) -> None:
+    def add(self, day: int, case: int, awards: Awards, outcome: Outcome, stocks: StockDay) -> None:
         start, end, _ = self._windows[day]
         market = self._market.window(slice(start, end))
         grid, weight, zones = market.grid, market.weight, market.trading_zones
@@ -66,9 +77,12 @@ class Record:
         for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
             scheduled[who] += (injection * weight).sum(axis=0)
         sold = awards.sold.sum(axis=-1) * weight[..., None]
-        loads = _load_shares(market)
+        loads = grid.load_shares()
         values = {
-            "cost": outcome.cost.sum() + drained,
+            "cost": outcome.cost.sum(),
+            "unbacked": (unbacked(market, awards) * weight).sum(),
+            "self_hedged": (awards.self_hedged.sum(axis=(1, 2, 3)) * weight[:, 0]).sum(),
+            **{key: getattr(stocks, key) for key in _STOCKS},
             "unserved": (outcome.not_served(market.system) * weight).sum(),
             "curtailed": (outcome.curtailed(market.system) * weight).sum(),
             "dumped": (outcome.thrown_away(market.system) * weight).sum(),
@@ -89,22 +103,18 @@ class Record:
                 case, day if _DIMS[key][0] == "day" else slice(start - first, end - first)
             ] = value
 
-    def dataset(self, state: dict[str, np.ndarray]) -> xr.Dataset:
+    def dataset(self, state: dict[str, np.ndarray], notes: list[str]) -> xr.Dataset:
         data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
         data["failure"] = (("case", "day"), self._failure)
         for variable, values in state.items():
-            data[STATE + variable] = (("case", "past", variable.split("-")[0]), values)
-        return xr.Dataset(data, self._coords)
+            component, _, attr = variable.partition("-")
+            data[STATE + variable] = (
+                ("case", *(("past", component) if attr else ("book", "stock"))),
+                values,
+            )
+        return xr.Dataset(data, self._coords, {"notes": json.dumps(notes)})
 
 
 def state_of(piece: xr.Dataset) -> dict[str, np.ndarray]:
     names = [str(name) for name in piece.data_vars if str(name).startswith(STATE)]
     return {name.removeprefix(STATE): piece[name].to_numpy() for name in names}
-
-
-def _load_shares(market: Market) -> np.ndarray:
-    """Snapshots x buses: the weights of the system's price."""
-    grid = market.grid
-    load = grid.load * grid.electric
-    load = np.where(load.sum(axis=1, keepdims=True) > 0, load, grid.electric)
-    return ratio(load, load.sum(axis=1, keepdims=True))

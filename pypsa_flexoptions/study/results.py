@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import itertools
+import json
 from collections.abc import Callable, Sequence
 from functools import cached_property
 from os import PathLike
@@ -12,14 +14,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.checks.adequacy import nothing_traded_remark, unbacked_remark
 from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
+from pypsa_flexoptions.study.findings import limit_remarks, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
+from pypsa_flexoptions.system.stocks import STORAGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -38,6 +43,8 @@ _TABLES = (
     "cash_flows",
     "awards",
     "probabilities",
+    "storage",
+    "limits",
 )
 
 
@@ -183,6 +190,60 @@ class Study:
         """Rows (design, case, component, name): day-ahead `energy`, and products sold each way."""
         return pd.concat([self._totals["scheduled"], self._totals["sold"]], axis=1)
 
+    @cached_property
+    def storage(self) -> pd.DataFrame:
+        """Rows (design, case, day, component, name): the MWh in store at the day's end, `level`;
+        the plan's, `planned`; and the `worth` of one.
+        """
+        names = {"level": "level", "planned_level": "planned", "worth": "worth"}
+        table = self._by_stock(list(names)).rename(columns=names)
+        return table[table.index.isin(list(STORAGE), level="component")]
+
+    @cached_property
+    def limits(self) -> pd.DataFrame:
+        """Rows (design, component, name), for caps such as on CO2 and for energy budgets: what
+        was `used` in expectation, what the plan used on the same days, `planned`, the whole
+        horizon's `limit`, and the plan's `price`.
+        """
+        table = self._by_stock(["use", "planned_use", "stock_size", "worth"])
+        table = table[~table.index.isin(list(STORAGE), level="component")]
+        table = table[table.index.isin(self._days[self._good], level="day")]
+        chance = self.probabilities.reindex(table.index.get_level_values("case")).to_numpy()
+        table = table.assign(use=table["use"] * chance, planned_use=table["planned_use"] * chance)
+        return table.groupby(level=["design", "component", "name"], sort=False).agg(
+            used=("use", "sum"),
+            planned=("planned_use", "sum"),
+            limit=("stock_size", "first"),
+            price=("worth", "first"),
+        )
+
+    @cached_property
+    def notes(self) -> list[str]:
+        """What the study took from its plan, and what to know before trusting its figures."""
+        planned = json.loads(self._data[0].attrs.get("notes", "[]"))
+        return [*self._folder.manifest.get("notes", []), *planned, *self._findings]
+
+    @cached_property
+    def _findings(self) -> list[str]:
+        manifest = self._folder.manifest
+        if manifest["format_version"] == 1 or not self._good.any():
+            return []
+        kinds = pd.Series(
+            {name: design["rules"]["kind"] for name, design in manifest["designs"].items()}
+        )
+        found = tie_remark(
+            self.summary["expected_cost"][kinds != PERFECT_FORESIGHT], manifest["rigid"]
+        )
+        for name, data in zip(self._designs, self._data, strict=True):
+            totals = (
+                self._expected(data[["unbacked", "self_hedged"]]).isel(day=self._good).sum("day")
+            )
+            if totals["self_hedged"] > 1e-4 and not data["product_volume"].max() > 1e-4:
+                found.append(nothing_traded_remark(name))
+            if short := float(totals["unbacked"]):
+                found.append(f"Under {name}: {unbacked_remark(short)}")
+        return found + limit_remarks(self.limits)
+
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
         """`cost_differences` as bars, with their confidence intervals."""
         table = self.cost_differences(reference).iloc[:, :3]
@@ -243,7 +304,29 @@ class Study:
             name: xr.Variable.concat([p[name].variable for p in pieces], variable.dims[1])
             for name, variable in pieces[0].data_vars.items()
         }
-        return xr.Dataset(joined, pieces[0].coords)
+        return xr.Dataset(joined, pieces[0].coords, pieces[0].attrs)
+
+    def _by_stock(self, names: list[str]) -> pd.DataFrame:
+        """Rows (design, case, day, component, name). Format version 1 has none."""
+        first, levels = self._data[0], ["design", "case", "day", "component", "name"]
+        keys = ("stock_component", "stock_name")
+        stocks = (
+            list(zip(*(first[k].to_numpy().tolist() for k in keys), strict=True))
+            if keys[0] in first
+            else []
+        )
+        rows = [
+            (*row, *stock)
+            for row in itertools.product(self._designs, self._cases, self._days)
+            for stock in stocks
+        ]
+        columns = {
+            k: np.ravel([d[k].broadcast_like(d["use"]).to_numpy() for d in self._data])
+            if stocks
+            else np.empty(0)
+            for k in names
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(rows, names=levels))
 
     def _expected(self, data: Any) -> Any:
         return (data * xr.DataArray(self.probabilities.to_numpy(), dims="case")).sum(

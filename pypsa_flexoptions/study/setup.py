@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any
 
@@ -13,147 +14,215 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import ENERGY_ONLY, PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.plugin.api import log_choices, prepare, stored_or_default
+from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import remove_stored
 from pypsa_flexoptions.real_time.actuals import Cases, read_cases
 from pypsa_flexoptions.settlement.accounts import check_settleable
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.calendar import Calendar
 from pypsa_flexoptions.study.designs import MarketDesign
-from pypsa_flexoptions.system.system import check_network
-from pypsa_flexoptions.system.tables import NOMINAL, Key, active, day_numbers
+from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
+from pypsa_flexoptions.study.pieces import Job, Piece, Schedule, build_model
+from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
+from pypsa_flexoptions.system.stocks import CAP, STORAGE
+from pypsa_flexoptions.system.system import System, check_network
+from pypsa_flexoptions.system.tables import active, dense
 
 logger = logging.getLogger(__name__)
 
-# component: its variable, initial level and cyclic flag
-STORAGE = {
-    "StorageUnit": (
-        "StorageUnit-state_of_charge",
-        "state_of_charge_initial",
-        "cyclic_state_of_charge",
-    ),
-    "Store": ("Store-e", "e_initial", "e_cyclic"),
-}
 _PIECE_SIZE = 150_000  # components x snapshots in one built model
 _MOST_PIECE_DAYS = 14
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """How the days are run. All of it can change the results, so a study folder records it."""
-
-    look_ahead: float
-    block_days: int | None
-    piece_days: int | None
-    linearized_unit_commitment: bool
-    solver_name: str
-    solver_options: dict[str, Any]
-
-
-@dataclass(frozen=True)
-class Piece:
-    """Consecutive days of one design. One model is built for them all."""
-
-    design: int
-    days: range
-    opens_block: bool
-
-
-@dataclass(frozen=True)
-class Job:
-    """All that a worker needs for a piece. Positions count from the first snapshot here."""
-
-    network: Network
-    market: Market
-    cases: Cases
-    windows: list[tuple[int, int, int]]  # each day's start, its end, and the look-ahead's end
-    history: int  # how many snapshots of the past can bind a day
-    one_day: bool  # the study has no other day, so limits over the horizon hold as they are
-    worth: dict[Key, float]  # of a stored MWh, by (variable, name)
-    schedule: Schedule
-    extra_functionality: Callable[[Network, pd.Index], None] | None
+_FORECASTS = {"triggers", "triggers_pu", "probabilities", "buyers", "portfolios"}
 
 
 class Setup:
+    """The system comes from the settings stored on the network, and each design brings a market."""
+
     def __init__(
         self,
         n: Network,
         designs: list[MarketDesign],
         actuals: Any,
+        snapshots: Any,
         schedule: Schedule,
         extra_functionality: Callable[[Network, pd.Index], None] | None,
     ) -> None:
         check_network(n)
         self.names = [design.name for design in designs]
         self.schedule, self.extra_functionality = schedule, extra_functionality
-        prepared = [prepare(n, stored_or_default(n), d.kind, d.settings) for d in designs]
+        stored, problems = stored_or_default(n), Problems()
+        with _pypsa.quiet():
+            self.network = n = _pypsa.plain_copy(n)
+        self.notes = fix_capacities(n, problems)
+        self.base, self.plain = _base(n, stored, designs)
+        self.system = self.plain.system
+        prepared = [prepare(n, stored, d.kind, d.settings, self.system) for d in designs]
         self.designs: list[Design] = [design for design, _ in prepared]
-        self.markets: list[Market] = [market for _, market in prepared]
-        first = self.markets[0]
-        self.day = day_numbers(first.snapshots, first.hours[:, 0])
-        self.starts = np.r_[np.flatnonzero(np.diff(self.day, prepend=-1)), len(self.day)]
-        self.days = len(self.starts) - 1
-        self._check(n)
-        self.cases = read_cases(actuals, first.system, np.ones(len(first.buyers.name)))
-        log_choices(n, self.designs[0], first)
-        self.network = _pypsa.plain_copy(n)
-        remove_stored(self.network)
+        self.markets: list[Market] = [
+            replace(
+                self.plain,
+                rules=replace(
+                    self.plain.rules, kind=PERFECT_FORESIGHT, commitment=market.rules.commitment
+                ),
+            )
+            if market.rules.kind == PERFECT_FORESIGHT
+            else market
+            for _, market in prepared
+        ]
+        self.calendar = Calendar.of(self.system, snapshots)
+        self._check(problems)
+        self.cases = self._read_cases(actuals)
+        log_choices(n, self.base, self.plain)
+        self.notes += [*self._unmatched(), *_unknown_caps(n, self.system)]
+        for note in self.notes:
+            logger.warning(note)
+        remove_stored(n)
+
+    @cached_property
+    def horizon(self) -> Horizon:
+        """Made when the first piece needs it, so that a finished study opens without a solve."""
+        schedule, n = self.schedule, self.network
+        choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
+        committed = any(marked.any() for marked in self.system.committable.values())
+        ramped = any(
+            np.isfinite(dense(n, c, f"ramp_limit_{way}", names, n.snapshots)).any()
+            for c, names in self.system.names.items()
+            for way in DIRECTIONS
+        )
+        # The plan's commitment is relaxed, so an integer study cannot start from it.
+        usable = schedule.linearized_unit_commitment if committed else ramped
+        with _pypsa.quiet():
+            horizon = plan_horizon(
+                n, self.system, self.calendar, self._plain_model, choice, self._history * usable
+            )
+        for note in horizon.notes:
+            logger.warning(note)
+        return horizon
 
     def chains(self) -> list[list[Piece]]:
         """The pieces of a chain follow one another. Chains can run side by side."""
-        market = self.markets[0]
-        size = np.diff(self.starts).max() * sum(
-            map(len, [market.grid.buses, *market.names.values()])
-        )
+        calendar = self.calendar
+        size = (calendar.end - calendar.start).max() * self.system.size
         step = self.schedule.piece_days or int(np.clip(_PIECE_SIZE // size, 1, _MOST_PIECE_DAYS))
-        block = self.schedule.block_days or self.days
         return [
-            [
-                Piece(
-                    design, range(day, min(day + step, opening + block, self.days)), day == opening
-                )
-                for day in range(opening, min(opening + block, self.days), step)
-            ]
+            [Piece(design, block[day : day + step], day == 0) for day in range(0, len(block), step)]
             for design in range(len(self.names))
-            for opening in range(0, self.days, block)
+            for block in self._blocks()
         ]
 
     def job(self, piece: Piece) -> Job:
-        market, starts = self.markets[piece.design], self.starts
-        times = [
-            active(self.network, component)[["min_up_time", "min_down_time"]][committable]
-            for component, committable in market.system.committable.items()
-        ]
-        history = int(max(table.to_numpy().max(initial=1) for table in times)) + 1
-        block = self.schedule.block_days or self.days
-        first = max(starts[piece.days[0]] - history, starts[piece.days[0] // block * block])
-        elapsed = np.r_[0, market.hours[:, 0].cumsum()]
-        ahead = np.searchsorted(elapsed, elapsed[starts] + self.schedule.look_ahead - 1e-9)
-        ahead = ahead.clip(starts, len(self.day))
-        windows = [(starts[d], starts[d + 1], ahead[d + 1]) for d in piece.days]
-        span = slice(first, windows[-1][2])
-        worth = {
-            (variable, name): value
-            for draws in (m.draws for m in self.markets)
-            for variable, name, value in zip(draws.variable, draws.name, draws.value, strict=True)
-            if value
-        }
+        calendar, horizon, stocks = self.calendar, self.horizon, self.system.stocks
+        run, block = (
+            next(r for r in rs if piece.days[0] in r) for rs in (calendar.runs, self._blocks())
+        )
+        start, opened, last = (
+            calendar.start[piece.days[0]],
+            calendar.start[block[0]],
+            calendar.end[run[-1]],
+        )
+        lead_up = horizon.lead_ups.get(opened)
+        first = max(start - self._history, opened - (len(lead_up.prices) if lead_up else 0))
+        elapsed = np.r_[0, self.system.hours[:, 0].cumsum()]
+        ahead = np.searchsorted(elapsed, elapsed[calendar.end] + self.schedule.look_ahead - 1e-9)
+        ahead = ahead.clip(calendar.end, None).clip(None, last)
+        windows = [(calendar.start[d], calendar.end[d], ahead[d]) for d in piece.days]
+        span, plan = slice(first, windows[-1][2]), horizon.plan
         return Job(
-            network=_pypsa.plain_copy(self.network, market.snapshots[span]),
-            market=market.window(span),
+            network=self._network_from(span),
+            market=self.markets[piece.design].window(span).planned(plan.window(span)),
             cases=self.cases.window(span),
             windows=[(int(a - first), int(b - first), int(c - first)) for a, b, c in windows],
-            history=history,
-            one_day=self.days == 1,
-            worth=worth,
+            last=int(last - first),
+            history=self._history
+            if len(self.system.snapshots) > calendar.end[0] - calendar.start[0]
+            else None,
+            opening=horizon.opening(stocks, start),
+            left=stocks.size + plan.path.flow[:start].sum(axis=0),
+            final_worth=plan.worth[-1] * (stocks.refill > 0) * ~stocks.cyclic,
+            lead_up=lead_up.values if lead_up and piece.opens_block else None,
+            rounded=self.base.rules.commitment == "rounded",
+            notes=horizon.notes,
             schedule=self.schedule,
             extra_functionality=self.extra_functionality,
         )
 
-    def _check(self, n: Network) -> None:
-        problems, schedule, first = Problems(), self.schedule, self.markets[0]
+    @cached_property
+    def _history(self) -> int:
+        times = [
+            active(self.network, component)[["min_up_time", "min_down_time"]][committable]
+            for component, committable in self.system.committable.items()
+        ]
+        return int(max(table.to_numpy().max(initial=1) for table in times)) + 1
+
+    def _blocks(self) -> list[range]:
+        size = self.schedule.block_days or len(self.calendar)
+        return [
+            run[day : day + size] for run in self.calendar.runs for day in range(0, len(run), size)
+        ]
+
+    def _network_from(self, span: slice) -> Network:
+        stocks = self.system.stocks
+        n = _pypsa.plain_copy(self.network, self.system.snapshots[span])
+        # PyPSA takes no standing loss off an initial level.
+        decays = stocks.cyclic | (span.start > 0)
+        level = self.horizon.opening(stocks, span.start) * np.where(
+            decays, stocks.kept[span.start], 1
+        )
+        for component, (initial, cyclic) in STORAGE.items():
+            own, static = stocks.component == component, n.c[component].static
+            static[initial] = pd.Series(level[own], stocks.name[own]).reindex(
+                static.index, fill_value=0.0
+            )
+            static[cyclic] = False
+        return n
+
+    def _plain_model(self, span: slice) -> Program:
+        n = _pypsa.plain_copy(self.network, self.system.snapshots[span])
+        build_model(n, self.plain.window(span), self.schedule)
+        try:
+            if self.extra_functionality is not None:
+                self.extra_functionality(n, n.snapshots)
+        except KeyError as error:
+            if PREFIX not in str(error):
+                raise
+            logger.warning(
+                "The plan has no products, so it lacks your constraints from %s on.", error
+            )
+        return Program.from_model(n.model)
+
+    def _read_cases(self, actuals: Any) -> Cases:
+        """For the whole horizon, though actuals are needed for the studied days alone."""
+        positions, mean = self.calendar.positions, self.system.mean
+        cases = read_cases(actuals, self.system.window(positions), np.ones(mean.shape[1]))
+        available = np.repeat(mean[..., None], len(cases.labels), axis=-1)
+        available[positions] = cases.available
+        return replace(cases, available=available)
+
+    def _unmatched(self) -> Iterator[str]:
+        """Where a design counts on units that real time, which is the same for all, cannot use."""
+        system = self.system
+        held = set(system.names["Generator"][system.held])
+        starters = set(system.offers.name[system.offers.mode == OFFLINE])
+        for name, market in zip(self.names, self.markets, strict=True):
+            offers = market.offers
+            stuck = set(offers.name[offers.component == "Generator"]) & held
+            stuck |= set(offers.name[offers.mode == OFFLINE]) - starters
+            if stuck and market.tiers.size:
+                yield (
+                    f"Under {name!r}, {some(sorted(stuck))} sell what they cannot do in real "
+                    "time, which follows the settings stored on the network. Store `sellers` and "
+                    "`fast_start` there."
+                )
+
+    def _check(self, problems: Problems) -> None:
+        n, schedule, system = self.network, self.schedule, self.system
         for name in ("block_days", "piece_days"):
             value = getattr(schedule, name)
             if value is not None and not (isinstance(value, Integral) and int(value) > 0):
@@ -163,61 +232,62 @@ class Setup:
         if isinstance(n.snapshots, pd.DatetimeIndex) and not n.snapshots.is_monotonic_increasing:
             problems.add("The snapshots are not in order of time. Sort them.")
         for name, market in zip(self.names, self.markets, strict=True):
-            if not market.buyers.labels.equals(first.buyers.labels):
+            if not market.buyers.labels.equals(system.buyers.labels):
                 problems.add(
-                    f"Design {name!r} has other buyers than {self.names[0]!r}, so they would not "
-                    "face the same real time. Store the buyers on the network instead."
+                    f"Design {name!r} has other buyers than the network, so it would not face the "
+                    "same real time. Store the buyers on the network instead."
                 )
-        for component, nominal in NOMINAL.items():
+        for component in (
+            ("Generator", "Link", "Process") if len(Calendar.of(system, None)) > 1 else ()
+        ):
             units = active(n, component)
-            if (growing := units.index[units[f"{nominal}_extendable"]]).size:
+            if (planned := units.index[units["maintainable"]]).size:
                 problems.add(
-                    f"{component} {some(growing)} is extendable, and a study runs a fixed system. "
-                    "Plan it with `n.optimize()`, then call `n.optimize.fix_optimal_capacities()`."
+                    f"{component} {some(planned)} is `maintainable`, which spans the horizon. Put "
+                    "its outages in `p_max_pu`."
                 )
-        if self.days > 1:
-            _check_horizon(n, problems)
         problems.raise_any()
-        check_settleable(first)
+        check_settleable(self.plain)
         choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
-        integer = any(c.any() for c in first.system.committable.values())
+        integer = any(c.any() for c in system.committable.values())
         choice.check(
             integer and not schedule.linearized_unit_commitment,
-            any(market.rules.soft_balance for market in self.markets),
+            any(market.rules.soft_balance for market in [self.plain, *self.markets]),
         )
-        for component, (_, initial, cyclic) in STORAGE.items():
-            units = active(n, component)
-            if self.days > 1 and units[cyclic].any():
-                logger.warning(
-                    "%s %s is cyclic, which a study cannot be. It starts at `%s`, is carried from "
-                    "day to day, and each day-ahead market must leave that much in it by the end "
-                    "of its look-ahead.",
-                    component,
-                    some(units.index[units[cyclic]]),
-                    initial,
-                )
 
 
-def _check_horizon(n: Network, problems: Problems) -> None:
-    """Limits over the whole horizon have no meaning for one day's market."""
+def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Design, Market]:
+    """The stored settings as an energy-only market, whose system all designs share.
+
+    If the network has no forecasts for their buyers and every design brings some, the first's count.
+    """
+    own = [
+        {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs
+    ]
+    if not all(own):
+        return prepare(n, stored, ENERGY_ONLY, {})
+    brought = prepare(n, stored, ENERGY_ONLY, own[0])
+    if stored.given_triggers:
+        base = prepare(n, stored, ENERGY_ONLY, {})
+        if base[1].buyers.labels.equals(brought[1].buyers.labels):
+            return base
+    logger.warning(
+        "The buyers and their levels are those of the design %r. Store them on the network, so "
+        "that no design depends on another.",
+        designs[0].name,
+    )
+    return brought
+
+
+def _unknown_caps(n: Network, system: System) -> Iterator[str]:
     caps = n.c.global_constraints.static
-    if (spanning := caps.index[caps["type"].isin(["primary_energy", "operational_limit"])]).size:
-        problems.add(
-            f"GlobalConstraint {some(spanning)} spans the horizon and cannot be applied day by "
-            "day. Remove it, and add its shadow price to the marginal costs."
+    unknown = [
+        name
+        for name in caps.index[caps["mu"].fillna(0).abs() > 1e-6]
+        if f"{CAP}-{name}" not in system.stocks.global_rows
+    ]
+    if unknown:
+        yield (
+            f"GlobalConstraint {some(unknown)} binds in the network's solution, but is of a type "
+            "that PyPSA does not build, so the study lacks it. Put its price `mu` into the costs."
         )
-    units = active(n, "Generator")
-    if (
-        limited := units.index[np.isfinite(units["e_sum_max"]) | np.isfinite(units["e_sum_min"])]
-    ).size:
-        problems.add(
-            f"Generator {some(limited)} has `e_sum_max` or `e_sum_min`, which spans the horizon. "
-            "Remove it and put the value of that energy in `marginal_cost`, or use a StorageUnit."
-        )
-    for component in ("Generator", "Link", "Process"):
-        units = active(n, component)
-        if (planned := units.index[units["maintainable"]]).size:
-            problems.add(
-                f"{component} {some(planned)} is `maintainable`, which spans the horizon. Put its "
-                "outages in `p_max_pu`."
-            )

@@ -12,10 +12,11 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.study.days import State, run_piece
+from pypsa_flexoptions.study.days import run_piece
 from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.pieces import Job, Piece, State
 from pypsa_flexoptions.study.record import state_of
-from pypsa_flexoptions.study.setup import Job, Piece, Setup
+from pypsa_flexoptions.study.setup import Setup
 
 Chain = list[Piece]
 
@@ -26,7 +27,7 @@ def run_study(
     """Run the pieces that the folder lacks."""
     chains = [[piece for piece in chain if not folder.has(piece)] for chain in setup.chains()]
     chains = [chain for chain in chains if chain]
-    total = setup.days * len(setup.names)
+    total = len(setup.calendar) * len(setup.names)
     done = total - sum(len(piece.days) for chain in chains for piece in chain)
     with tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar:
 
@@ -41,7 +42,7 @@ def run_study(
             bar.update(len(piece.days))
 
         # Starting processes takes longer than one small day, and one chain has no use for them.
-        alone = workers == 1 or (workers is None and (setup.days == 1 or len(chains) == 1))
+        alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
         if not chains or (client is None and alone):
             for piece in (piece for chain in chains for piece in chain):
                 finish(piece, run_piece(*inputs(piece)))

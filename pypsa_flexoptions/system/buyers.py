@@ -33,6 +33,11 @@ class Buyers(Timed):
     def labels(self) -> pd.Index:
         return unique_labels(self.component, self.name)
 
+    def mean(self, probabilities: np.ndarray) -> np.ndarray:
+        """Snapshots x buyers: the mean of the triggers, and no less than what must be taken."""
+        mean = self.triggers @ probabilities
+        return np.where(self.is_load, mean, np.maximum(mean, self.must_take))
+
     def accounts(self) -> tuple[np.ndarray, pd.MultiIndex]:
         """Who holds the options of each buyer: the buyer itself, or its portfolio."""
         alone = self.portfolio == ""

@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.offers import Offers
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import NOMINAL, Timed
+from pypsa_flexoptions.system.tables import NOMINAL, Timed, built_capacity, dense, sum_by
 
 _COMMITTED = ("p", *_pypsa.COMMITMENT)
 OPERATION = {
@@ -29,7 +30,7 @@ OPERATION = {
 class Dispatch(Timed):
     names: dict[str, pd.Index]  # by component; the arrays follow this order
     values: dict[str, np.ndarray]  # by PyPSA's variable; capacities have no snapshot axis
-    costs: dict[str, np.ndarray]  # by component, weighted
+    costs: dict[str, np.ndarray]  # by component, weighted. "Bus" and "Zone" are both by bus.
     prices: np.ndarray  # snapshots x buses, per MWh
 
     def pick(self, variables: np.ndarray, names: np.ndarray) -> np.ndarray:
@@ -45,6 +46,30 @@ class Dispatch(Timed):
         """Snapshots x buyers, in MW."""
         p = self.pick(buyers.component + "-p", buyers.name)
         return np.where(buyers.is_load, -p, p)
+
+    def with_loads(self, buyers: Buyers, injections: np.ndarray) -> Dispatch:
+        """With the loads that buy at these injections (snapshots x buyers)."""
+        demand = self.values["Load-p"].copy()
+        loads = self.names["Load"].get_indexer(buyers.name[buyers.is_load])
+        demand[:, loads] = -injections[:, buyers.is_load]
+        return replace(self, values={**self.values, "Load-p": demand})
+
+    def charged(self, components: np.ndarray, names: np.ndarray, amounts: np.ndarray) -> Dispatch:
+        """With these components' costs higher by `amounts` (snapshots x names)."""
+        costs = dict(self.costs)
+        for component in set(components):
+            known, own = self.names[component], components == component
+            added = sum_by(amounts[:, own], known.get_indexer(names[own]), len(known))
+            costs[component] = costs[component] + added
+        return replace(self, costs=costs)
+
+    def as_columns(self, program: Program) -> np.ndarray:
+        """The dispatch as a point of the program; zero in the columns that it does not know."""
+        x = np.zeros(len(program.cost))
+        for variable in self.values.keys() & program.columns.keys():
+            names = self.names[variable.split("-")[0]]
+            put(x, program.positions(variable, names), self.values[variable])
+        return x
 
     def buyer_size(self, buyers: Buyers) -> np.ndarray:
         """What turns each buyer's triggers into MW."""
@@ -91,7 +116,12 @@ def read_dispatch(program: Program, solution: Solution, system: System) -> Dispa
         )
     for variable, block in program.columns.items():
         component = variable.split("-")[0]
-        if component in costs and block.timed and block.names is not None and block.index.ndim == 2:
+        if (
+            component in NOMINAL
+            and block.timed
+            and block.names is not None
+            and block.index.ndim == 2
+        ):
             costs[component] += take(spent, block.of(system.names[component]))
     prices = as_prices(solution, balance_rows(program, system.grid.buses), system)
     return Dispatch(system.names, values, costs, prices)
@@ -101,3 +131,26 @@ def cost_by_snapshot(program: Program, spent: np.ndarray) -> tuple[np.ndarray, f
     """The columns' costs by snapshot, and the capital cost, which belongs to none."""
     totals = np.bincount(program.time + 1, spent)
     return totals[1:], float(totals[0])
+
+
+def held_dispatch(n: Network, system: System) -> Dispatch:
+    """The solution that the network holds, without its costs."""
+
+    def output(component: str, attr: str, names: pd.Index, default: float = 0.0) -> np.ndarray:
+        """Files leave out the series that equal their default throughout."""
+        return np.nan_to_num(dense(n, component, attr, names, system.snapshots), nan=default)
+
+    values = {"Load-p": system.demand}
+    for component, nominal in NOMINAL.items():
+        names = system.names[component]
+        values[f"{component}-{nominal}"] = built_capacity(n, component).to_numpy(float)
+        if nominal == "s_nom":
+            values[f"{component}-s"] = output(component, "p0", names)
+        for attr in OPERATION.get(component, ()):
+            default = float(attr in ("status", "start_up", "shut_down"))
+            source = "p0" if (component, attr) == ("Link", "p") else attr
+            values[f"{component}-{attr}"] = output(component, source, names, default)
+    dispatch = Dispatch(
+        system.names, values, {}, output("Bus", "marginal_price", system.grid.buses)
+    )
+    return dispatch.with_loads(system.buyers, -output("Load", "p", pd.Index(system.buyers.name)))

@@ -39,6 +39,12 @@ class Grid(Timed):
     def at(self, buses: pd.Series) -> np.ndarray:
         return self.buses.get_indexer(buses)
 
+    def load_shares(self) -> np.ndarray:
+        """Snapshots x buses: the weights of the system's price."""
+        load = self.load * self.electric
+        load = np.where(load.sum(axis=1, keepdims=True) > 0, load, self.electric)
+        return ratio(load, load.sum(axis=1, keepdims=True))
+
     def zone_mean(self, by_bus: np.ndarray) -> np.ndarray:
         """The load-weighted mean over each zone's buses."""
         hub = self.hub.reshape(self.hub.shape + (1,) * (by_bus.ndim - 2))

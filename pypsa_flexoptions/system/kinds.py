@@ -1,28 +1,100 @@
-"""Recognising wind, solar and load shedding."""
+"""Recognising wind, solar, load shedding and other plants that follow a resource."""
 
 from __future__ import annotations
 
 import functools
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.system.tables import active, dense, ratio, sum_by
 
 # The first that matches counts.
 _WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
-_SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
+_SHEDDING = (
+    r"load[ _-]?shed|shedding|^shed(?![a-z])|unserved|(lost|unmet)[ _-]?(load|demand)"
+    r"|(?<![a-z])voll(?![a-z])"
+)
+_RESOURCE = r"(?<![a-z])(ror|tidal|wave)(?![a-z])|run[ _-]?of[ _-]?river"
+
+_LEAST_SHEDDING_COST = 1000.0  # per MWh
+_SHEDDING_FACTOR = 10  # times a usual plant's cost, which keeps the rule true in any currency
+_FREE = 1.0  # per MWh: a plant that costs less burns no fuel
 
 
 def weather_kind(generators: pd.DataFrame) -> pd.Series:
     """`"wind"`, `"solar"` or `""`, by the carrier, or by the name where there is no carrier."""
     kinds = [_kind(carrier or name) for carrier, name in _labels(generators)]
-    return pd.Series(kinds, generators.index, dtype=object).where(~sheds_load(generators), "")
+    return pd.Series(kinds, generators.index, dtype=object).where(~called_shedding(generators), "")
 
 
-def sheds_load(generators: pd.DataFrame) -> pd.Series:
-    """Which generators stand for unserved demand, as `add_load_shedding` makes them or by name."""
+def follows_resource(n: Network, generators: pd.DataFrame) -> np.ndarray:
+    """Wind, solar, run-of-river and the like: by label, or as free output with a varying limit."""
+    labelled = [bool(re.search(_RESOURCE, c or name)) for c, name in _labels(generators)]
+    limit, cost = (
+        dense(n, "Generator", attr, generators.index, n.snapshots)
+        for attr in ("p_max_pu", "marginal_cost")
+    )
+    varies = (np.ptp(limit, axis=0) > 0) & (np.abs(cost) < _FREE).all(axis=0)
+    varies &= ~generators["committable"].to_numpy(bool) & ~np.isfinite(generators["e_sum_max"])
+    return (
+        np.array(labelled, bool) | (weather_kind(generators) != "").to_numpy() | np.asarray(varies)
+    )
+
+
+def load_shedding(n: Network, plants: Collection[str] = ()) -> pd.Index:
+    """The active generators that stand for unserved demand.
+
+    They are called so, or they are far dearer than the plants and can meet their bus's whole load.
+    `plants` are known to be real, whatever they cost.
+    """
+    units = active(n, "Generator")
+    called = called_shedding(units).to_numpy()
+    cost = _cost_per_mwh(n, units, n.snapshots).min(axis=0)
+    dear = (cost >= _LEAST_SHEDDING_COST) & ~units["committable"].to_numpy(bool)
+    dear &= ~called & ~units.index.isin(plants)
+    if not dear.any():
+        return units.index[called]
+    size = units["p_nom"].where(~units["p_nom_extendable"], units["p_nom_max"]) * units["sign"]
+    peak = _peak_load(n)
+    peak = units["bus"].map(peak[peak > 0]).fillna(peak.max()).to_numpy(float)
+    dear &= size.to_numpy() >= peak * (1 - 1e-9)
+    if (usual := cost[~dear & ~called & (cost >= _FREE)]).size:
+        dear &= cost >= _SHEDDING_FACTOR * np.median(usual)
+    else:
+        dear &= size.to_numpy() >= 100 * peak
+    return units.index[called | dear]
+
+
+def shedding_price(n: Network, shedding: pd.Index, snapshots: pd.Index) -> np.ndarray:
+    """Snapshots x 1: what the dearest of these costs per MWh. NaN unless it is a last resort."""
+    units = active(n, "Generator")
+    cost, own = _cost_per_mwh(n, units, snapshots), units.index.isin(shedding)
+    price = cost[:, own].max(axis=1, initial=0, keepdims=True)
+    plants = cost[:, ~own & ~called_shedding(units)].max(axis=1, initial=0, keepdims=True)
+    return np.where(price > plants, price, np.nan)
+
+
+def called_shedding(generators: pd.DataFrame) -> pd.Series:
+    """As `add_load_shedding` makes them, or by their names."""
     labelled = [c == "load" or _sheds(c) or _sheds(name) for c, name in _labels(generators)]
     return (generators["sign"] > 0) & np.array(labelled, bool)
+
+
+def _cost_per_mwh(n: Network, units: pd.DataFrame, snapshots: pd.Index) -> np.ndarray:
+    """Zero for a generator that takes power."""
+    sign = units["sign"].to_numpy(float)
+    return ratio(dense(n, "Generator", "marginal_cost", units.index, snapshots), sign) * (sign > 0)
+
+
+def _peak_load(n: Network) -> pd.Series:
+    loads, buses = active(n, "Load"), n.c.buses.static.index
+    demand = np.nan_to_num(dense(n, "Load", "p_set", loads.index, n.snapshots))
+    demand *= -loads["sign"].to_numpy(float)
+    return pd.Series(sum_by(demand, buses.get_indexer(loads["bus"]), len(buses)).max(axis=0), buses)
 
 
 def _labels(generators: pd.DataFrame) -> list[tuple[str, str]]:

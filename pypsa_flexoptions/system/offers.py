@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
-from typing import Any, Self
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.system.tables import Timed, unique_labels
+from pypsa_flexoptions.system.tables import Columns, unique_labels
 
 DIRECTIONS = pd.Index(["up", "down"], name="direction", dtype=object)
 SIGN = np.array([1.0, -1.0])  # of an up and a down move
@@ -20,16 +19,8 @@ OFFLINE = "offline"  # a fast-start unit's second offer
 CURTAILED = "curtailed"  # a wind or solar farm that sells imbalance reserves
 
 
-class _Columns(Timed):
-    @classmethod
-    def join(cls, parts: list[Self]) -> Self:
-        this: Any = cls
-        stacks = {f.name: [getattr(part, f.name) for part in parts] for f in fields(this)}
-        return this(**{k: np.concatenate(v, axis=min(v[0].ndim - 1, 1)) for k, v in stacks.items()})
-
-
 @dataclass(frozen=True)
-class Offers(_Columns):
+class Offers(Columns):
     """Each offer moves one of PyPSA's variables. MW and money are on the electric side."""
 
     component: np.ndarray
@@ -40,8 +31,11 @@ class Offers(_Columns):
     committable: np.ndarray
     extendable: np.ndarray
     factor: np.ndarray  # snapshots x offers: MW injected per unit of the variable
-    cost: np.ndarray  # per MWh, with fuel and the value of stored energy
-    strike: np.ndarray  # snapshots x offers x (up, down)
+    cost: np.ndarray  # per MWh, with fuel, and without the worth of stocks
+    given: np.ndarray  # snapshots x offers x (up, down): whether the user gave the strike
+    bid: np.ndarray  # the same shape: the given strike, or else what a move costs to run
+    strike: np.ndarray  # the same shape: the given strike, or else the bid and the stocks it uses
+    markup: np.ndarray  # the same shape: what a move costs beyond running and stocks
     ramp: np.ndarray  # the same shape: MW it may move off its schedule, (11)
     ramp_pu: np.ndarray  # the same per unit of `p_nom`, for extendable sellers
 
@@ -53,6 +47,10 @@ class Offers(_Columns):
         """The seller of each offer."""
         return unique_labels(self.component.tolist(), self.name.tolist())
 
+    def bidding(self, bid: np.ndarray) -> Offers:
+        """The same offers at other bids, before any stocks are valued."""
+        return replace(self, bid=bid, strike=bid, markup=bid - self.cost[..., None])
+
     def limit(self, capacity: np.ndarray) -> np.ndarray:
         """The ramp in MW, given the `p_nom` that each offer's seller ended up with."""
         relative = np.isfinite(self.ramp_pu)
@@ -63,14 +61,13 @@ class Offers(_Columns):
 
 
 @dataclass(frozen=True)
-class Draws(_Columns):
+class Draws(Columns):
     """When an offer moves up by one MW, a source of energy changes by `rate`."""
 
     offer: np.ndarray
     component: np.ndarray
     name: np.ndarray
     variable: np.ndarray  # a fuel supplier's output, or a state of charge
-    value: np.ndarray  # to the objective, of a stored MWh that is left at the end
     rate: np.ndarray  # snapshots x draws: MW of output, or MWh stored per hour
     kept: np.ndarray  # share of the stored energy that outlasts the snapshot
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,13 @@ from pypsa import Network
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
 from pypsa_flexoptions.system.offers import Draws, Offers
-from pypsa_flexoptions.system.ports import Port
-from pypsa_flexoptions.system.tables import COMPONENTS, Timed, active
+from pypsa_flexoptions.system.plan import Plan, stock_rates
+from pypsa_flexoptions.system.ports import Port, read_ports
+from pypsa_flexoptions.system.stocks import CAP, Stocks, read_stocks
+from pypsa_flexoptions.system.storage import rechargeable_stores
+from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, Timed, active, dense, has_curve
 
 
 @dataclass(frozen=True)
@@ -35,10 +39,48 @@ class System(Timed):
     draws: Draws
     held: np.ndarray  # by generator: keeps its schedule in real time
     sheds: np.ndarray  # by generator
+    certain: np.ndarray  # by generator: wind and solar that do not buy
+    certain_pu: np.ndarray  # snapshots x those: what is available, per unit
     lost_load: np.ndarray  # snapshots x 1: the price of unserved energy
     soft_balance: tuple[float, float] | None
+    stocks: Stocks
+    plan: Plan
     rechargeable: np.ndarray  # by store
     unsettled: tuple[str, ...]  # links whose payments cannot be worked out
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Snapshots x buyers: the forecast that every design sees, in the unit of the triggers."""
+        return self.buyers.mean(self.probabilities)
+
+    @property
+    def size(self) -> int:
+        """The number of buses and components, which a snapshot's model grows with."""
+        return len(self.grid.buses) + sum(map(len, self.names.values()))
+
+    def planned(self, plan: Plan) -> System:
+        """The system with this plan, and with the strikes that follow from it."""
+        system = replace(self, plan=plan)
+        return replace(system, offers=system.valued(self.offers, self.draws))
+
+    def valued(self, offers: Offers, draws: Draws) -> Offers:
+        """The offers, with the plan's prices of the stocks that they use.
+
+        A given strike takes the place of the worth of stored electricity. The prices of caps,
+        budgets and fuel stocks come on top of it.
+        """
+        stored, total = np.zeros((2, *offers.cost.shape, 1))
+        for offer, stock, rate in stock_rates(self.stocks, offers, draws, self.hours):
+            price = -rate * self.plan.price[:, stock] / self.weight[:, 0]
+            total[:, offer, 0] += price
+            stored[:, offer, 0] += price * (self.stocks.refill[stock] > 0)
+        markup = offers.bid - offers.cost[..., None] - offers.given * stored
+        # A default gives way to the strike that was given for the other direction.
+        up, down = markup[..., 0], markup[..., 1]
+        uncrossed = np.stack([np.maximum(up, down), np.minimum(up, down)], -1)
+        markup = np.where(offers.given, markup, uncrossed)
+        strike = np.where(offers.given, offers.bid, offers.cost[..., None] + total + markup)
+        return replace(offers, strike=strike, markup=markup)
 
     def positions(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """Where each of the named components stands among those of its kind."""
@@ -66,3 +108,73 @@ def check_network(n: Network) -> None:
             if (lost := units.index[~units[end].isin(n.c.buses.static.index)]).size:
                 problems.add(f"{component} {some(lost)}: `{end}` is no bus of the network. Add it.")
     problems.raise_any()
+
+
+def read_system(
+    n: Network,
+    snapshots: pd.Index,
+    grid: Grid,
+    buyers: Buyers,
+    offers: Offers,
+    draws: Draws,
+    shedding: pd.Index,
+    probabilities: np.ndarray,
+    soft_balance: tuple[float, float] | None,
+) -> System:
+    """The network around these buyers and sellers, as yet without a plan."""
+    units = {component: active(n, component) for component in COMPONENTS}
+    generators, weights = units["Generator"], n.snapshot_weightings.loc[snapshots]
+    bus, names = grid.at(generators["bus"]), generators.index
+    sheds, buying = names.isin(shedding), names.isin(buyers.name[~buyers.is_load])
+    moving = names.isin(
+        [*offers.name[offers.component == "Generator"], *draws.name[~draws.is_stored]]
+    )
+    held = np.isin(grid.zone[bus], grid.zone[buyers.bus]) & ~(sheds | buying | moving)
+    held[held] = ~follows_resource(n, generators[held])
+    certain = (weather_kind(generators) != "").to_numpy() & grid.electric[bus] & ~buying
+    shedding_cost = dense(n, "Generator", "marginal_cost", shedding, snapshots)
+    shedding_cost /= generators["sign"][shedding].to_numpy(float)
+    stocks = read_stocks(n, grid, snapshots)
+    return System(
+        snapshots=snapshots,
+        weight=weights[["objective"]].to_numpy(float),
+        hours=weights[["stores"]].to_numpy(float),
+        grid=grid,
+        names={
+            **{component: table.index for component, table in units.items()},
+            CAP: pd.Index(stocks.name[stocks.component == CAP]),
+        },
+        capacity={c: units[c][nominal].to_numpy(float) for c, nominal in NOMINAL.items()},
+        committable={
+            c: table["committable"].to_numpy(bool)
+            for c, table in units.items()
+            if "committable" in table
+        },
+        ports=read_ports(n, grid, snapshots),
+        demand=dense(n, "Load", "p_set", units["Load"].index, snapshots),
+        buyers=buyers,
+        probabilities=probabilities,
+        offers=offers,
+        draws=draws,
+        held=held,
+        sheds=sheds,
+        certain=certain,
+        certain_pu=dense(n, "Generator", "p_max_pu", names[certain], snapshots),
+        lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
+        soft_balance=soft_balance,
+        stocks=stocks,
+        plan=Plan.blank(stocks),
+        rechargeable=units["Store"].index.isin(rechargeable_stores(n)),
+        unsettled=_unsettled(n),
+    )
+
+
+def _unsettled(n: Network) -> tuple[str, ...]:
+    found: list[str] = []
+    for component in ("Link", "Process"):
+        units = active(n, component)
+        bad = units.filter(regex=r"^delay\d*$").fillna(0).to_numpy().any(axis=1)
+        for attr in units.filter(regex=r"^(efficiency|rate)\d*$"):
+            bad |= has_curve(n, component, attr, units.index)
+        found += [f"{component} {name!r}" for name in units.index[bad]]
+    return tuple(found)

@@ -11,6 +11,8 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
+from pypsa_flexoptions.errors import InputError, some
+
 NOMINAL = {
     "Generator": "p_nom",
     "StorageUnit": "p_nom",
@@ -33,6 +35,29 @@ class Timed:
         this: Any = self
         cut = {f.name: _cut(getattr(self, f.name), snapshots, f.name) for f in fields(this)}
         return replace(this, **cut)
+
+
+def in_sequence(parts: Sequence[Any]) -> Any:
+    """The reverse of `Timed.window`. What has no snapshots is taken from the first part."""
+    first: Any = parts[0]
+    if isinstance(first, Timed):
+        this: Any = first
+        return replace(
+            this, **{f.name: in_sequence([getattr(p, f.name) for p in parts]) for f in fields(this)}
+        )
+    if isinstance(first, dict):
+        return {key: in_sequence([part[key] for part in parts]) for key in first}
+    return np.concatenate(parts) if isinstance(first, np.ndarray) and first.ndim > 1 else first
+
+
+class Columns(Timed):
+    """For those whose every array has an entry, or a column, for each member."""
+
+    @classmethod
+    def join(cls, parts: list[Self]) -> Self:
+        this: Any = cls
+        stacks = {f.name: [getattr(part, f.name) for part in parts] for f in fields(this)}
+        return this(**{k: np.concatenate(v, axis=min(v[0].ndim - 1, 1)) for k, v in stacks.items()})
 
 
 def _cut(value: Any, snapshots: slice | np.ndarray, field: str = "") -> Any:
@@ -108,7 +133,7 @@ def sum_by(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
     return np.moveaxis(total[:size], 0, 1)
 
 
-def ratio(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+def ratio(part: np.ndarray | float, whole: np.ndarray) -> np.ndarray:
     """`part / whole`, and zero where the whole is no more than a solver's rounding."""
     shape = np.broadcast_shapes(np.shape(part), np.shape(whole))
     return np.divide(part, whole, out=np.zeros(shape), where=np.abs(whole) > 1e-9)
@@ -119,3 +144,20 @@ def day_numbers(snapshots: pd.Index, hours: np.ndarray) -> np.ndarray:
     if isinstance(snapshots, pd.DatetimeIndex):
         return pd.factorize(snapshots.normalize())[0]
     return pd.factorize((np.cumsum(hours) - hours + 1e-9) // 24)[0]
+
+
+def built_capacity(n: Network, component: str) -> pd.Series:
+    """The capacity that the active components were dispatched with."""
+    units, nominal = active(n, component), NOMINAL[component]
+    return units[f"{nominal}_opt"].where(units[f"{nominal}_extendable"], units[nominal])
+
+
+def positions_of(snapshots: pd.Index, wanted: Any) -> np.ndarray:
+    """Where one snapshot, several, or a slice of labels stand among `snapshots`, in order."""
+    if isinstance(wanted, slice):
+        return np.arange(len(snapshots))[snapshots.slice_indexer(wanted.start, wanted.stop)]
+    labels = pd.Index(wanted if pd.api.types.is_list_like(wanted) else [wanted])
+    positions = snapshots.get_indexer(labels)
+    if (unknown := labels[positions < 0]).size:
+        raise InputError(f"{some(unknown, 3)}: no snapshot of the network.")
+    return np.unique(positions)

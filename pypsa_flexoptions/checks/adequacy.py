@@ -1,0 +1,47 @@
+"""Whether a cleared market does what its user will take it to do."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_flexoptions.checks.overloads import TOLERANCE
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.system.tables import ratio
+
+
+def unbacked(market: Market, awards: Awards) -> np.ndarray:
+    """Snapshots x 1: MW that are scheduled above the buyers' mean, with no option behind them."""
+    if market.rules.kind != OPTIONS:
+        return np.zeros_like(market.weight)
+    triggers = awards.schedule.triggers(market.buyers)
+    own, scheduled = awards.self_hedged[:, :, 0], (awards.bought + awards.self_hedged)[:, :, 0]
+    mean = (triggers @ market.probabilities)[..., None]
+    above = (triggers[..., :-1] + scheduled - mean).clip(0, scheduled)
+    short = (above * ratio(own, scheduled)).sum(axis=(1, 2))[:, None]
+    return np.where(short > TOLERANCE, short, 0.0)
+
+
+def unbacked_remark(energy: float) -> str:
+    return (
+        f"The schedule relies on {energy:,.6g} MWh of wind and solar above their mean, or of load "
+        "below its mean, with no options behind it. If the forecast comes true, that much is "
+        "missing. Add sellers, for example with `sellers='all'`, or capacity."
+    )
+
+
+def nothing_traded_remark(product: str) -> str:
+    return (
+        f"Nothing was traded under {product}: buyers hedge all their forecast error themselves. "
+        "Check who sells; `sellers='all'` takes every unit that can move."
+    )
+
+
+def market_remarks(market: Market, awards: Awards) -> list[str]:
+    remarks = []
+    if awards.self_hedged.sum() > TOLERANCE and awards.sold.sum() <= TOLERANCE:
+        remarks.append(nothing_traded_remark(market.rules.kind))
+    if short := float((unbacked(market, awards) * market.weight).sum()):
+        remarks.append(unbacked_remark(short))
+    return remarks

@@ -1,0 +1,86 @@
+"""What the day-ahead market pays for the stocks that it expects to use."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.sellers import Earlier
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.solving.program import Program, entries, put
+from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.steering import Window, steered
+
+
+def priced_in_study(program: Program, market: Market, lay: Layout, window: Window) -> Program:
+    """Every stock is steered towards the plan's path."""
+    system = market.system
+    scheduled = system.stocks.as_rows(program)
+    expected = scheduled + scheduled @ _expected_moves(program, market, lay)
+    target = system.plan.path.total + window.behind
+    return steered(
+        _at_strikes(program, market, lay), system, window, expected, target, system.plan.priced
+    )
+
+
+def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier | None) -> Program:
+    """Stores that sell pay for what they end with. Caps and budgets are rows of the model.
+
+    Cyclic storage ends its schedule where it began, so only exercise can leave it short.
+    """
+    system, draws = market.system, market.draws
+    stocks = system.stocks
+    scheduled = stocks.as_rows(program)
+    expected = scheduled @ _expected_moves(program, market, lay)
+    expected += sparse.diags_array(1.0 * ~stocks.cyclic) @ scheduled
+    target = np.where(stocks.cyclic, 0.0, system.plan.path.total)
+    if earlier is not None and market.rules.kind == OPTIONS:  # the windows before paid for theirs
+        drift = earlier.drift @ market.probabilities * draws.kept.prod(axis=0)
+        carried = np.zeros(len(stocks))
+        put(carried, stocks.find(draws.component, draws.name), drift)
+        target = target + carried
+    window, which = Window(len(market.snapshots)), system.plan.priced & stocks.is_store
+    return steered(
+        _at_strikes(program, market, lay), system, window, sparse.csr_array(expected), target, which
+    )
+
+
+def _sold(program: Program, market: Market, lay: Layout) -> np.ndarray:
+    """Snapshots x offers x directions x tiers: the columns of the offers that have their own."""
+    sold = program.columns[PREFIX + "sold"].index[:, lay.group_of]
+    return np.where(lay.alone[:, None, None], sold, -1)
+
+
+def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:
+    """The model charges a given strike in full, though it includes the worth of stored energy."""
+    offers = market.offers
+    correction = offers.cost[..., None] + offers.markup - offers.bid
+    if market.rules.kind != OPTIONS or not (np.abs(correction) > 1e-9).any():
+        return program
+    added = np.zeros(len(program.cost))
+    per_mw = (SIGN * correction * market.weight[..., None])[..., None] * market.odds
+    put(added, _sold(program, market, lay), per_mw)
+    return replace(program, cost=program.cost + added)
+
+
+def _expected_moves(program: Program, market: Market, lay: Layout) -> sparse.csr_array:
+    """Columns x columns: how far exercise is expected to move each of PyPSA's variables."""
+    size, offers, draws = len(program.cost), market.offers, market.draws
+    if market.rules.kind != OPTIONS:
+        return sparse.csr_array((size, size))
+    sold, chance = _sold(program, market, lay), SIGN[:, None] * market.odds
+    output = program.columns_of(offers.variable, offers.name)
+    source = program.columns_of(draws.variable, draws.name)
+    fuel = np.where(draws.is_stored, -1, source)
+    terms = [
+        (output[..., None, None], sold, chance / offers.factor[..., None, None]),
+        (fuel[..., None, None], sold[:, draws.offer], chance * draws.rate[..., None, None]),
+    ]
+    if (drift := program.columns.get(PREFIX + "drift")) is not None:
+        terms.append((source[:, draws.sources()[1], None], drift.index, market.probabilities))
+    return entries((size, size), *terms)

@@ -1,0 +1,117 @@
+"""What the user should know of a design before it is cleared."""
+
+from __future__ import annotations
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.seller_choice import SellerChoice
+from pypsa_flexoptions.design.settings import ALL
+from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.system.kinds import called_shedding, load_shedding, weather_kind
+from pypsa_flexoptions.system.offers import RUNNING
+from pypsa_flexoptions.system.tables import active, ratio
+
+logger = logging.getLogger(__name__)
+
+
+def log_choices(n: Network, design: Design, market: Market) -> None:
+    """Say who takes part, who was left out, and what was assumed."""
+    buyers, offers = market.buyers, market.offers
+    first = offers.mode == RUNNING
+    logger.info("Buyers: %s.", _by_carrier(n, buyers.component, buyers.name))
+    logger.info("Sellers: %s.", _by_carrier(n, offers.component[first], offers.name[first]))
+    generators = active(n, "Generator")
+    certain = generators.index[weather_kind(generators) != ""].difference([*buyers.name])
+    if certain.size:
+        logger.info("Wind and solar that do not buy are taken as certain: %s.", some(certain))
+    shedding = generators[market.system.sheds]
+    if (guessed := shedding.index[~called_shedding(shedding)]).size:
+        logger.warning(
+            "Taken for load shedding, by its cost and size: %s. If it is a plant, name it in "
+            "`sellers`.",
+            some(guessed),
+        )
+    if design.sellers is None:
+        _warn_of_idle_capacity(n, design, market)
+    _log_assumptions(n, design, market)
+
+
+def _warn_of_idle_capacity(n: Network, design: Design, market: Market) -> None:
+    """The default sellers are generators, which on many networks are the lesser part."""
+    problems = Problems()
+    shedding = load_shedding(n, design.named("Generator"))
+    everyone = SellerChoice(
+        n, replace(design, sellers=ALL), market.grid, market.buyers, shedding, problems
+    )
+    sizes = {
+        **{("StorageUnit", x): 1.0 for x in everyone.storage_units().index},
+        **{
+            ("Link", s.link.index[0]): abs(s.ports[s.link["bus"].item()].item())
+            for s in everyone.links(market.snapshots[:1])
+        },
+    }
+    if not sizes:
+        return
+
+    def megawatts(component: str, name: str) -> float:
+        """Capacity that is yet to be planned counts as one MW, so that it is not nothing."""
+        unit = n.c[component].static
+        planned = max(unit.at[name, "p_nom_opt"], 1.0) if unit.at[name, "p_nom_extendable"] else 0.0
+        return max(unit.at[name, "p_nom"], planned)
+
+    idle = sum(factor * megawatts(*key) for key, factor in sizes.items())
+    selling = sum(
+        megawatts("Generator", x) for x in market.offers.name[market.offers.mode == RUNNING]
+    )
+    level = logging.WARNING if idle > selling else logging.INFO
+    logger.log(
+        level,
+        "By default only generators sell, which leaves out %s: %.0f%% of the flexible capacity. "
+        "Pass `sellers='all'` (`--sellers all`) to include them.",
+        _by_carrier(n, *np.array(list(sizes), object).T),
+        100 * ratio(min(idle, 1e30), np.array(min(idle, 1e30) + selling)),
+    )
+
+
+def _log_assumptions(n: Network, design: Design, market: Market) -> None:
+    buyers = market.buyers
+    if not design.given_triggers:
+        logger.warning(
+            "No triggers were given, so they are assumed: %d levels with probabilities %s, from a "
+            "Beta distribution around `p_max_pu` = f, for %s. Its standard deviation is "
+            "%g * sqrt(f(1-f)) for wind, fitted to RTS-GMLC, and %g * f(1-f) for solar. All errors "
+            "move together. Pass `triggers` or `triggers_pu` to use your own forecasts.",
+            len(design.rules.probabilities),
+            list(design.rules.probabilities),
+            _by_carrier(n, buyers.component, buyers.name),
+            design.spreads["wind"],
+            design.spreads["solar"],
+        )
+    most, forecast = buyers.triggers[..., -1].max(axis=0), buyers.forecast.max(axis=0)
+    if (tiny := ~buyers.extendable & (most > 0) & (most <= 1) & (forecast > 2)).any():
+        logger.warning(
+            "The triggers of %s never exceed 1 MW, far below `p_max_pu`. If they are per unit, "
+            "pass them as `triggers_pu`.",
+            some(buyers.name[tiny]),
+        )
+    if (market.system.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
+        logger.info(
+            "Load shedding costs up to %g per MWh, more than `scarcity_up`, so buyers self-hedge "
+            "before load is shed. Leave `scarcity_up` out if the two are meant to be the same.",
+            market.system.lost_load.max(),
+        )
+
+
+def _by_carrier(n: Network, components: np.ndarray, names: np.ndarray) -> str:
+    counts = []
+    for component in dict.fromkeys(components):
+        carriers: pd.Series = n.c[component].static["carrier"][names[components == component]]
+        counts += [f"{k} {c or component}" for c, k in carriers.value_counts().items()]
+    return ", ".join(counts) or "none"

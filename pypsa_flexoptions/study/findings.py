@@ -1,0 +1,59 @@
+"""What a reader of a study's figures should be told about them."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.system.offers import DIRECTIONS
+from pypsa_flexoptions.system.stocks import CAP
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import dense
+
+_TIE = 1e-4  # of the cost: designs that differ by less tie
+
+
+def rigidities(n: Network, system: System) -> list[str]:
+    """What keeps the system from meeting any error at no extra cost."""
+    offers = system.offers
+    ramps = [
+        dense(n, component, f"ramp_limit_{way}", names, n.snapshots)
+        for component, names in system.names.items()
+        for way in DIRECTIONS
+    ]
+    found = {
+        "unit commitment": any(marked.any() for marked in system.committable.values()),
+        "ramp limits": np.isfinite(offers.ramp).any() or any((r < 1).any() for r in ramps),
+        "plants that do not sell": system.held.any(),
+        "strikes other than costs": (np.abs(offers.markup) > 1e-9).any(),
+    }
+    return [what for what, applies in found.items() if applies]
+
+
+def tie_remark(costs: pd.Series, rigid: list[str]) -> list[str]:
+    """`costs` are those of the market designs."""
+    if len(costs) < 2 or not np.ptp(costs.to_numpy()) <= _TIE * costs.abs().max():
+        return []
+    why = (
+        f"On these days the network's {' and '.join(rigid)} cost every design the same."
+        if rigid
+        else "Nothing on this network is slow or inflexible: it has no unit commitment, no ramp "
+        "limits and no plant that keeps its schedule, so real time reaches the same dispatch "
+        "from any schedule. Add those limits to see what a design is worth."
+    )
+    return [f"All market designs tie, within {_TIE:.2%} of the cost. {why}"]
+
+
+def limit_remarks(limits: pd.DataFrame) -> list[str]:
+    """For each cap that a design exceeds, the range of its use over the designs."""
+    remarks = []
+    for (component, name), rows in limits.groupby(level=["component", "name"], sort=False):
+        used, (planned, limit) = rows["used"], rows[["planned", "limit"]].iloc[0]
+        if component == CAP and used.max() > max(limit, planned) + 1e-3 * abs(limit):
+            remarks.append(
+                f"The designs use {used.min():,.0f} to {used.max():,.0f} under {name!r}, whose "
+                f"limit is {limit:,.0f}. A cap is a price in a study, and costs include the "
+                "excess at that price."
+            )
+    return remarks

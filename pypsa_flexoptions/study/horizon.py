@@ -1,0 +1,186 @@
+"""The plan of a study's whole horizon, and where it came from."""
+
+from __future__ import annotations
+
+import functools
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from pypsa import Network
+
+from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.calendar import Calendar
+from pypsa_flexoptions.system.dispatch import Dispatch, held_dispatch
+from pypsa_flexoptions.system.grid import PASSIVE
+from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.planning import Planned, adopt_plan, solve_plan
+from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
+
+logger = logging.getLogger(__name__)
+
+Build = Callable[[slice], Program]  # the plain model of some of the horizon's snapshots
+
+_STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if they need not all be
+_SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, how it began
+
+
+@dataclass(frozen=True)
+class Horizon:
+    plan: Plan
+    notes: list[str]
+    # By the position of a run's first snapshot: the planned dispatch of those just before it.
+    lead_ups: dict[int, Dispatch]
+
+    def opening(self, stocks: Stocks, position: int) -> np.ndarray:
+        """By stock: the planned level just before this snapshot."""
+        level = self.plan.path.level
+        if position:
+            return level[position - 1]
+        stores, terms = np.where(stocks.cyclic, level[-1], stocks.initial), stocks.terms
+        counted = terms.rate[0] * take(stores, stocks.counted_stores())
+        return sum_by(counted[None], terms.stock, len(stocks))[0]
+
+
+def fix_capacities(n: Network, problems: Problems) -> list[str]:
+    """Give extendable components the capacities of the network's solution. Returns a note."""
+    counts = []
+    for component, nominal in NOMINAL.items():
+        units = active(n, component)
+        units = units[units[f"{nominal}_extendable"]]
+        built = units[f"{nominal}_opt"]
+        solved = n.is_solved or not n.c.buses.dynamic["marginal_price"].empty
+        lacking = ~(built >= units[f"{nominal}_min"] * (1 - 1e-6) - 1e-3) | (not solved)
+        if lacking.any():
+            problems.add(
+                f"{component} {some(units.index[lacking])} is extendable and has no planned "
+                "capacity, and a study runs a fixed system. Plan it with `n.optimize()` first."
+            )
+        static = n.c[component].static
+        static.loc[units.index, nominal] = built.clip(lower=0)
+        static[f"{nominal}_extendable"] = False
+        counts += (
+            [f"{len(units)} {n.c[component].list_name.replace('_', ' ')}"] if len(units) else []
+        )
+    if not counts:
+        return []
+    return [
+        f"Capacities are those of the network's own solution, for {', '.join(counts)}. "
+        "Costs are those of operation, without capital."
+    ]
+
+
+def plan_horizon(
+    n: Network, system: System, calendar: Calendar, build: Build, choice: SolverChoice, lead_up: int
+) -> Horizon:
+    """`lead_up` is how many snapshots before a run of days bear on it; 0 if none can be used."""
+    stocks, count = system.stocks, len(system.snapshots)
+    starts = [s for run in calendar.runs if (s := int(calendar.start[run[0]])) and lead_up]
+    if not len(stocks) and not starts:
+        return Horizon(Plan.blank(stocks), [], {})
+    whole = functools.cache(lambda: build(slice(None)))
+    found = _adopted(n, system, whole, choice) if _has_solution(n) else None
+    if found is not None:
+        source, parts = "the network's own solution", [(slice(0, count), slice(0, count), found)]
+    else:
+        source, parts = "one plain solve at the mean forecast", []
+        if _has_solution(n):
+            source += " (the network's own solution is not that of these inputs and forecasts)"
+        wanted = (
+            [0, count - 1, *calendar.positions, *(calendar.start - 1)]
+            if len(stocks)
+            else np.array(starts) - 1
+        )
+        for own, padded in _stretches(n, system, np.array(wanted)):
+            model = whole() if padded == slice(0, count) else build(padded)
+            if isinstance(
+                solved := solve_plan(model, system.window(padded), choice.open()), Solution
+            ):
+                raise solved.failure("The plan of the horizon")
+            parts.append((own, padded, solved))
+    lead_ups = {
+        start: part.dispatch.window(
+            slice(max(start - lead_up - padded.start, 0), start - padded.start)
+        )
+        for start in starts
+        for own, padded, part in parts
+        if own.start < start <= own.stop
+    }
+    return Horizon(_joined(stocks, parts), _notes(system, source), lead_ups)
+
+
+def _has_solution(n: Network) -> bool:
+    return not n.c.buses.dynamic["marginal_price"].empty
+
+
+def _adopted(
+    n: Network, system: System, whole: Callable[[], Program], choice: SolverChoice
+) -> Planned | None:
+    held, snapshots = held_dispatch(n, system), system.snapshots
+    losses = np.zeros(len(snapshots))
+    for component in PASSIVE:
+        names = system.names[component]
+        rated = active(n, component)["s_nom_opt"].to_numpy()
+        if not np.allclose(rated, system.capacity[component], rtol=1e-6, atol=1e-3):
+            return None
+        ends = (np.nan_to_num(dense(n, component, end, names, snapshots)) for end in ("p0", "p1"))
+        losses += np.abs(np.add(*ends)).sum(axis=1)
+    duals = n.c.global_constraints.static["mu"].fillna(0.0)
+    return adopt_plan(whole(), system, held, duals, losses, choice.open())
+
+
+def _stretches(n: Network, system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
+    """The parts of the horizon that hold wanted snapshots, and each with a day on either side."""
+    count, days = len(system.snapshots), Calendar.of(system, None)
+    step = max(_STRETCH_SIZE // (system.size * int((days.end - days.start).max())), 2)
+    if len(days) <= step + 2 or _lasts_long(n, system.stocks):
+        return [(slice(0, count), slice(0, count))]
+
+    def span(first: int, last: int) -> slice:
+        return slice(int(days.start[max(first, 0)]), int(days.end[min(last, len(days) - 1)]))
+
+    parts = [(span(d, d + step - 1), span(d - 1, d + step)) for d in range(0, len(days), step)]
+    return [
+        (own, padded)
+        for own, padded in parts
+        if ((own.start <= wanted) & (wanted < own.stop)).any()
+    ]
+
+
+def _lasts_long(n: Network, stocks: Stocks) -> bool:
+    """Whether there is a cap, a budget, or storage that carries energy over many days."""
+    stores, power = active(n, "Store"), active(n, "Link").groupby("bus0")["p_nom"].sum()
+    hours = stores["e_nom"] / stores["bus"].map(power).fillna(0.0)
+    lasting = (hours > _SHORT).any() or (active(n, "StorageUnit")["max_hours"] > _SHORT).any()
+    return bool(lasting or not stocks.is_store.all())
+
+
+def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:
+    price, worth, flow, level = arrays = np.zeros((4, *stocks.kept.shape))
+    for own, padded, part in parts:
+        plan = part.plan.window(slice(own.start - padded.start, own.stop - padded.start))
+        arrays[:, own] = plan.price, plan.worth, plan.path.flow, plan.path.level
+    # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
+    level[-1, stocks.cyclic] = parts[0][2].plan.path.level[-1, stocks.cyclic]
+    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level))
+
+
+def _notes(system: System, source: str) -> list[str]:
+    stocks = system.stocks
+    taken = {
+        "the paths and worth of stored energy": stocks.name[stocks.is_store],
+        "the prices of caps and budgets": stocks.name[~stocks.is_store],
+    }
+    what = " and ".join(f"{text} ({some(names, 3)})" for text, names in taken.items() if names.size)
+    notes = [f"From {source}, the study takes {what or 'the state that its first day starts in'}."]
+    if stocks.cyclic.any():
+        notes.append(
+            f"Storage {some(stocks.name[stocks.cyclic], 3)} is cyclic, and starts as planned."
+        )
+    return notes

@@ -1,0 +1,72 @@
+"""The pieces that a study is cut into, and what a worker is given for each."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.day_ahead.build import build_day_ahead
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.real_time.actuals import Cases
+
+State = dict[str, np.ndarray]  # cases x last snapshots x names, by PyPSA's variable
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """How the days are run. All of it can change the results, so a study folder records it."""
+
+    look_ahead: float
+    block_days: int | None
+    piece_days: int | None
+    linearized_unit_commitment: bool
+    solver_name: str
+    solver_options: dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Piece:
+    """Consecutive days of one design. One model is built for them all."""
+
+    design: int
+    days: range
+    opens_block: bool
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that a worker needs for a piece. Positions count from the first snapshot here."""
+
+    network: Network  # nothing in it is cyclic, and storage starts at the plan's level
+    market: Market
+    cases: Cases
+    windows: list[tuple[int, int, int]]  # each day's start, its end, and the look-ahead's end
+    last: int  # where the run of days ends, which may be beyond this piece
+    history: int | None  # how many snapshots of the past can bind a day; None in a study of one
+    opening: np.ndarray  # by stock: the planned level before the first day
+    left: np.ndarray  # by stock: what the plan has left of a budget before the first day
+    final_worth: np.ndarray  # by stock: what is paid for the plan's own draw on storage
+    lead_up: State | None  # the plan's state, for a piece that opens a run within the horizon
+    rounded: bool  # whether real time rounds its fast starts
+    notes: list[str]
+    schedule: Schedule
+    extra_functionality: Callable[[Network, pd.Index], None] | None
+
+
+def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
+    """Make `n.model` the day-ahead market of all the network's snapshots."""
+    model = n.optimize.create_model(
+        linearized_unit_commitment=schedule.linearized_unit_commitment,
+        consistency_check=False,
+        include_objective_constant=False,
+        # PyPSA's default cycles differ from process to process, and with them which of several
+        # optima is found.
+        cycle_basis_method="paton",
+    )
+    return build_day_ahead(model, market)

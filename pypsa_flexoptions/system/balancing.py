@@ -1,0 +1,151 @@
+"""The dispatch for known availability, made from the rows of PyPSA's own model."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.solving.program import Block, Program, put, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.dispatch import balance_rows, cost_by_snapshot, read_dispatch
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.steering import Window, steered
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import sum_by
+
+
+class Balancing:
+    """A dispatch in which shortage and surplus are priced, so that it is always feasible.
+
+    By itself this is perfect foresight. `Redispatch` ties it to a day-ahead schedule. With a
+    `window` it pays the plan's prices for caps; without one they are limits.
+    """
+
+    def __init__(self, model: Program, system: System, window: Window | None = None) -> None:
+        self.system = system
+        base = _with_soft_balance(_with_slack(_physical_part(model, system), system), system)
+        if window is not None:
+            stocks, plan = system.stocks, system.plan
+            base = base.without_rows(base.rows_named(stocks.global_rows))
+            target = plan.path.total + window.behind
+            base = steered(base, system, window, stocks.as_rows(base), target, plan.priced)
+        self.base = base
+        self.balance = balance_rows(base, system.grid.buses)
+        self._output = base.columns_of(system.buyers.component + "-p", system.buyers.name)
+
+    def facing(
+        self, program: Program, available: np.ndarray, size: np.ndarray | float = 1.0
+    ) -> Program:
+        """(A.4): buyers produce between nothing and what is available; loads take what they do.
+
+        A buyer can self-hedge what it lacks of its highest level, and a load what it has beyond
+        its lowest, whatever was scheduled. `size` turns their triggers into MW.
+        """
+        system, buyers = self.system, self.system.buyers
+        lower, upper, cost = program.lower.copy(), program.upper.copy(), program.cost.copy()
+        put(lower, self._output, np.minimum(buyers.must_take, available))
+        put(upper, self._output, available)
+        # Curtailing saves `scarcity_down`, so that is what producing costs at the margin.
+        put(cost, self._output, buyers.scarcity[..., 1] * system.weight)
+        least, most = buyers.triggers[..., 0] * size, buyers.triggers[..., -1] * size
+        put(upper, program.columns["own_supply"].index, (most - available).clip(min=0))
+        put(upper, program.columns["own_sink"].index, (available - least).clip(min=0))
+
+        more_load = np.zeros(len(program.row_lower))
+        extra = (buyers.forecast - available) * buyers.is_load
+        put(more_load, self.balance, sum_by(extra, buyers.bus, len(system.grid.buses)))
+        return replace(
+            program,
+            lower=lower,
+            upper=upper,
+            cost=cost,
+            row_lower=program.row_lower + more_load,
+            row_upper=program.row_upper + more_load,
+        )
+
+    def outcome(self, solution: Solution, available: np.ndarray) -> Outcome:
+        """With every cost booked to whoever bears it. The stocks are yet to be `charged`."""
+        system, buyers, grid, x = self.system, self.system.buyers, self.system.grid, solution.x
+        dispatch = read_dispatch(self.base, solution, system).with_loads(buyers, available)
+        spent = self.base.costs(x) * ~self.base.columns_like(PREFIX)
+
+        def value(name: str, of: np.ndarray = x) -> np.ndarray:
+            return take(of, self.base.columns[name].index)
+
+        def by_bus(by_zone: np.ndarray) -> np.ndarray:
+            return by_zone[:, grid.zone] * grid.hub
+
+        unused = np.where(buyers.is_load, 0.0, available - take(x, self._output))
+        curtailing = unused * (buyers.cost - buyers.scarcity[..., 1]) * system.weight
+        self_hedging = curtailing + value("own_supply", spent) + value("own_sink", spent)
+        dispatch = dispatch.charged(buyers.component, buyers.name, self_hedging)
+        if "off_schedule" in self.base.columns:
+            markups = value("off_schedule", spent).sum(axis=-1)
+            dispatch = dispatch.charged(system.offers.component, system.offers.name, markups)
+        dispatch.costs["Bus"] = value("unserved", spent) + value("dumped", spent)
+        dispatch.costs["Zone"] = by_bus(value("unmet", spent))
+
+        running, _ = cost_by_snapshot(self.base, spent)
+        return Outcome(
+            dispatch=dispatch,
+            path=system.stocks.path(self.base, x),
+            available=available,
+            self_hedged=value("own_supply") - value("own_sink"),
+            unserved=value("unserved"),
+            dumped=value("dumped"),
+            unmet=by_bus(value("unmet")),
+            cost=(running + curtailing.sum(axis=1))[:, None],
+            gap=solution.gap,
+        )
+
+
+def _physical_part(model: Program, system: System) -> Program:
+    """Without the day-ahead products, and without the limits that forecasts put on buyers."""
+    products = model.columns_like(PREFIX)
+    output = np.zeros(len(model.cost), bool)
+    put(output, model.columns_of(system.buyers.component + "-p", system.buyers.name), True)
+    dropped = model.rows_like(PREFIX)
+    dropped |= model.rows_touching(output) & model.rows_like("Generator-")
+    dropped |= model.rows_touching(products) & ~model.rows_like(_pypsa.BALANCE_ROWS)
+    part = model.select(~dropped, ~products)
+
+    def physical(blocks: dict[str, Block]) -> dict[str, Block]:
+        return {name: block for name, block in blocks.items() if not name.startswith(PREFIX)}
+
+    return replace(part, columns=physical(part.columns), rows=physical(part.rows))
+
+
+def _with_slack(program: Program, system: System) -> Program:
+    """Unserved and dumped energy, and self-hedging (A.2c)."""
+    grid, buyers, weight = system.grid, system.buyers, system.weight
+    rows = balance_rows(program, grid.buses)
+    wired = (rows >= 0) & grid.electric
+    for name, sign in (("unserved", 1.0), ("dumped", -1.0)):
+        program = program.with_columns(name, wired, system.lost_load * weight, [(rows, sign)])
+    up, down = buyers.scarcity[..., 0], buyers.scarcity[..., 1]
+    at_buyers = rows[:, buyers.bus]
+    is_cheaper, is_load = up < system.lost_load, np.broadcast_to(buyers.is_load, up.shape)
+    program = program.with_columns("own_supply", is_cheaper, up * weight, [(at_buyers, 1)])
+    return program.with_columns("own_sink", is_load, -down * weight, [(at_buyers, -1)])
+
+
+def _with_soft_balance(program: Program, system: System) -> Program:
+    """(A.2d): unmet load of either sign in each zone, spread over its buses as its load is."""
+    grid, weight = system.grid, system.weight
+    linear, square = system.soft_balance or (0.0, 0.0)
+    zones = np.arange(len(grid.zones))
+    soft = np.zeros((len(weight), len(zones)), bool)
+    rows, shares = np.full(soft.shape, -1), np.zeros(1)
+    if square > 0:
+        soft[:, system.grid.zone[system.buyers.bus]] = True
+        in_zone = grid.zone == zones[:, None]
+        rows = np.where(in_zone, balance_rows(program, grid.buses)[:, None], -1)
+        shares = grid.hub[:, None]
+    program = program.with_columns(
+        "unmet", soft, linear * weight, [(rows, shares)], square * weight
+    )
+    put(program.lower, program.columns["unmet"].index, -np.inf)
+    return program

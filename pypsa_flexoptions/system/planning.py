@@ -1,0 +1,179 @@
+"""Making the plan: by one plain solve at the mean forecast, or from a solution that is at hand."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.solving.duals import aimed, with_slivers
+from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.solution import Solution, Solver
+from pypsa_flexoptions.system.balancing import Balancing
+from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.stocks import BUDGET, CAP, Path, Stocks
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import sum_by
+
+_UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
+_TOLERANCE = 1e-4  # relative: an interior-point solution is no more exact
+
+
+@dataclass(frozen=True)
+class Planned:
+    plan: Plan
+    dispatch: Dispatch
+
+
+def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solution:
+    """The plan, with commitment relaxed; or the solve that failed.
+
+    Where the duals are not unique, it takes the lowest prices of energy and caps, and then for
+    stored energy the worth that is nearest to the cost of putting it back.
+    """
+    balancing = Balancing(model.relaxed(), system)
+    program = with_slivers(_at_mean(balancing), "prices", balancing.balance)
+    program = _with_stock_slivers(program, system)
+    zero = np.zeros(1)
+    at_zero = aimed(aimed(program, "prices", zero), "limits", zero)
+    if not (lowest := solver.solve(aimed(at_zero, "stores", zero, sliver=1e-9))).ok:
+        return lowest
+    prices = as_prices(lowest, balancing.balance, system)
+    priced = solver.solve(_aimed_at_refill(aimed(program, "limits", zero), system, prices))
+    if not (solution := solver.solve(program)).ok:
+        return solution
+    duals = (priced if priced.ok else solution).duals
+    plan = _read_plan(program, system, duals, system.stocks.path(program, solution.x))
+    return Planned(plan, read_dispatch(program, solution, system))
+
+
+def adopt_plan(
+    model: Program,
+    system: System,
+    held: Dispatch,
+    cap_duals: pd.Series,
+    losses: np.ndarray,
+    solver: Solver,
+) -> Planned | None:
+    """The plan that a solution stands for, or None if it does not solve this system.
+
+    It does if it is feasible, and no unit could earn more at its prices. The units' problems at
+    those prices come apart and are quick to solve, and their duals are the worth of the stocks.
+    `losses` are the MW by snapshot that the solution's grid lost.
+    """
+    balancing = Balancing(model.relaxed(), system)
+    program = _at_mean(balancing)
+    x = held.as_columns(program)
+    if not _is_feasible(program, x, balancing.balance, losses):
+        return None
+    duals, markets = np.zeros(len(program.row_lower)), program.rows_like(_pypsa.BALANCE_ROWS)
+    put(duals, balancing.balance, held.prices * system.weight)
+    caps = program.rows_named(system.stocks.global_rows)
+    for name, dual in cap_duals.items():
+        duals[program.rows_named([f"{CAP}-{name}"]) & caps] = dual
+    bound = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
+    unused_room = np.abs(duals * (program.matrix @ x - bound))[caps].sum()
+
+    units = program.columns_like(_UNIT)
+    rows = ~markets & ~caps & ~program.rows_touching(~units)
+    reach = np.abs(x).max() + 1  # without it, a price's last digit would pay a boundless unit
+    boxed = replace(
+        program.priced(duals),
+        lower=program.lower.clip(min=-2 * reach),
+        upper=program.upper.clip(max=2 * reach),
+    )
+    apart = _with_stock_slivers(boxed.select(rows, units), system)
+    best = solver.solve(_aimed_at_refill(apart, system, held.prices))
+    if not best.ok:
+        return None
+    regret = boxed.cost[units] @ (x[units] - best.x[: units.sum()]) + unused_room
+    if regret > _TOLERANCE * np.abs(program.costs(x)).sum() + 1e-2:
+        return None
+    duals[rows] = best.duals
+    return Planned(_read_plan(program, system, duals, system.stocks.path(program, x)), held)
+
+
+def _at_mean(balancing: Balancing) -> Program:
+    system, buyers = balancing.system, balancing.system.buyers
+    program = balancing.facing(balancing.base, system.mean)
+    if not (growing := buyers.extendable).any():
+        return program
+    output, size = (
+        program.positions(f"Generator-{attr}", buyers.name[growing]) for attr in ("p", "p_nom")
+    )
+    put(program.upper, output, np.inf)
+    put(program.upper, program.columns["own_supply"].index[:, growing], 0.0)
+    rows = np.arange(output.size).reshape(output.shape)
+    limit = entries(
+        (rows.size, len(program.cost)), (rows, output, 1.0), (rows, size, -system.mean[:, growing])
+    )
+    return program.with_rows(limit, np.full(rows.size, -np.inf), np.zeros(rows.size))
+
+
+def _store_rows(program: Program, stocks: Stocks) -> np.ndarray:
+    """Snapshots x stocks: the energy balances."""
+    rows = np.full(stocks.kept.shape, -1)
+    for component in set(stocks.component[stocks.is_store]):
+        own = stocks.component == component
+        rows[:, own] = program.rows[f"{component}-energy_balance"].of(stocks.name[own])
+    return rows
+
+
+def _limit_rows(program: Program, stocks: Stocks) -> np.ndarray:
+    """2 x stocks: the rows of caps, and the upper and lower rows of budgets."""
+    rows, budget = np.full((2, len(stocks)), -1), stocks.component == BUDGET
+    for stock in np.flatnonzero(stocks.component == CAP):
+        if (block := program.rows.get(f"{CAP}-{stocks.name[stock]}")) is not None:
+            rows[0, stock] = block.index
+    for side, family in enumerate(("Generator-e_sum_max", "Generator-e_sum_min")):
+        if family in program.rows:
+            rows[side, budget] = program.rows[family].of(stocks.name[budget])
+    return rows
+
+
+def _with_stock_slivers(program: Program, system: System) -> Program:
+    program = with_slivers(program, "stores", _store_rows(program, system.stocks))
+    return with_slivers(program, "limits", _limit_rows(program, system.stocks)[None])
+
+
+def _aimed_at_refill(program: Program, system: System, prices: np.ndarray) -> Program:
+    """Towards the cost of putting a stored MWh back, at the median price of electricity."""
+    usual = np.median((prices * system.grid.load_shares()).sum(axis=1))
+    # Where a snapshot stands for many like it, so does each MWh that is left in store.
+    repeats = system.weight.sum() / (system.hours.sum() or np.inf)
+    return aimed(program, "stores", max(usual, 0.0) * system.stocks.refill * repeats)
+
+
+def _read_plan(program: Program, system: System, duals: np.ndarray, path: Path) -> Plan:
+    """A store is worth, after a snapshot, what its next energy balance would pay for more."""
+    stocks, terms = system.stocks, system.stocks.terms
+    of_limits = -take(duals, _limit_rows(program, stocks)).sum(axis=0)
+    of_stores = take(duals, _store_rows(program, stocks))
+    worth = np.roll(of_stores * stocks.kept, -1, axis=0)
+
+    # Nothing follows a store that is not cyclic. What it is left with is worth what it last was.
+    stores = np.flatnonzero(stocks.is_store)
+    own = terms.is_level & stocks.is_store[terms.stock]
+    holding = take(program.cost, program.columns_of(terms.variable[own], terms.name[own])[-1])
+    ending = ~stocks.cyclic[stores]
+    worth[-1, stores[ending]] = (of_stores[-1, stores] + holding)[ending]
+
+    # A cap that counts a store's level pays for it already.
+    counted = terms.is_level & ~own
+    paid = terms.rate[:, counted] * of_limits[terms.stock[counted]]
+    worth -= sum_by(paid, stocks.counted_stores()[counted], len(stocks))
+    return Plan(np.ones(len(stocks), bool), of_stores + of_limits, worth + of_limits, path)
+
+
+def _is_feasible(program: Program, x: np.ndarray, balance: np.ndarray, losses: np.ndarray) -> bool:
+    """Within the rounding of a solver and a file. Flows may be those of a grid with losses."""
+    activity, size = program.matrix @ x, abs(program.matrix) @ np.abs(x)
+    allowed = 1e-3 + 1e-6 * size
+    put(allowed, balance, take(allowed, balance) + losses[:, None])
+    allowed[program.rows_like("Kirchhoff")] = np.inf
+    excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
+    beyond = np.maximum(program.lower - x, x - program.upper)
+    return bool((excess <= allowed).all() and (beyond <= 1e-3 + 1e-6 * np.abs(x)).all())

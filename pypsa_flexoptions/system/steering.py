@@ -1,0 +1,65 @@
+"""How a dispatch of some snapshots answers to the plan for those that follow.
+
+What a stock falls short of its path by the last snapshot is charged at its worth. A price alone
+leaves ties, along which a store would wander off, so the distance from the path costs a little too.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.solving.program import Program, put
+from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.system import System
+
+SHORTFALL, STEERING = PREFIX + "shortfall", PREFIX + "steering"
+
+# The distance costs this share of the worth, over this share of the stock's size.
+_SURCHARGES, _STRETCHES = np.array([0.005, 0.05, 0.25]), np.array([0.05, 0.15, np.inf])
+_LEAST_SURCHARGE = 1e-3  # per unit, for a stock that is worth nothing
+_TIE_BREAK = 2e-6  # per unit, where nothing follows
+
+
+@dataclass(frozen=True)
+class Window:
+    """The place of a dispatch's snapshots in a longer run."""
+
+    binding: int  # the first snapshots, which really happen; the rest are a look-ahead
+    is_last: bool = True  # nothing follows, so a stock's worth is all that counts
+    behind: np.ndarray | float = 0.0  # by stock: how far its flows have fallen behind the plan's
+
+
+def steered(
+    program: Program,
+    system: System,
+    window: Window,
+    totals: sparse.csr_array,
+    target: np.ndarray,
+    which: np.ndarray,
+) -> Program:
+    """With `totals @ x + shortfall = target` for the marked stocks, and the shortfall's cost."""
+    if not which.any():
+        return program
+    count, worth = len(system.snapshots), system.plan.worth[-1]
+    at_end = np.outer(np.arange(count) == count - 1, which)  # snapshots x stocks
+    program = program.with_block(SHORTFALL, at_end, totals[which])
+    program = program.with_block(STEERING, at_end, sparse.csr_array(totals[which].shape))
+    short, distance = (program.rows[name].index for name in (SHORTFALL, STEERING))
+    for bounds in (program.row_lower, program.row_upper):
+        put(bounds, short, target)
+        put(bounds, distance, 0.0)
+    program = program.with_columns(SHORTFALL, at_end, worth, [(short, 1.0), (distance, 1.0)])
+    put(program.lower, program.columns[SHORTFALL].index, -np.inf)
+
+    # snapshots x stocks x stretches x (below the path, above it)
+    where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
+    surcharge = np.outer(np.abs(worth), _SURCHARGES) + _LEAST_SURCHARGE
+    cost = _TIE_BREAK if window.is_last else surcharge[..., None]
+    program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
+    length = np.outer(np.abs(system.stocks.size).clip(min=1e-9), _STRETCHES)
+    put(program.upper, program.columns[STEERING].index, length[..., None])
+    return program

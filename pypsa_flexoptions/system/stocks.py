@@ -1,0 +1,198 @@
+"""Stocks: what one snapshot can use up at the expense of the others.
+
+Stored energy is a stock, and so is the room under a cap or an energy budget. Each is a sum of
+terms: flows, which add up over the snapshots, and levels, which count as they stand at the end.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+from scipy import sparse
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.solving.program import Program, entries, take
+from pypsa_flexoptions.system.grid import Grid
+from pypsa_flexoptions.system.storage import refill_rates
+from pypsa_flexoptions.system.tables import (
+    NOMINAL,
+    Columns,
+    Timed,
+    active,
+    dense,
+    has_curve,
+    sum_by,
+)
+
+CAP, BUDGET = "GlobalConstraint", "Generator"  # the components of the stocks that store nothing
+# component: its initial level and its cyclic flag
+STORAGE = {
+    "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
+    "Store": ("e_initial", "e_cyclic"),
+}
+
+
+@dataclass(frozen=True)
+class Terms(Columns):
+    """One unit of the `variable` of `name` adds `rate` to a stock."""
+
+    stock: np.ndarray
+    variable: np.ndarray
+    name: np.ndarray
+    rate: np.ndarray  # snapshots x terms
+
+    @property
+    def is_level(self) -> np.ndarray:
+        return np.isin(self.variable, list(_pypsa.LEVELS.values()))
+
+
+@dataclass(frozen=True)
+class Path(Timed):
+    """How the stocks fare in one dispatch. Both arrays are snapshots x stocks."""
+
+    flow: np.ndarray
+    level: np.ndarray
+
+    @property
+    def total(self) -> np.ndarray:
+        """By stock: what it comes to after the last snapshot."""
+        return self.flow.sum(axis=0) + self.level[-1]
+
+
+@dataclass(frozen=True)
+class Stocks(Timed):
+    """Storage units and stores first, then caps, then generators with a budget."""
+
+    component: np.ndarray
+    name: np.ndarray
+    size: np.ndarray  # a store's capacity, or the limit of a cap or budget
+    initial: np.ndarray  # a store's level before the horizon, unless it is cyclic
+    cyclic: np.ndarray
+    refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
+    kept: np.ndarray  # snapshots x stocks: the share that outlasts the snapshot
+    terms: Terms
+    global_rows: tuple[str, ...]  # those that PyPSA makes of the network's global constraints
+
+    def __len__(self) -> int:
+        return len(self.name)
+
+    @property
+    def is_store(self) -> np.ndarray:
+        return np.isin(self.component, list(STORAGE))
+
+    def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """The stock of each of these stores; -1 for anything else."""
+        known = pd.Index((self.component + ":" + self.name)[self.is_store], dtype=object)
+        return known.get_indexer(components + ":" + names)
+
+    def counted_stores(self) -> np.ndarray:
+        """By term: the store whose level it counts; -1 for a flow."""
+        components = np.array([variable.split("-")[0] for variable in self.terms.variable], object)
+        return self.find(components, self.terms.name)
+
+    def as_rows(self, program: Program) -> sparse.csr_array:
+        """Stocks x columns: `Path.total` as a function of the program's columns."""
+        terms = self.terms
+        columns = program.columns_of(terms.variable, terms.name)
+        columns[:-1, terms.is_level] = -1
+        return entries((len(self), len(program.cost)), (terms.stock, columns, terms.rate))
+
+    def path(self, program: Program, x: np.ndarray) -> Path:
+        terms = self.terms
+        values = terms.rate * take(x, program.columns_of(terms.variable, terms.name))
+        flow, level = (values * own for own in (~terms.is_level, terms.is_level))
+        return Path(sum_by(flow, terms.stock, len(self)), sum_by(level, terms.stock, len(self)))
+
+
+def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
+    hours = n.snapshot_weightings.loc[snapshots, ["stores"]].to_numpy(float)
+    found = [*_stores(n, grid, snapshots), *_caps(n, snapshots), *_budgets(n, snapshots)]
+    table = pd.DataFrame(
+        [facts for facts, _ in found],
+        columns=["component", "name", "size", "initial", "cyclic", "refill"],
+    )
+    none = Terms(np.empty(0, int), np.empty(0, object), np.empty(0, object), hours[:, :0])
+    terms = [
+        Terms(np.full(len(x), stock), np.full(len(x), variable, object), np.array(x, object), rate)
+        for stock, (_, own) in enumerate(found)
+        for variable, x, rate in own
+    ]
+    loss = [dense(n, c, "standing_loss", active(n, c).index, snapshots) for c in STORAGE]
+    loss.append(np.zeros((len(snapshots), (~table["component"].isin(list(STORAGE))).sum())))
+    caps = n.c.global_constraints.static
+    built = caps["type"].isin(_pypsa.CAP_TYPES)
+    built |= caps["type"].astype(str).str.fullmatch(_pypsa.EXPANSION_TYPES).astype(bool)
+    return Stocks(
+        component=table["component"].to_numpy(object),
+        name=table["name"].to_numpy(object),
+        size=table["size"].to_numpy(float),
+        initial=table["initial"].to_numpy(float),
+        cyclic=table["cyclic"].to_numpy(bool),
+        refill=table["refill"].to_numpy(float),
+        kept=(1 - np.hstack(loss)) ** hours,
+        terms=Terms.join([none, *terms]),
+        global_rows=tuple(f"{CAP}-{name}" for name in caps.index[built]),
+    )
+
+
+# A stock's row of the table above, and its terms as (variable, names, snapshots x names).
+_Found = tuple[tuple, list[tuple[str, Any, np.ndarray]]]
+
+
+def _stores(n: Network, grid: Grid, snapshots: pd.Index) -> Iterator[_Found]:
+    one = np.ones((len(snapshots), 1))
+    for component, (initial, cyclic) in STORAGE.items():
+        units = active(n, component)
+        size = units[NOMINAL[component]] * units.get("max_hours", 1.0)
+        refill = refill_rates(n, grid, component)
+        for name, *facts in zip(
+            units.index, size, units[initial], units[cyclic], refill, strict=True
+        ):
+            yield (component, name, *facts), [(_pypsa.LEVELS[component], [name], one)]
+
+
+def _caps(n: Network, snapshots: pd.Index) -> Iterator[_Found]:
+    """As in PyPSA: generators count by their output or fuel, and stores by what they lose."""
+    caps, carriers = n.c.global_constraints.static, n.c.carriers.static
+    weight = n.snapshot_weightings.loc[snapshots, ["generators"]].to_numpy(float)
+    for name, cap in caps[caps["type"].isin(_pypsa.CAP_TYPES)].iterrows():
+        on_fuel, attribute = cap["type"] == "primary_energy", cap["carrier_attribute"]
+        rates = carriers.get(attribute, {}) if on_fuel else {attribute: 1.0}
+        terms: list[tuple[str, Any, np.ndarray]] = []
+        use = _counted(active(n, "Generator")["carrier"], rates)
+        curved = has_curve(n, "Generator", "efficiency", use.index) & on_fuel
+        efficiency = dense(n, "Generator", "efficiency", use.index, snapshots)
+        flow = -weight * use.to_numpy() / np.where(on_fuel & ~curved, efficiency, 1.0)
+        for variable, own in (("Generator-p", ~curved), (_pypsa.FUEL_CURVE, curved)):
+            terms.append((variable, use.index[own], flow[:, own]))
+        for component, (_, cyclic) in STORAGE.items():
+            units = active(n, component)
+            carrier = units["carrier"]
+            if component == "Store":  # PyPSA fills this in when it builds a model
+                carrier = carrier.where(
+                    carrier != "", units["bus"].map(n.c.buses.static["carrier"])
+                )
+            use = _counted(carrier[~units[cyclic]], rates)
+            terms.append(
+                (_pypsa.LEVELS[component], use.index, np.ones_like(weight) * use.to_numpy())
+            )
+        if any(len(names) for _, names, _ in terms):
+            yield (CAP, name, cap["constant"], 0.0, False, 0.0), terms
+
+
+def _counted(carrier: pd.Series, rates: Any) -> pd.Series:
+    use = carrier.map(rates).astype(float).fillna(0.0)
+    return use[use != 0]
+
+
+def _budgets(n: Network, snapshots: pd.Index) -> Iterator[_Found]:
+    units = active(n, "Generator")
+    weight = n.snapshot_weightings.loc[snapshots, ["generators"]].to_numpy(float)
+    limit = units["e_sum_max"].where(np.isfinite(units["e_sum_max"]), units["e_sum_min"])
+    for name, size in limit[np.isfinite(limit)].items():
+        yield (BUDGET, name, size, 0.0, False, 0.0), [("Generator-p", [name], -weight)]
