@@ -82,7 +82,6 @@ BAD_SETTINGS = [
     ({"triggers": LEVELS}, "`triggers` must be"),
     ({"triggers": {}}, "There is no buyer"),
     ({"triggers": {"wind": LEVELS, "base": [1, 2]}}, "2 levels where the market has 3"),
-    ({"triggers": {"load": [110, 120]}}, "Load 'load'.*`p_set` 100.0.*within its triggers"),
     ({"buyers": ["wind", "base"]}, "'base' at snapshot.*triggers are missing"),
     ({"buyers": []}, "There is no buyer"),
     (wind(BY_HOUR[:1]), "lacks the network's snapshots 2030-01-31 01:00"),

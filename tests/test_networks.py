@@ -132,9 +132,9 @@ def test_load_shedding_never_sells():
         with_options(n, sellers=["bus load shedding"])
     found = solve(with_options(n))
     assert found.sold.columns.unique("name").tolist() == ["base"]
-    # Second hour: 10 MW are shed at every level, and the farm makes up 40, 20 and 0 MW.
-    first = COST + 0.25 * 10 * (2000 - 50)
-    second = 70 * 20 + 10 * 3000 + 20 * 2000
+    # In the second hour 50, 30 or 10 MW go unserved, all at the 3000 that shedding costs.
+    first = COST + 0.25 * 10 * (3000 - 50)
+    second = 70 * 20 + 30 * 3000
     assert found.expected_cost == pytest.approx(first + second)
     rt, _ = settled(n)
     assert rt.expected_cost == pytest.approx(first + second)

@@ -31,13 +31,18 @@ def with_empty_battery(kind, hours=2):
     return n
 
 
+def charging_range(cleared):
+    """By snapshot: how many MW more the battery takes at level 2 than at level 1."""
+    return cleared.sold.xs(1, axis=1, level="tier").sum(axis=1).to_numpy()
+
+
 @pytest.mark.parametrize(("kind", "weight"), [("StorageUnit", 1), ("Store", 1), ("StorageUnit", 3)])
 def test_room_in_storage_is_sold_once(kind, weight):
     n = with_empty_battery(kind)
     n.snapshot_weightings["objective"] = float(weight)
     cleared = clear(n, sellers=["battery"])
     # It takes 50 / 0.8 = 62.5 MWh over both hours, at the default strike of 50: the cost of gas.
-    assert cleared.bought["wind"]["down"][1].sum() == near(62.5)
+    assert charging_range(cleared).sum() == near(62.5)
     assert cleared.expected_cost == near(weight * (15_000 - 62.5 * 50 * 2 / 3))
     rt, _ = play_out(n)
     assert rt.cost.to_numpy() == near(weight * np.array([15_000, 11_875, 11_875]))
@@ -48,14 +53,15 @@ def test_room_in_storage_is_sold_once_across_rolling_windows():
     add_flexibility_options(n, triggers={"wind": WIND}, sellers=["battery"])
     n.optimize.optimize_with_rolling_horizon(horizon=1, include_objective_constant=False)
     assert audit(n).empty
-    assert tiers(results(n).sold, "battery", "down")[:, 0] == near([50, 12.5])
+    assert charging_range(results(n)) == near([50, 12.5])
 
 
 def test_given_strikes_replace_the_value_of_stored_energy():
     n = with_empty_battery("Store")
     cleared = clear(n, sellers=["battery"], strike_up={"battery": 70}, strike_down={"battery": 30})
-    assert cleared.expected_cost == near(15_000 - 62.5 * 30 * 2 / 3)
-    assert play_out(n)[0].expected_cost == near(13_750)
+    # It is scheduled to charge 62.5 MWh of wind, worth 50 each, and at level 1 gives them up at 70.
+    assert cleared.expected_cost == near(15_000 - 62.5 * (50 - 70 / 3))
+    assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
 
 
 def test_stored_energy_is_sold_once_and_paid_for():
@@ -63,13 +69,13 @@ def test_stored_energy_is_sold_once_and_paid_for():
     plant(n, "gas", 100, 50)
     attrs = {"max_hours": 0.6, "efficiency_dispatch": 0.9, "cyclic_state_of_charge": True}
     n.add("StorageUnit", "battery", bus="bus", p_nom=50, **attrs)
-    cleared = clear(n, {"wind": [50, 100]}, sellers=["battery"])
+    cleared = clear(n, {"wind": [50, 150]}, sellers=["battery", "gas"])
     # Level 1 is 100 MWh short. The 30 MWh in store are worth 50 each and deliver 27.
     short = 30 * 50 + 73 * 2000
     assert cleared.sold["battery"]["up"][1].sum() == near(27)
-    assert cleared.expected_cost == near(10_000 + short / 2)
+    assert cleared.expected_cost == near((10_000 + short + 5000) / 2)
     rt, _ = play_out(n)
-    assert rt.cost.to_numpy() == near([10_000 + short, 10_000])
+    assert rt.cost.to_numpy() == near([10_000 + short, 5000])
     assert rt.unserved.loc[1, "bus"].sum() == near(73)
 
 
@@ -193,7 +199,7 @@ def test_standing_loss_frees_room_in_storage():
     n.storage_units.loc["battery", ["standing_loss", "efficiency_store"]] = 0.2, 1.0
     cleared = clear(n, sellers=["battery"])
     # Filled in the first hour, it has lost 10 MWh by the second.
-    assert tiers(cleared.sold, "battery", "down")[:, 0] == near([50, 10])
+    assert charging_range(cleared) == near([50, 10])
 
 
 def test_an_energy_budget_holds_at_every_level():

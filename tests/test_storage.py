@@ -157,10 +157,10 @@ def test_the_callback_serves_a_reloaded_network(tmp_path):
 
 def test_a_newer_format_is_refused(cleared, tmp_path):
     n = cleared.copy()
-    n.meta["flexoptions"]["format_version"] = 2
+    n.meta["flexoptions"]["format_version"] = 99
     n = through_netcdf(n, tmp_path)
     for function in (results, add_flexibility_options):
-        with pytest.raises(InputError, match=r"format version 2.*Upgrade"):
+        with pytest.raises(InputError, match=r"format version 99.*Upgrade"):
             function(n)
     remove_design(n)
     assert n.meta == {}

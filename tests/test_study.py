@@ -85,19 +85,19 @@ def test_ramps_continue_from_the_real_output():
     assert study.daily["cost"].tolist() == pytest.approx([24 * 130 * 50, 12 * (100 + 70) * 50])
 
 
-def test_storage_carries_what_real_time_left_and_its_energy_is_valued():
+def test_storage_carries_what_real_time_left():
     n = half_days(2)
     n.generators.loc["gas", "p_nom"] = 100
     n.add("StorageUnit", "dam", bus="bus", p_nom=50, max_hours=12, marginal_cost=60)
     n.storage_units.loc["dam", ["state_of_charge_initial", "p_min_pu"]] = 600, 0
     armed(n, sellers=["gas", "dam"])
     study = compare(n, ["energy_only"], wind(n, 100, 60, 70, 100), **HERE)
-    # Day one draws 480 MWh. Day two lacks 360 MWh and finds 120. A stored MWh is worth the 50
-    # of the gas that would replace it.
+    # Day one draws 480 MWh. Day two lacks 360 MWh and finds 120. The plan leaves the water
+    # unused, so it is worth nothing.
     assert study.daily["unserved"].tolist() == pytest.approx([0, 240])
     gas = 24 * 100 * 50
     assert study.daily["cost"].tolist() == pytest.approx(
-        [gas + 480 * (60 + 50), gas + 120 * (60 + 50) + 240 * 2000]
+        [gas + 480 * 60, gas + 120 * 60 + 240 * 2000]
     )
 
 
@@ -138,18 +138,17 @@ def test_finer_actuals_are_averaged_and_cyclic_storage_is_announced(caplog):
         study = compare(armed(n), ["energy_only"], fine, **HERE)
     assert "averaging" in caplog.text
     assert "'battery' is cyclic" in caplog.text
-    # The battery's 120 MWh must be there at the end, so it saves no gas.
+    # It ends with what it began with, so it saves no gas.
     assert study.summary["expected_cost"].item() == pytest.approx(48 * 100 * 50)
 
 
-def test_limits_over_the_horizon_are_refused_before_anything_is_written(tmp_path):
+def test_an_unplanned_network_is_refused_before_anything_is_written(tmp_path):
     n = half_days()
-    n.add("GlobalConstraint", "co2", type="primary_energy", sense="<=", constant=1)
-    n.add("Generator", "hydro", bus="bus", p_nom=10, e_sum_max=100)
+    n.add("Generator", "hydro", bus="bus", p_nom=10, maintainable=True)
     n.add("Generator", "new", bus="bus", p_nom_extendable=True, capital_cost=1)
     with pytest.raises(InputError) as error:
         compare(armed(n), folder=tmp_path / "study", look_ahead=-1, **HERE)
-    for word in ("'co2'", "'hydro'", "'new'", "look_ahead"):
+    for word in ("'hydro'", "'new'", "look_ahead"):
         assert word in str(error.value)
     assert not list(tmp_path.iterdir())
 
@@ -207,8 +206,8 @@ def test_a_folder_is_reopened_and_guards_its_inputs(tmp_path):
     next(folder.glob("*.nc")).unlink()
     with pytest.raises(InputError, match="not finished"):
         open_study(folder)
-    (folder / "study.json").write_text(json.dumps({"format_version": 2}))
-    with pytest.raises(InputError, match="format version 2"):
+    (folder / "study.json").write_text(json.dumps({"format_version": 99}))
+    with pytest.raises(InputError, match="format version 99"):
         open_study(folder)
 
 

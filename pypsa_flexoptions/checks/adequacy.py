@@ -26,8 +26,8 @@ def unbacked(market: Market, awards: Awards) -> np.ndarray:
 def unbacked_remark(energy: float) -> str:
     return (
         f"The schedule relies on {energy:,.6g} MWh of wind and solar above their mean, or of load "
-        "below its mean, with no options behind it. If the forecast comes true, that much is "
-        "missing. Add sellers, for example with `sellers='all'`, or capacity."
+        "below its mean, with no options behind it. If the forecast comes true, that much may go "
+        "unserved. Add sellers, for example with `sellers='all'`, or capacity."
     )
 
 

@@ -13,11 +13,14 @@ from pypsa import Network
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
+from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.plugin.stored_results import read_cleared
+from pypsa_flexoptions.plugin.stored_results import read_cleared, read_earlier
 from pypsa_flexoptions.real_time.actuals import Cases, read_cases
 from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.real_time.resuming import resumed
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
@@ -163,10 +166,11 @@ def simulate_real_time(
             )
         if extra_functionality is not None:
             extra_functionality(twin, part.snapshots)
+        at_levels = actuals is None and market.rules.kind == OPTIONS
+        earlier = read_earlier(n, part) if at_levels else None
+        program = Program.from_model(model)
         by_solve.append(
-            _run_cases(
-                Program.from_model(model), part, awards.window(own), cases.window(own), choice
-            )
+            _run_cases(program, part, awards.window(own), cases.window(own), earlier, choice)
         )
     outcomes = [
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
@@ -176,7 +180,12 @@ def simulate_real_time(
 
 
 def _run_cases(
-    model: Program, market: Market, awards: Awards, cases: Cases, choice: SolverChoice
+    model: Program,
+    market: Market,
+    awards: Awards,
+    cases: Cases,
+    earlier: Earlier | None,
+    choice: SolverChoice,
 ) -> list[Outcome]:
     """Solve the cases in turn, each from the basis of the last."""
     system, schedule = market.system, awards.schedule
@@ -186,15 +195,21 @@ def _run_cases(
     scheduled, size = real_time.scheduled(schedule), schedule.buyer_size(system.buyers)
     choice.check(bool(scheduled.integer.any()), scheduled.hessian.nnz > 0)
     solver, plan, outcomes = choice.for_task("real time"), system.plan, []
-    for label, available in zip(cases.labels, np.moveaxis(cases.available, -1, 0), strict=True):
+    for case, label in enumerate(cases.labels):
+        available, left = cases.available[..., case], np.zeros(len(system.stocks))
+        program = real_time.facing(scheduled, available, size)
+        if earlier is not None:
+            program, left = resumed(
+                program, system, earlier.deviation[:, case], earlier.drift[:, case]
+            )
         solution = real_time.solve(
-            real_time.facing(scheduled, available, size),
+            program,
             expected_prices(market, awards, available),
             solver,
             market.rules.commitment == "rounded",
         )
         outcome = real_time.outcome(solution.require(f"Real time in case {label!r}"), available)
-        shortfall = plan.path.total - outcome.path.total
+        shortfall = plan.path.total + left - outcome.path.total
         outcomes.append(outcome.charged(system.stocks, plan.worth[-1] * shortfall))
     return outcomes
 

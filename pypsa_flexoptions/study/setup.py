@@ -259,7 +259,7 @@ class Setup:
 def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Design, Market]:
     """The stored settings as an energy-only market, whose system all designs share.
 
-    If the network has no forecasts for their buyers and every design brings some, the first's count.
+    If every design brings forecasts that the network lacks, those of the first count.
     """
     own = [
         {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs

@@ -12,7 +12,7 @@ from pypsa_flexoptions.solving.program import Block, Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.dispatch import balance_rows, cost_by_snapshot, read_dispatch
 from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.steering import Window, steered
+from pypsa_flexoptions.system.steering import Window, steered, tied_to_path
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -32,6 +32,7 @@ class Balancing:
             base = base.without_rows(base.rows_named(stocks.global_rows))
             target = plan.path.total + window.behind
             base = steered(base, system, window, stocks.as_rows(base), target, plan.priced)
+            base = tied_to_path(base, system, window)
         self.base = base
         self.balance = balance_rows(base, system.grid.buses)
         self._output = base.columns_of(system.buyers.component + "-p", system.buyers.name)

@@ -113,15 +113,6 @@ def _at_mean(balancing: Balancing) -> Program:
     return program.with_rows(limit, np.full(rows.size, -np.inf), np.zeros(rows.size))
 
 
-def _store_rows(program: Program, stocks: Stocks) -> np.ndarray:
-    """Snapshots x stocks: the energy balances."""
-    rows = np.full(stocks.kept.shape, -1)
-    for component in set(stocks.component[stocks.is_store]):
-        own = stocks.component == component
-        rows[:, own] = program.rows[f"{component}-energy_balance"].of(stocks.name[own])
-    return rows
-
-
 def _limit_rows(program: Program, stocks: Stocks) -> np.ndarray:
     """2 x stocks: the rows of caps, and the upper and lower rows of budgets."""
     rows, budget = np.full((2, len(stocks)), -1), stocks.component == BUDGET
@@ -135,7 +126,7 @@ def _limit_rows(program: Program, stocks: Stocks) -> np.ndarray:
 
 
 def _with_stock_slivers(program: Program, system: System) -> Program:
-    program = with_slivers(program, "stores", _store_rows(program, system.stocks))
+    program = with_slivers(program, "stores", system.stocks.balance_rows(program))
     return with_slivers(program, "limits", _limit_rows(program, system.stocks)[None])
 
 
@@ -151,7 +142,7 @@ def _read_plan(program: Program, system: System, duals: np.ndarray, path: Path) 
     """A store is worth, after a snapshot, what its next energy balance would pay for more."""
     stocks, terms = system.stocks, system.stocks.terms
     of_limits = -take(duals, _limit_rows(program, stocks)).sum(axis=0)
-    of_stores = take(duals, _store_rows(program, stocks))
+    of_stores = take(duals, stocks.balance_rows(program))
     worth = np.roll(of_stores * stocks.kept, -1, axis=0)
 
     # Nothing follows a store that is not cyclic. What it is left with is worth what it last was.

@@ -11,8 +11,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.solving.program import Program, put
+from pypsa_flexoptions.solving.program import Program, entries, put
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.system import System
 
@@ -22,6 +23,7 @@ SHORTFALL, STEERING = PREFIX + "shortfall", PREFIX + "steering"
 _SURCHARGES, _STRETCHES = np.array([0.005, 0.05, 0.25]), np.array([0.05, 0.15, np.inf])
 _LEAST_SURCHARGE = 1e-3  # per unit, for a stock that is worth nothing
 _TIE_BREAK = 2e-6  # per unit, where nothing follows
+_MIDNIGHT, _MIDNIGHT_TIE_BREAK = PREFIX + "midnight", 1e-4
 
 
 @dataclass(frozen=True)
@@ -63,3 +65,26 @@ def steered(
     length = np.outer(np.abs(system.stocks.size).clip(min=1e-9), _STRETCHES)
     put(program.upper, program.columns[STEERING].index, length[..., None])
     return program
+
+
+def tied_to_path(program: Program, system: System, window: Window) -> Program:
+    """Of equally good dispatches, take the one that ends the day nearest to the stores' paths.
+
+    The look-ahead leaves that level open, and tomorrow's errors would make it matter.
+    """
+    stocks, count, last = system.stocks, len(system.snapshots), window.binding - 1
+    if window.binding == count or not stocks.is_store.any():
+        return program
+    names = stocks.name[stocks.is_store]
+    variables = np.array([_pypsa.LEVELS[c] for c in stocks.component[stocks.is_store]], object)
+    levels = program.columns_of(variables, names)[last]
+    where = np.outer(np.arange(count) == last, np.ones(len(names), bool))
+    matrix = entries((len(names), len(program.cost)), (np.arange(len(names)), levels, 1.0))
+    program = program.with_block(_MIDNIGHT, where, matrix)
+    rows = program.rows[_MIDNIGHT].index
+    for bounds in (program.row_lower, program.row_upper):
+        put(bounds, rows, system.plan.path.level[:, stocks.is_store])
+    both_ways = np.repeat(where[..., None], 2, axis=-1)
+    return program.with_columns(
+        _MIDNIGHT, both_ways, _MIDNIGHT_TIE_BREAK, [(rows[..., None], SIGN)]
+    )

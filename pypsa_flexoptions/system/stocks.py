@@ -95,6 +95,14 @@ class Stocks(Timed):
         components = np.array([variable.split("-")[0] for variable in self.terms.variable], object)
         return self.find(components, self.terms.name)
 
+    def balance_rows(self, program: Program) -> np.ndarray:
+        """Snapshots x stocks: the energy balances; -1 for caps and budgets."""
+        rows = np.full(self.kept.shape, -1)
+        for component in set(self.component[self.is_store]):
+            own = self.component == component
+            rows[:, own] = program.rows[f"{component}-energy_balance"].of(self.name[own])
+        return rows
+
     def as_rows(self, program: Program) -> sparse.csr_array:
         """Stocks x columns: `Path.total` as a function of the program's columns."""
         terms = self.terms

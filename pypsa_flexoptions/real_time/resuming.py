@@ -1,0 +1,39 @@
+"""Real time at a level, for a window that follows another."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.solving.program import Program, last_snapshots, put
+from pypsa_flexoptions.system.offers import CHARGING, RUNNING
+from pypsa_flexoptions.system.steering import SHORTFALL
+from pypsa_flexoptions.system.system import System
+
+
+def resumed(
+    program: Program, system: System, deviation: np.ndarray, drift: np.ndarray
+) -> tuple[Program, np.ndarray]:
+    """Start where exercise left the sellers (MW by offer) and their stores (MWh by draw).
+
+    The day-ahead market counted on that. Also returns, by stock, what is left of the drift at the
+    end: the windows before have paid for it.
+    """
+    offers, draws, stocks = system.offers, system.draws, system.stocks
+    moved, running = np.zeros(len(program.cost)), np.isin(offers.mode, (RUNNING, CHARGING))
+    first = program.columns_of(offers.variable, offers.name)[0]
+    put(moved, first[running], (deviation / offers.factor[0])[running])
+    opening = last_snapshots(program.matrix, program.time) == 0
+    shift = (program.matrix @ moved) * (opening & program.rows_like(_pypsa.RAMP_ROWS))
+
+    stored = np.zeros(len(stocks))
+    put(stored, stocks.find(draws.component, draws.name), drift)
+    put(shift, stocks.balance_rows(program)[0], -stocks.kept[0] * stored)
+    left = stored * stocks.kept.prod(axis=0)
+    if SHORTFALL in program.rows:
+        put(shift, program.rows[SHORTFALL].index[-1], left)
+    return replace(
+        program, row_lower=program.row_lower + shift, row_upper=program.row_upper + shift
+    ), left
