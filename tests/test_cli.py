@@ -161,3 +161,13 @@ def test_help(run, capfd, command):
     with pytest.raises(SystemExit, match="0"):
         run(f"{command} --help")
     assert "Exit codes" in capfd.readouterr().out
+
+
+def test_some_days_of_any_network_with_all_sellers(run):
+    line = "compare ~/short.nc --designs energy_only --sellers all --folder f"
+    code, out, _ = run(f"{line} --start 2030-02-01 --days 1", *FAST)
+    assert code == 0 and "96,000" in out
+    assert fo.open_study("f").settings["designs"]["energy_only"]["sellers"] == "all"
+    for flags, message in [("--start 2030-03-01", "to 2030-02-02"), ("--days 3", "network has 2")]:
+        code, _, err = run(f"{line} {flags}")
+        assert code == 2 and message in err

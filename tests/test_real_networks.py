@@ -8,6 +8,7 @@ from pypsa_flexoptions import (
     InputError,
     add_flexibility_options,
     audit,
+    compare,
     examples,
     results,
 )
@@ -116,3 +117,29 @@ def test_a_summer_day_of_rts_gmlc_against_its_actual_wind(data):
     assert rt.unserved.to_numpy().max() == pytest.approx(0, abs=1e-6)
     assert (rt.series("Generator", "status").to_numpy() >= status.to_numpy() - 1e-9).all()
     assert settlement.cash_flows.loc["Generator", "make_whole"].min() >= 0
+
+
+def test_a_solved_pypsa_eur_plan_without_error_costs_what_it_planned(data):
+    n = pypsa.Network(data / "pypsa-eur" / "belgium-week-solved.nc")
+    weather = n.generators_t.p_max_pu * n.generators["p_nom"][n.generators_t.p_max_pu.columns]
+    triggers = {name: np.c_[mw, mw] for name, mw in weather.items()}
+    add_flexibility_options(n, triggers=triggers, sellers="all")
+    study = compare(n, ["flexibility_options"], weather, workers=1, progress=False)
+    assert study.summary["expected_cost"].item() == pytest.approx(
+        n.statistics.opex().sum(), rel=1e-3
+    )
+    assert "From the network's own solution" in study.notes[1]
+    emitted = n.generators["carrier"].map(n.carriers["co2_emissions"]) / n.generators["efficiency"]
+    assert study.limits["planned"].item() == pytest.approx((n.generators_t.p * emitted).sum().sum())
+
+
+def test_a_day_of_the_full_rts_gmlc_with_wind_solar_and_load_as_buyers():
+    pytest.importorskip("dispatches_data", reason="needs the extra `rts`")
+    n = examples.rts_gmlc(start="2020-04-10", days=1)
+    actuals = n.generators_t["actual"].join(n.loads_t["actual"])
+    assert actuals.shape == (24, 4 + 25 + 51)
+    designs = ["energy_only", "flexibility_options", "perfect_foresight"]
+    study = compare(n, designs, actuals, linearized_unit_commitment=True, workers=1, progress=False)
+    assert study.failed.empty
+    assert study.summary["expected_cost"].idxmin() == "perfect_foresight"
+    np.testing.assert_allclose(study.daily_margins.sum(axis=1), -study.daily["cost"])
