@@ -18,6 +18,7 @@ from pypsa_flexoptions.plugin.hook import extra_functionality
 from pypsa_flexoptions.plugin.ledger import settle
 from pypsa_flexoptions.plugin.results import audit, results
 from pypsa_flexoptions.plugin.simulate import simulate_real_time
+from pypsa_flexoptions.plugin.statistics import cash_flows
 from pypsa_flexoptions.report.page import write_report
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
@@ -32,6 +33,7 @@ __all__ = [
     "add_imbalance_reserves",
     "audit",
     "calibration",
+    "cash_flows",
     "compare",
     "examples",
     "extra_functionality",

@@ -3,39 +3,65 @@
 from __future__ import annotations
 
 import copy
+import json
 import logging
 import re
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import linopy
 import pandas as pd
+import pypsa
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
 PREFIX = "Flex-"  # of every variable and constraint that a design adds
 
+OWN = "own: "  # in a `Program`, before the name of each constraint that the user added
+
 # Families of PyPSA's constraints, by their names in the model.
 _UNIT = r"(Generator|Link|StorageUnit|Store)"
 _OPERATION = r"(p|p_dispatch|p_store|state_of_charge|e)"
 CAPACITY_ROWS = re.compile(
-    rf"{_UNIT}-((fix|ext|com|com-ext|com-mod)-{_OPERATION}-(lower|upper|current)|{_OPERATION}_set)"
+    rf"{_UNIT}-((fix|ext|com|com-ext|com-mod)-{_OPERATION}-(lower|upper|current)"
+    rf"(-bigM|-cap|-nonneg)?|{_OPERATION}_set)$"
 )
-RAMP_ROWS = re.compile(rf"{_UNIT}-(p-ramp_limit|com-partly|com-p-before)")
-BUDGET_ROWS = re.compile(r"Generator-e_sum_")
+RAMP_ROWS = re.compile(
+    rf"{_UNIT}-(p-ramp_limit_(up|down)(-(run|start|shut)-bigM)?"
+    r"|com-partly-(start-up|shut-down)|com-p-before)$"
+)
+BUDGET_ROWS = re.compile(r"Generator-e_sum_(min|max)$")
 GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
-BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance")
-FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s-|v_ang-)")
+BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance$")
+FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s|v_ang(-var)?)-(lower|upper)$")
+LOSS_ROWS = re.compile(r"(Line|Transformer)-loss_(tangents-\d+--?1|secants-\w+)$")
+CURVE_ROWS = re.compile(r"\w+-\w+_piecewise")
+_OTHER_ROWS = re.compile(
+    r"(Kirchhoff-Voltage-Law|(StorageUnit|Store)-energy_balance|(Line|Transformer)-loss_upper"
+    r"|\w+-com-(transition-(start-up|shut-down)|(up|down)-time)"
+    r"|\w+-(status|start_up|shut_down)-\w+-(fixed|variable)-upper"
+    r"|\w+-maint-(event-count|start-horizon|window|(mod)?status-(lb|le-maint|le-status))"
+    r"|\w+-maintcap_\w+|\w+-(ext-\w_nom-(lower|upper)|\w_nom_(set|modularity)))$"
+)
+KNOWN_ROWS = re.compile(
+    "|".join(
+        f"(?:{rows.pattern})"
+        for rows in (
+            *(CAPACITY_ROWS, RAMP_ROWS, BUDGET_ROWS, GLOBAL_ROWS, BALANCE_ROWS),
+            *(FLOW_ROWS, LOSS_ROWS, CURVE_ROWS, _OTHER_ROWS),
+        )
+    )
+)
+PHASE_SHIFT = "Transformer-phase_shift"
+_MADE = PREFIX + "made"  # among a model's parameters, so that its copies have it too
 # The one upper and one lower limit on the output of an ordinary generator.
 OUTPUT_ROWS = {
     side: [f"Generator-{kind}-p-{side}" for kind in ("fix", "ext", "com")]
     for side in ("upper", "lower")
 }
-# The types of GlobalConstraint that PyPSA builds: on operation, and on what is built.
-CAP_TYPES = ("primary_energy", "operational_limit")
-EXPANSION_TYPES = r".*_expansion_(cost_)?limit"
+CAP_TYPES = ("primary_energy", "operational_limit")  # the global constraints on operation
 FUEL_CURVE = "Generator-p_primary_piecewise"  # the fuel of a generator with an efficiency curve
 LEVELS = {"StorageUnit": "StorageUnit-state_of_charge", "Store": "Store-e"}
 MIN_DOWN_ROWS = "Generator-com-down-time"
@@ -48,6 +74,53 @@ class Accessor(OptimizationAccessor):
     @property
     def network(self) -> Network:
         return self._n
+
+
+def claim_rows(model: linopy.Model, names: Iterable[str] | None = None) -> None:
+    """Note that PyPSA or a design made these constraints; by default, all that there are."""
+    claimed = json.loads(model.parameters[_MADE].item()) if _MADE in model.parameters else []
+    model.parameters[_MADE] = json.dumps(
+        [*claimed, *(model.constraints if names is None else names)]
+    )
+
+
+def guess_rows(n: Network) -> list[str]:
+    """PyPSA's constraints in a model that others may have added to.
+
+    They are those with its names, and whatever precedes its nodal balance.
+    """
+    names, caps = list(n.model.constraints), n.c.global_constraints.static
+    first = next((i for i, name in enumerate(names) if BALANCE_ROWS.match(name)), 0)
+    built = {f"GlobalConstraint-{name}" for name in caps.index[is_built(caps["type"])]}
+    later = [
+        x for x in names[first:] if (x in built if GLOBAL_ROWS.match(x) else KNOWN_ROWS.match(x))
+    ]
+    return names[:first] + later
+
+
+def is_built(types: pd.Series) -> pd.Series:
+    """Which types of GlobalConstraint PyPSA makes a row of."""
+    pattern = "|".join([*CAP_TYPES, r".*_expansion_(cost_)?limit"])
+    return types.astype(str).str.fullmatch(pattern).fillna(False).astype(bool)
+
+
+def families(model: linopy.Model, pattern: re.Pattern[str] | str = "") -> list[str]:
+    """The claimed constraints whose names start with the pattern."""
+    claimed = set(json.loads(model.parameters[_MADE].item()))
+    return [name for name in model.constraints if name in claimed and re.match(pattern, name)]
+
+
+def changed_options() -> dict[str, Any]:
+    """The settings of `pypsa.options` that differ from their defaults, by their paths."""
+
+    def walk(node: Any, path: str) -> Iterator[tuple[str, Any]]:
+        for name, child in node._children.items():
+            if hasattr(child, "_children"):
+                yield from walk(child, f"{path}{name}.")
+            elif child.value != child._default:
+                yield path + name, child.value
+
+    return dict(walk(pypsa.options, ""))
 
 
 def attached_model(n: Network) -> linopy.Model | None:
@@ -98,9 +171,13 @@ def quiet(*others: str) -> Iterator[None]:
 
 @contextmanager
 def without_remarks_on(prefix: str) -> Iterator[None]:
-    """PyPSA logs each variable that it cannot write to the network. We write ours ourselves."""
+    """PyPSA logs each variable and dual that it cannot write to the network. We write our own."""
 
     def is_about_others(record: logging.LogRecord) -> bool:
+        if "shadow-prices" in str(record.msg) and isinstance(record.args, tuple) and record.args:
+            others = [x for x in str(record.args[0]).split(", ") if not x.startswith(prefix)]
+            record.args = (", ".join(others),)
+            return bool(others)
         return f"'{prefix}" not in record.getMessage()
 
     logger = logging.getLogger(OptimizationAccessor.__module__)

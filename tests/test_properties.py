@@ -148,7 +148,7 @@ def test_the_pool_rule_is_equations_16_to_22_for_any_actuals_and_prices():
     strike = np.sort(rng.uniform(0, 90, (count, sellers, 2)))[..., ::-1]
     available, price = rng.uniform(0, 110, (count, buyers)), rng.uniform(-50, 150, (count, 1))
     zones = np.zeros(sellers, int), np.zeros(buyers, int)
-    book = products.Book(sold, strike, zones[0], bought, triggers, zones[1], 1)
+    book = products.Book(sold, strike[..., None], zones[0], bought, triggers, zones[1], 1)
     found = products.payoffs(book, available, price.repeat(sellers, axis=1), price)
 
     for t, way, r in np.ndindex(count, 2, 3):

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.checks import sellers
+from pypsa_flexoptions.checks import fast_starts, horizon, sellers
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
 from pypsa_flexoptions.day_ahead.awards import Cleared
@@ -28,10 +28,14 @@ def broken_limits(n: Network, cleared: Cleared) -> pd.DataFrame:
         _check_cover if cleared.market.rules.kind == OPTIONS else _check_requirements,
         sellers.check_awards,
         sellers.check_output,
+        fast_starts.check_starts,
         sellers.check_ramps_between,
         sellers.check_budgets,
         sellers.check_sources,
+        horizon.check_caps,
         _check_grid,
+        _check_link_ramps,
+        _check_shifters,
     ):
         findings += check(evidence)
     return pd.concat([_as_table(finding, rows) for finding in findings], ignore_index=True)
@@ -94,3 +98,22 @@ def _check_grid(e: Evidence) -> Iterator[Finding]:
     found = overloads(e.n, e.market, e.awards, PowerFlow(e.n, e.market.grid))
     for component, (names, excess) in found.items():
         yield Finding("overload", component, names, excess)
+
+
+def _check_link_ramps(e: Evidence) -> Iterator[Finding]:
+    """Transmission links that re-dispatch by level keep their ramp limits."""
+    grid = e.market.grid
+    if e.market.deliverable:
+        who = np.full(len(grid.links), "Link", object), grid.links.to_numpy(object)
+        status = np.where(e.given(*who, "committable") == 1, e.solved(*who, "status"), 1.0)
+        levels = e.solved(*who, "p")[..., None] + e.awards.link_moves
+        yield Finding("ramp_between", *who, sellers.ramp_excess(e, *who, levels, status))
+
+
+def _check_shifters(e: Evidence) -> Iterator[Finding]:
+    """In degrees."""
+    names = e.market.grid.shifters.to_numpy(object)
+    who = np.full(len(names), "Transformer", object), names
+    angle = np.nan_to_num(e.given(*who, "phase_shift_opt"))[..., None] + e.awards.phase_moves
+    least, most = (e.given(*who, f"phase_shift_{end}")[..., None] for end in ("min", "max"))
+    yield Finding("phase_shift", *who, np.maximum(angle - most, least - angle))

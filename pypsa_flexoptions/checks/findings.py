@@ -26,7 +26,7 @@ class Evidence:
 
     def __init__(self, n: Network, cleared: Cleared) -> None:
         self.n, self.market, self.awards = n, cleared.market, cleared.awards
-        self.schedule = cleared.awards.schedule
+        self.schedule, self.solves = cleared.awards.schedule, cleared.solves
         self.deviation = self.awards.deviation(self.market)
 
     def given(self, components: np.ndarray, names: np.ndarray, attr: str) -> np.ndarray:
@@ -36,6 +36,13 @@ class Evidence:
             own = components == component
             values[:, own] = dense(self.n, component, attr, names[own], self.market.snapshots)
         return values
+
+    def in_service(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """The share of capacity that maintenance leaves."""
+        taken = self.given(components, names, "maintenance_pu") * self.solved(
+            components, names, "maintenance"
+        )
+        return 1 - np.where(self.given(components, names, "maintainable") == 1, taken, 0.0)
 
     def solved(self, components: np.ndarray, names: np.ndarray, attr: str) -> np.ndarray:
         return self.schedule.pick(components + f"-{attr}", names).clip(-HUGE, HUGE)

@@ -60,6 +60,7 @@ def overloads(
     count, buses, levels = injection.shape
     change = power_flow.flows(injection.transpose(1, 0, 2).reshape(buses, -1))
     change = change.reshape(len(change), count, levels).transpose(1, 0, 2)
+    change += np.einsum("bk,tks->tbs", power_flow.per_degree, awards.phase_moves)
     for component, names in power_flow.names.items():
         own, change = change[:, : len(names)], change[:, len(names) :]
         limit = _times(

@@ -33,8 +33,10 @@ def check_output(e: Evidence) -> Iterator[Finding]:
     least, most = e.given(*who, "p_min_pu"), e.given(*who, "p_max_pu")
     most = np.where(offers.mode == CHARGING, -least, most)
     least = np.where(offers.component == "StorageUnit", 0, least)
-    running = e.solved(*who, "p_nom") * e.schedule.status(market.offers)
+    running = e.solved(*who, "p_nom") * e.schedule.status(market.offers) * e.in_service(*who)
     least, most = least * running, most * running
+    fixed = np.where(offers.component == "StorageUnit", np.nan, e.given(*who, "p_set"))
+    least, most = np.fmax(least, fixed), np.fmin(most, fixed)
     if (renewable := offers.mode == CURTAILED).any():
         mean = np.maximum(
             e.schedule.triggers(market.buyers) @ market.probabilities, buyers.must_take
@@ -47,10 +49,24 @@ def check_output(e: Evidence) -> Iterator[Finding]:
 
 def check_ramps_between(e: Evidence) -> Iterator[Finding]:
     """Ramps, starts and stops from one snapshot to the next, with the awards exercised."""
-    market, offers = e.market, e.market.offers
-    who = offers.component, offers.name
-    levels, status = _by_level(e), e.schedule.status(market.offers)
-    before = levels[:-1, :, ::-1] if market.rules.ramp_between == "worst_case" else levels[:-1]
+    offers = e.market.offers
+    who, worst = (offers.component, offers.name), e.market.rules.ramp_between == "worst_case"
+    excess = ramp_excess(e, *who, _by_level(e), e.schedule.status(offers), worst)
+    excess[:, np.isin(offers.mode, (OFFLINE, CURTAILED))] = 0
+    yield Finding("ramp_between", *who, excess)
+
+
+def ramp_excess(
+    e: Evidence,
+    components: np.ndarray,
+    names: np.ndarray,
+    levels: np.ndarray,
+    status: np.ndarray,
+    worst: bool = False,
+) -> np.ndarray:
+    """Snapshots x names x levels: how far each step to these `levels` is beyond the limits."""
+    who = components, names
+    before = levels[:-1, :, ::-1] if worst else levels[:-1]
     capacity, excess = e.solved(*who, "p_nom")[1:], np.zeros(levels.shape)
     for way, edge, sign, on in (
         ("up", "start_up", 1, status[:-1]),
@@ -62,10 +78,9 @@ def check_ramps_between(e: Evidence) -> Iterator[Finding]:
         per_unit = np.nan_to_num(running, nan=1) * on + np.nan_to_num(switching, nan=1) * switched
         limit = np.where(np.isnan(running) & np.isnan(switching), np.inf, per_unit * capacity)
         excess[1:] = np.maximum(excess[1:], sign * (levels[1:] - before) - limit[..., None])
-    follows = np.diff(e.n.snapshots.get_indexer(market.snapshots)) == 1
+    follows = np.diff(e.n.snapshots.get_indexer(e.market.snapshots)) == 1
     excess[1:][~follows] = 0
-    excess[:, np.isin(offers.mode, (OFFLINE, CURTAILED))] = 0
-    yield Finding("ramp_between", *who, excess)
+    return excess
 
 
 def check_budgets(e: Evidence) -> Iterator[Finding]:

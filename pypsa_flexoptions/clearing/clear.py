@@ -7,7 +7,8 @@ from dataclasses import dataclass, replace
 from pypsa_flexoptions.clearing.head_start import start_deliverable
 from pypsa_flexoptions.clearing.virtual import VirtualBidder
 from pypsa_flexoptions.day_ahead.awards import Awards, read_awards
-from pypsa_flexoptions.day_ahead.delivery import FlowLimits
+from pypsa_flexoptions.day_ahead.exercise import on_curves
+from pypsa_flexoptions.day_ahead.flow_limits import FlowLimits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import RESERVES
@@ -24,6 +25,7 @@ class Solved:
     program: Program  # as it was last solved
     solution: Solution
     awards: Awards | None = None  # None if the solve failed
+    limits: FlowLimits | None = None
 
 
 def clear(
@@ -35,7 +37,7 @@ def clear(
     window: Window,
 ) -> Solved:
     """Nobody bids virtually in the window's look-ahead."""
-    search = Search(program, choice.for_task("day ahead"))
+    search, limits = Search(program, choice.for_task("day ahead")), None
     if market.deliverable and market.tiers.size:
         search.lazy = limits = FlowLimits(program, market.grid, power_flow)
         if program.is_large_and_loose():
@@ -49,7 +51,8 @@ def clear(
             return Solved(search.program, relaxation)
     if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
         return Solved(search.program, solution)
+    solution = on_curves(search.program, solution, market)
     awards = read_awards(search.program, solution, market, lay)
     if bidder is not None:
         awards = replace(awards, foreseen=bidder.foresee(awards.schedule))
-    return Solved(search.program, solution, awards)
+    return Solved(search.program, solution, awards, limits)

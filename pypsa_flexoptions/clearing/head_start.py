@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.day_ahead.delivery import FlowLimits
+from pypsa_flexoptions.day_ahead.flow_limits import FlowLimits
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving import bases
 from pypsa_flexoptions.solving.program import Basis, Program, put, take

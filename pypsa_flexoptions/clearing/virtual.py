@@ -65,7 +65,9 @@ class VirtualBidder:
             if not (solution := search.relaxation()).ok:
                 return solution
             schedule = read_dispatch(search.program, solution, market.system)
-            expected = (self._prices(schedule) @ market.probabilities)[:binding]
+            if isinstance(prices := self._prices(schedule), Solution):
+                return prices
+            expected = (prices @ market.probabilities)[:binding]
             excess = market.grid.zone_mean(schedule.prices)[:binding] - expected
             settled, traded = np.abs(excess) <= _TOLERANCE, take(solution.x, columns[:binding])
             least = np.where(excess > _TOLERANCE, position, least)
@@ -87,12 +89,17 @@ class VirtualBidder:
         market = self._market
         beyond = 2 * market.system.lost_load * np.ones(schedule.prices.shape)
         low, high = self._prices(schedule, -beyond), self._prices(schedule, beyond)
+        if isinstance(low, Solution) or isinstance(high, Solution):
+            return np.zeros((len(market.snapshots), len(market.grid.zones), len(self._solvers)))
         day_ahead = market.grid.zone_mean(schedule.prices)
         share = ratio(day_ahead - low @ market.probabilities, (high - low) @ market.probabilities)
         return low + share.clip(0, 1)[..., None] * (high - low) - day_ahead[..., None]
 
-    def _prices(self, schedule: Dispatch, aim: np.ndarray | None = None) -> np.ndarray:
-        """Snapshots x zones x levels: the real-time prices; those nearest to `aim`, if given."""
+    def _prices(self, schedule: Dispatch, aim: np.ndarray | None = None) -> np.ndarray | Solution:
+        """Snapshots x zones x levels: the real-time prices; those nearest to `aim`, if given.
+
+        Else the solve that failed.
+        """
         market, real_time, system = self._market, self._real_time, self._market.system
         scheduled, size = real_time.scheduled(schedule), schedule.buyer_size(market.buyers)
         triggers, prices = schedule.triggers(market.buyers), []
@@ -102,7 +109,8 @@ class VirtualBidder:
             )
             program = real_time.facing(scheduled, available, size)
             solution = solver.solve(program if aim is None else real_time.aimed(program, aim))
-            solution.require(f"The real time that the virtual bidder expects at level {level + 1}")
+            if not solution.ok:
+                return solution
             prices.append(market.grid.zone_mean(as_prices(solution, real_time.balance, system)))
         return np.stack(prices, axis=-1)
 

@@ -36,6 +36,7 @@ class Awards(Timed):
     self_hedged: np.ndarray  # under reserves: the shortage on the demand curve
     prices: np.ndarray  # by bus, per MW and hour
     link_moves: np.ndarray  # snapshots x transmission links x levels
+    phase_moves: np.ndarray  # snapshots x shifters x levels, in degrees
     virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
     foreseen: np.ndarray  # snapshots x zones x levels: its real-time price less the day-ahead one
     unmet: np.ndarray  # snapshots x zones: MW of the soft balance
@@ -87,6 +88,9 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         self_hedged=_clean(self_hedged),
         prices=_tier_prices(program, solution, market),
         link_moves=value("link_move", len(grid.links), len(market.exercise)),
+        phase_moves=value("phase_move", len(market.exercise), len(grid.shifters)).transpose(
+            0, 2, 1
+        ),
         virtual=value("virtual", len(grid.zones)),
         foreseen=np.zeros((count, len(grid.zones), len(market.probabilities))),
         unmet=value("unmet", len(grid.zones)),
@@ -108,6 +112,7 @@ def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
         self_hedged=buyers,
         prices=np.zeros((count, len(grid.buses), 2, 0)),
         link_moves=np.zeros((count, len(grid.links), 1)),
+        phase_moves=np.zeros((count, len(grid.shifters), 1)),
         virtual=zones,
         foreseen=np.zeros((*zones.shape, len(market.probabilities))),
         unmet=zones,
@@ -150,17 +155,6 @@ def _tier_prices(program: Program, solution: Solution, market: Market) -> np.nda
     if (injection := program.rows.get(PREFIX + "injection")) is not None:
         congestion = as_prices(solution, injection.ordered("name", "level"), market.system)
         prices += np.tensordot(congestion, market.exercise, 1)
-    return prices
-
-
-def cap_prices(program: Program, solution: Solution) -> dict[str, float]:
-    """A cap holds for the schedule and in expectation. Its price is the sum of both duals."""
-    prices = {}
-    for name in filter(_pypsa.GLOBAL_ROWS.match, program.rows):
-        rows = [program.rows.get(prefix + name) for prefix in ("", PREFIX + "expected-")]
-        prices[name] = float(
-            sum(take(solution.duals, b.index).sum() for b in rows if b is not None)
-        )
     return prices
 
 

@@ -4,26 +4,31 @@ from __future__ import annotations
 
 from dataclasses import replace
 
+import numpy as np
+import pypsa
 from linopy import Model
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
-from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, total
+from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.system.grid import PASSIVE
 
 
 def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:
     """Add the design's variables, rows and costs: (3)-(13) for options, (23)-(31) for reserves."""
-    if market.deliverable and {"Line-loss", "Transformer-loss"} & set(m.variables):
-        raise InputError(
-            "`deliverability` is not supported with `transmission_losses`: its flows are those of "
-            "a lossless grid. Leave one of the two out."
-        )
-    lay = Layout(m, market)
+    _check_rows_are_known(m, market)
+    lay, before = Layout(m, market), set(m.constraints)
+    _add_market(m, market, lay, earlier)
+    _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
+    return lay
+
+
+def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier | None) -> None:
     triggers, zone = market.buyers.triggers, market.grid.zone
     is_options = market.rules.kind == OPTIONS
     mean = market.buyers.mean(market.probabilities)
@@ -31,7 +36,7 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
     buyers.limit_schedules(m, market, lay, most)
     buyers.schedule_loads(m, market, lay, least, most)
     if market.tiers.empty:
-        return lay
+        return
 
     demand = (buyers.option_demand if is_options else buyers.reserve_demand)(m, market, lay)
     supply = sellers.supply(m, market, lay)
@@ -53,6 +58,7 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
             surplus -= links.losses
             costs.append(links.cost)
             moves.append(links.move)
+        delivery.move_shifters(m, market, lay)
         if losses.has_losses_to_shift(market):
             shifted, tie_break = losses.shift_losses(m, market, lay)
             surplus -= shifted
@@ -60,9 +66,30 @@ def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = 
         delivery.balance_buses(m, market, lay, exercised)
     constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
 
-    if is_options and any(map(_pypsa.GLOBAL_ROWS.match, m.constraints)):
+    if is_options and _pypsa.families(m, _pypsa.GLOBAL_ROWS):
         one = array(1.0, axis("level", [1]))
         expected = [replace(x, change=(x.change * lay.chance).sum("level") * one) for x in moves]
         hold_at_each_level(m, "expected", _pypsa.GLOBAL_ROWS, expected)
     add_costs(m, lay.weight, costs)
-    return lay
+
+
+def _check_rows_are_known(m: Model, market: Market) -> None:
+    """A limit of PyPSA's that we do not know would not hold under exercise."""
+    unknown = [name for name in _pypsa.families(m) if not _pypsa.KNOWN_ROWS.match(name)]
+    if not unknown:
+        return
+    buyers, grid = market.buyers, market.grid
+    moving = [
+        *((part.variable, part.name) for part in (market.offers, market.draws)),
+        (buyers.component + "-p", buyers.name),
+    ]
+    if market.deliverable:
+        moving += [("Link-p", grid.links), *((f"{c}-s", market.names[c]) for c in PASSIVE)]
+    labels = np.concatenate([labels_of(m, *part).ravel() for part in moving])
+    touching = [x for x in unknown if np.isin(m.constraints[x].vars, labels[labels >= 0]).any()]
+    if touching:
+        raise InputError(
+            f"PyPSA {pypsa.__version__} built the constraint {some(touching)} on a participant, "
+            "and this release of pypsa-flexoptions does not know it, so it could not hold it "
+            "when options are exercised. Upgrade pypsa-flexoptions, or use an earlier PyPSA."
+        )

@@ -8,7 +8,7 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX
+from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, families
 from pypsa_flexoptions.day_ahead.algebra import (
     add_to_rows,
     array,
@@ -62,7 +62,7 @@ def schedule_loads(
         bounds = least - buyers.forecast, most - buyers.forecast
         shift = variable(m, "load_shift", [lay.snapshot, lay.buyer], *bounds, buyers.is_load)
         at_buses = total(shift, "buyer", buyers.bus, lay.bus)
-        for family in list(filter(BALANCE_ROWS.match, m.constraints)):
+        for family in families(m, BALANCE_ROWS):
             add_to_rows(m, family, at_buses)
 
 
@@ -193,7 +193,7 @@ def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpr
     grid = market.grid
     supply = variable(m, name, [lay.snapshot, lay.zone], -np.inf, where=_trading(market))
     at_buses = gather(supply, "zone", grid.zone, lay.bus) * lay.by(grid.hub, lay.bus)
-    for family in list(filter(BALANCE_ROWS.match, m.constraints)):
+    for family in families(m, BALANCE_ROWS):
         add_to_rows(m, family, at_buses)
     return supply
 

@@ -1,4 +1,4 @@
-"""Deliverability: every branch keeps within its limits at every level."""
+"""Deliverability: what exercise injects at each bus, and how links and phase shifters follow."""
 
 from __future__ import annotations
 
@@ -6,14 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 from linopy import LinearExpression, Model
-from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.algebra import (
     array,
     axis,
     constrain,
+    existing,
     labels_of,
     total,
     variable,
@@ -21,11 +20,6 @@ from pypsa_flexoptions.day_ahead.algebra import (
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.solving.program import Program, entries, take
-from pypsa_flexoptions.system.grid import Grid, PowerFlow
-
-_TOLERANCE = 1e-6  # MW
-_NEARLY = 0.02  # of a limit: adding these too saves rounds
 
 
 @dataclass(frozen=True)
@@ -73,6 +67,24 @@ def _tiers_for_levels(tiers: int) -> np.ndarray:
     return options
 
 
+def move_shifters(m: Model, market: Market, lay: Layout) -> None:
+    """Controlled phase shifters take a new angle at each level, within their range."""
+    if (names := market.grid.shifters).empty:
+        return
+    shifter, angle = axis("name", names), m[_pypsa.PHASE_SHIFT]
+    change = variable(m, "phase_move", [lay.snapshot, shifter, lay.level], -np.inf)
+    moved = change + existing(m, _pypsa.PHASE_SHIFT, names.to_numpy(), [lay.snapshot, shifter])
+    for side, bound, sign in (("lower", angle.lower, ">="), ("upper", angle.upper, "<=")):
+        limit = bound.sel(name=names).transpose("snapshot", "name").to_numpy()
+        constrain(
+            m,
+            f"phase-{side}",
+            moved - lay.by(np.nan_to_num(limit, posinf=0, neginf=0), shifter),
+            sign,
+            lay.by(np.isfinite(limit), shifter),
+        )
+
+
 def balance_buses(m: Model, market: Market, lay: Layout, exercised: LinearExpression) -> None:
     """What exercise injects at each bus. Within an island it must add up to nothing."""
     grid = market.grid
@@ -82,58 +94,3 @@ def balance_buses(m: Model, market: Market, lay: Layout, exercised: LinearExpres
     if len(grid.links):  # without links, the zones' balances say the same
         island = axis("island", grid.island.max().item() + 1)
         constrain(m, "island", total(injection, "name", grid.island, island), "=")
-
-
-class FlowLimits:
-    """PyPSA's limits on lines and transformers, at every level, added as they are found broken.
-
-    Few of them ever bind, and each is a dense row, so writing them all out is far slower.
-    """
-
-    def __init__(self, program: Program, grid: Grid, power_flow: PowerFlow) -> None:
-        self.power_flow = power_flow
-        self._injection = program.columns[PREFIX + "injection"].index  # snapshot, level, bus
-        flows = np.hstack([program.positions(f"{c}-s", x) for c, x in power_flow.names.items()])
-        watched = [(c, name) in grid.watched for c, x in power_flow.names.items() for name in x]
-        marked = np.zeros(len(program.cost) + 1, bool)
-        marked[flows[:, np.array(watched, bool)]] = True
-        rows = program.rows_like(_pypsa.FLOW_ROWS) & program.rows_touching(marked[:-1])
-        self._limits = program.matrix[rows]
-        self._bounds = program.row_lower[rows], program.row_upper[rows]
-        on_flows = self._limits[:, flows.ravel()].tocoo()
-        snapshot, branch = np.divmod(on_flows.col, max(flows.shape[1], 1))
-        self._by_flow = on_flows.tocsr()
-        self._by_branch = entries(
-            (rows.sum(), flows.shape[1]), (on_flows.row, branch, on_flows.data)
-        )
-        self.snapshot = np.zeros(rows.sum(), int)
-        self.snapshot[on_flows.row] = snapshot
-        self.rows = np.full((rows.sum(), self._injection.shape[1]), -1)  # of those that were added
-
-    def __call__(self, program: Program, x: np.ndarray) -> Program | None:
-        """The program with the limits that `x` breaks, and those it nearly does; else None."""
-        if not (self.near(x, 0.0) & (self.rows < 0)).any():
-            return None
-        return self.add(program, self.near(x, _NEARLY) & (self.rows < 0))
-
-    def near(self, x: np.ndarray, margin: float) -> np.ndarray:
-        """Limits x levels: those that `x` breaks, or comes within this share of."""
-        if not self.rows.size:
-            return self.rows >= 0
-        snapshots, levels, buses = self._injection.shape
-        change = self.power_flow.flows(take(x, self._injection).reshape(-1, buses).T)
-        change = change.reshape(-1, snapshots, levels).transpose(1, 0, 2).reshape(-1, levels)
-        loading = (self._limits @ x)[:, None] + self._by_flow @ change
-        lower, upper = (bound[:, None] for bound in self._bounds)
-        size = np.nan_to_num(np.minimum(abs(lower), abs(upper)), posinf=0)
-        return np.maximum(loading - upper, lower - loading) > _TOLERANCE - margin * size
-
-    def add(self, program: Program, limits: np.ndarray) -> Program:
-        """The program with the marked limits (limits x levels)."""
-        row, level = np.nonzero(limits)
-        self.rows[row, level] = len(program.row_lower) + np.arange(len(row))
-        factors = self.power_flow.factors(self._by_branch[row])
-        factors[np.abs(factors) < 1e-9] = 0
-        place = np.arange(len(row))[:, None], self._injection[self.snapshot[row], level]
-        added = self._limits[row] + entries((len(row), len(program.cost)), (*place, factors))
-        return program.with_rows(sparse.csr_array(added), *(bound[row] for bound in self._bounds))

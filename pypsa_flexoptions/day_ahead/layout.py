@@ -30,7 +30,8 @@ class Layout:
         self.alone, self.plain = _kinds_of_offer(m, market)
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
         must_take = np.any(buyers.must_take > 0, axis=0)
-        self.pool_of, first_buyer = _alike(place[buyers.bus], must_take, buyers.scarcity)
+        apart = must_take | bool(market.rules.under_exercise)
+        self.pool_of, first_buyer = _alike(place[buyers.bus], apart, buyers.scarcity)
         strike = offers.bid * (market.rules.kind == OPTIONS)
         self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
@@ -68,6 +69,9 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     rates = stock_rates(market.system.stocks, offers, market.draws, market.hours)
     drawing = [*market.draws.offer, *(offer for offer, _, _ in rates)]
     alone = ramps | capped | np.isin(np.arange(len(offers)), drawing)
+    alone |= (market.curves.find(offers.variable, offers.name) >= 0) | bool(
+        market.rules.under_exercise
+    )
     ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
     output_limits = _rows_on(m, labels, re.compile(f"({ordinary})$"))
     limits = _rows_on(m, labels, _pypsa.CAPACITY_ROWS) + _rows_on(m, labels, _pypsa.BUDGET_ROWS)
@@ -83,7 +87,7 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
 def _rows_on(m: Model, labels: np.ndarray, families: re.Pattern[str]) -> np.ndarray:
     """In how many of these constraints each variable stands, in a row with a finite bound."""
     count = np.zeros(labels.shape, int)
-    for family in filter(families.match, m.constraints):
+    for family in _pypsa.families(m, families):
         rows = m.constraints[family].data
         live = rows["vars"].where((rows["labels"] >= 0) & np.isfinite(rows["rhs"]), -1)
         count += np.isin(labels, live.to_numpy())

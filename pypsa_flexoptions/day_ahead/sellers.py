@@ -122,6 +122,16 @@ def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpressi
         constrain(m, "offline-rested", up - rested * most, "<=", bound_by_down_time)
     constrain(m, "offline", up - stopped * most, "<=", ~bound_by_down_time)
 
+    in_repair = labels_of(m, "Generator-maintenance", offers.name[members])
+    if (in_repair >= 0).any():
+        capacity = lay.by(offers.capacity[:, members], unit)
+        lost = expression(m, [lay.snapshot, unit], in_repair[..., None]) * array(
+            offers.derating[members], unit
+        )
+        constrain(
+            m, "offline-maintenance", up - (1 - lost) * capacity, "<=", lay.by(in_repair >= 0, unit)
+        )
+
 
 def limit_moves(
     m: Model, market: Market, lay: Layout, supplied: Supply, earlier: Earlier | None

@@ -14,7 +14,7 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions._pypsa import families
 from pypsa_flexoptions.day_ahead.algebra import (
     TERM,
     axis,
@@ -56,7 +56,7 @@ def _copies(
     m: Model, rows: re.Pattern[str], moves: Sequence[Move], worst: bool
 ) -> Iterator[tuple[str, list[tuple[str, LinearExpression, xr.DataArray]]]]:
     tables = [_Table(m, move) for move in moves if (move.labels >= 0).any()]
-    for family in [f for f in m.constraints if rows.match(f) and not f.startswith(PREFIX)]:
+    for family in families(m, rows):
         data = m.constraints[family].data
         if "name" in data.dims and tables:
             hit = xr.DataArray(

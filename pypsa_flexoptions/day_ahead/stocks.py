@@ -7,12 +7,12 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.day_ahead.exercise import expected_moves, sold_columns
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
-from pypsa_flexoptions.solving.program import Program, entries, put
+from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.steering import Window, steered
 
@@ -21,7 +21,7 @@ def priced_in_study(program: Program, market: Market, lay: Layout, window: Windo
     """Every stock is steered towards the plan's path."""
     system = market.system
     scheduled = system.stocks.as_rows(program)
-    expected = scheduled + scheduled @ _expected_moves(program, market, lay)
+    expected = scheduled + scheduled @ expected_moves(program, market, lay)
     target = system.plan.path.total + window.behind
     return steered(
         _at_strikes(program, market, lay), system, window, expected, target, system.plan.priced
@@ -36,7 +36,7 @@ def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier
     system, draws = market.system, market.draws
     stocks = system.stocks
     scheduled = stocks.as_rows(program)
-    expected = scheduled @ _expected_moves(program, market, lay)
+    expected = scheduled @ expected_moves(program, market, lay)
     expected += sparse.diags_array(1.0 * ~stocks.cyclic) @ scheduled
     target = np.where(stocks.cyclic, 0.0, system.plan.path.total)
     if earlier is not None and market.rules.kind == OPTIONS:  # the windows before paid for theirs
@@ -50,12 +50,6 @@ def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier
     )
 
 
-def _sold(program: Program, market: Market, lay: Layout) -> np.ndarray:
-    """Snapshots x offers x directions x tiers: the columns of the offers that have their own."""
-    sold = program.columns[PREFIX + "sold"].index[:, lay.group_of]
-    return np.where(lay.alone[:, None, None], sold, -1)
-
-
 def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:
     """The model charges a given strike in full, though it includes the worth of stored energy."""
     offers = market.offers
@@ -64,23 +58,5 @@ def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:
         return program
     added = np.zeros(len(program.cost))
     per_mw = (SIGN * correction * market.weight[..., None])[..., None] * market.odds
-    put(added, _sold(program, market, lay), per_mw)
+    put(added, sold_columns(program, market, lay), per_mw)
     return replace(program, cost=program.cost + added)
-
-
-def _expected_moves(program: Program, market: Market, lay: Layout) -> sparse.csr_array:
-    """Columns x columns: how far exercise is expected to move each of PyPSA's variables."""
-    size, offers, draws = len(program.cost), market.offers, market.draws
-    if market.rules.kind != OPTIONS:
-        return sparse.csr_array((size, size))
-    sold, chance = _sold(program, market, lay), SIGN[:, None] * market.odds
-    output = program.columns_of(offers.variable, offers.name)
-    source = program.columns_of(draws.variable, draws.name)
-    fuel = np.where(draws.is_stored, -1, source)
-    terms = [
-        (output[..., None, None], sold, chance / offers.factor[..., None, None]),
-        (fuel[..., None, None], sold[:, draws.offer], chance * draws.rate[..., None, None]),
-    ]
-    if (drift := program.columns.get(PREFIX + "drift")) is not None:
-        terms.append((source[:, draws.sources()[1], None], drift.index, market.probabilities))
-    return entries((size, size), *terms)

@@ -39,6 +39,10 @@ def _is_soft_balance(value: Any) -> bool:
     return pair and all(map(_at_least_zero, value)) and value[1] > 0
 
 
+def _is_names(value: Any) -> bool:
+    return isinstance(value, str | list | tuple) and all(isinstance(name, str) for name in value)
+
+
 def _one_of(*words: str) -> Callable[[Any], bool]:
     return lambda value: isinstance(value, str) and value in words
 
@@ -49,6 +53,11 @@ _RULES: dict[str, tuple[Any, Any, str]] = {
     "soft_balance": (_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)"),
     "ramp_between": (_one_of("same_level", "worst_case"), str, "same_level or worst_case"),
     "commitment": (_one_of("exact", "rounded"), str, "exact or rounded"),
+    "under_exercise": (
+        _is_names,
+        lambda v: (v,) if isinstance(v, str) else tuple(v),
+        "names of constraints",
+    ),
     "virtual_bidder": (lambda v: isinstance(v, bool | np.bool_), bool, "True or False"),
     "virtual_rounds": (lambda v: isinstance(v, Integral) and int(v) > 0, int, "1 or more"),
 }

@@ -15,8 +15,9 @@ from pypsa_flexoptions.design.selection import BRANCHES
 from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, SCARCITY_UP, Rules
-from pypsa_flexoptions.errors import Problems
+from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
 from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
 from pypsa_flexoptions.system.offers import Draws, Offers
@@ -40,6 +41,7 @@ class Market(Timed):
     buyers: Buyers
     offers: Offers
     draws: Draws
+    curves: Curves
 
     @property
     def snapshots(self) -> pd.Index:
@@ -128,6 +130,14 @@ def read_market(
     )
     choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     offers, draws = read_sellers(choice, snapshots)
+    curves = read_curves(
+        n,
+        np.r_[offers.variable, draws.variable],
+        np.r_[offers.name, draws.name],
+        snapshots,
+        problems,
+    )
+    _check_strikes_on_curves(offers, draws, curves, problems)
     problems.raise_any()
     if system is None:
         system = read_system(
@@ -137,11 +147,12 @@ def read_market(
             buyers,
             offers,
             draws,
+            curves,
             shedding[electric],
             np.array(design.rules.probabilities),
             design.rules.soft_balance,
         )
-    return Market(system, design.rules, design.deliverable, grid, buyers, offers, draws)
+    return Market(system, design.rules, design.deliverable, grid, buyers, offers, draws, curves)
 
 
 def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:
@@ -157,3 +168,16 @@ def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:
             else listed.members(n, c, "deliverability", problems)
         )
     )
+
+
+def _check_strikes_on_curves(
+    offers: Offers, draws: Draws, curves: Curves, problems: Problems
+) -> None:
+    curved = curves.find(offers.variable, offers.name) >= 0
+    curved[draws.offer[curves.find(draws.variable, draws.name) >= 0]] = True
+    if (given := curved & offers.given.any(axis=(0, 2))).any():
+        problems.add(
+            f"{some(offers.labels[given].unique())} has a piecewise or quadratic cost, its own or "
+            "its fuel's, and offers each segment at its cost. Give `strike_up` and `strike_down` "
+            "by name, to other sellers only."
+        )

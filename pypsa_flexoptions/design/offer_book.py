@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.system.curves import linear_cost
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, Draws, Offers
 from pypsa_flexoptions.system.tables import dense, describe
@@ -29,6 +30,10 @@ class OfferBook:
 
     def dense(self, component: str, attr: str, names: pd.Index | list[str]) -> np.ndarray:
         return dense(self.n, component, attr, names, self.snapshots)
+
+    def cost(self, component: str, names: pd.Index | list[str]) -> np.ndarray:
+        """The linear part. The market charges for a curve level by level."""
+        return linear_cost(self.n, component, names, self.snapshots)
 
     def draft(
         self,
@@ -59,7 +64,10 @@ class OfferBook:
             variable=np.full(len(names), variable, object),
             bus=self.grid.at(units["bus"]),
             committable=np.asarray(units.get("committable", np.zeros(len(names))), bool),
+            derating=np.asarray(units.get("maintenance_pu", np.zeros(len(names))), float),
             extendable=units["p_nom_extendable"].to_numpy(bool),
+            capacity=self.dense(component, "p_max_pu", names)
+            * units["p_nom"].to_numpy().clip(max=1e30),
             factor=factors,
             cost=cost,
             given=strike != _NOT_GIVEN,

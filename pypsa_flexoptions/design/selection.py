@@ -22,7 +22,7 @@ class Choice:
     """Components picked by name, and carriers whose members are looked up at each solve."""
 
     names: tuple[Key, ...] = ()
-    carriers: tuple[str, ...] = ()
+    carriers: tuple[str | Key, ...] = ()  # of all components, or as (component, carrier)
 
     def named(self, n: Network, component: str, what: str, problems: Problems) -> pd.Index:
         """The active components of this kind that were picked by name."""
@@ -40,7 +40,12 @@ class Choice:
         static = active(n, component)
         picked = static.index.isin(self.named(n, component, what, problems))
         if "carrier" in static:
-            picked |= static["carrier"].isin(self.carriers).to_numpy()
+            own = [
+                x if isinstance(x, str) else x[1]
+                for x in self.carriers
+                if isinstance(x, str) or x[0] == component
+            ]
+            picked |= static["carrier"].isin(own).to_numpy()
         return static.index[picked]
 
 
@@ -57,11 +62,11 @@ def choose(
     """Read a selection. A name wins over a carrier, and the first of `components` over the rest."""
     known = {x for c in components for x in n.c[c].static.get("carrier", ())}
     names: list[Key] = []
-    carriers: list[str] = []
+    carriers: list[str | Key] = []
     for key, carrier_only in _entries(selection, components):
         if not carrier_only and (found := matches(n, key, components)):
             names.append(found[0])
-        elif isinstance(key, str) and key in known:
+        elif (isinstance(key, str) and key in known) or _is_carrier_of(n, key, components):
             carriers.append(key)
         else:
             problems.add(
@@ -69,6 +74,11 @@ def choose(
                 "and none of their carriers. Check the spelling."
             )
     return Choice(tuple(names), tuple(carriers))
+
+
+def _is_carrier_of(n: Network, key: Any, components: Sequence[str]) -> bool:
+    is_pair = isinstance(key, tuple) and len(key) == 2 and key[0] in components
+    return is_pair and key[1] in set(n.c[key[0]].static.get("carrier", ()))
 
 
 def _entries(selection: Any, components: Sequence[str]) -> list[tuple[Any, bool]]:

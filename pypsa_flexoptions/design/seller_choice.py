@@ -9,17 +9,18 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.design.buyers import nonlinear_cost, refuse
+from pypsa_flexoptions.design.buyers import refuse
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.curves import average_cost, has_cost_curve
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
 from pypsa_flexoptions.system.ports import link_ports
 from pypsa_flexoptions.system.storage import rechargeable_stores
-from pypsa_flexoptions.system.tables import Key, active, dense
+from pypsa_flexoptions.system.tables import Key, active, dense, has_curve
 
 
 @dataclass(frozen=True)
@@ -120,9 +121,10 @@ class SellerChoice:
         ]
         names = names[dense(n, "Generator", "p_max_pu", names, n.snapshots).max(axis=0) > 0]
         if names.size:
-            costs = dense(n, "Generator", "marginal_cost", names, n.snapshots)
+            costs = average_cost(n, names, n.snapshots)
             return "Generator", names[costs.mean(axis=0).argmin()]
         names = stores.index[(stores["bus"] == bus) & (stores["sign"] == 1)]
+        names = names[~has_cost_curve(n, "Store", names)]
         free = names[np.isnan(dense(n, "Store", "p_set", names, n.snapshots)).all(axis=0)]
         return ("Store", free[0]) if free.size else None
 
@@ -142,7 +144,10 @@ class SellerChoice:
         return store_of
 
     def _supported(self, component: str, units: pd.DataFrame) -> pd.DataFrame:
-        reasons = nonlinear_cost(self.n, component, units.index)
+        curved = has_curve(self.n, component, "efficiency", units.index)
+        for port in self.n.c.links.additional_ports if component == "Link" else ():
+            curved |= has_curve(self.n, component, f"efficiency{port}", units.index)
+        reasons = {"a piecewise efficiency is not supported": curved}
         if "committable" in units:
             modular = units["committable"] & (units["p_nom_mod"] > 0)
             reasons["commitment in modules (`p_nom_mod`) is not supported"] = modular

@@ -49,6 +49,7 @@ class Settings(TypedDict, total=False):
     deliverability: bool | Selection | None
     ramp_between: Literal["same_level", "worst_case"] | None
     commitment: Literal["exact", "rounded"] | None
+    under_exercise: str | Sequence[str] | None
 
 
 class ReserveSettings(Settings, total=False):
@@ -70,3 +71,4 @@ class Rules:
     commitment: str = "exact"
     virtual_bidder: bool = True
     virtual_rounds: int | None = None
+    under_exercise: tuple[str, ...] = ()

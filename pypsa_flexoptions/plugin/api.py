@@ -58,6 +58,7 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
             the next; "worst_case" if it may jump from the lowest to the highest.
         commitment: "exact" (default), or "rounded" to keep the first schedule that rounding the
             relaxation gives, and report the proven gap.
+        under_exercise: Names of your own constraints that must also hold at every level.
     """
     _add(n, OPTIONS, settings)
 

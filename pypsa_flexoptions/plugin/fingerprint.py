@@ -1,7 +1,8 @@
 """A number per snapshot that tells whether results still belong to the network they are on.
 
-It is a weighted sum, not a hash, so that it survives the rounding of a CSV file. The attributes
-are listed here, not asked of PyPSA, because stored networks depend on the list.
+It is a weighted sum, not a hash, so that it survives the rounding of a CSV file. It covers every
+input in PyPSA's attribute tables, except those known not to matter. A value at its default counts
+as nothing, so an attribute that a later PyPSA adds leaves stored results as they are.
 """
 
 from __future__ import annotations
@@ -13,11 +14,13 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.plugin.stored_design import META, is_input
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.plugin.stored_design import is_input, record_of
+from pypsa_flexoptions.system.attributes import covered
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, built_capacity, dense
 
-# Initial states are left out, because a rolling horizon overwrites them for each window.
-_INPUTS = """
+# What format version 1 covered.
+_INPUTS_V1 = """
     p_min_pu p_max_pu p_set sign marginal_cost marginal_cost_quadratic marginal_cost_storage
     efficiency committable start_up_cost shut_down_cost stand_by_cost min_up_time min_down_time
     ramp_limit_up ramp_limit_down ramp_limit_start_up ramp_limit_shut_down e_sum_min e_sum_max
@@ -26,17 +29,55 @@ _INPUTS = """
     x r tap_ratio phase_shift delay rate0 rate1 capital_cost overnight_cost fom_cost
 """.split()  # noqa: SIM905
 _EXPANSION = ("extendable", "min", "max", "mod", "set")
-_CAPS = r"primary_energy|operational_limit|.*_expansion_(cost_)?limit"  # those that PyPSA builds
 _OUTPUTS = {"Generator": "p", "Link": "p0", "StorageUnit": "p", "Store": "p", "Line": "p0"}
 
 
 def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
+    """What version 1 covered, and every other input that can matter."""
+    mark = of_inputs_v1(n, snapshots)
+    for component in (*COMPONENTS, "Bus", "GlobalConstraint", "LineType", "TransformerType"):
+        c, units = n.c[component], _in_use(n, component)
+        if units.empty:
+            continue
+        codes = _codes(units.index)
+        for attr in covered(c).difference(_INPUTS_V1).intersection(units.columns):
+            default, what = c.defaults.at[attr, "default"], f"{component} {attr}"
+            if c.defaults.at[attr, "typ"] is str:
+                labels = units[attr].fillna("").astype(str)
+                mark = mark + _of_labels(labels[labels != default], what)
+            else:
+                varies = attr in c.dynamic and not c.dynamic[attr].empty
+                values = dense(
+                    n, component, attr, units.index, snapshots if varies else snapshots[:1]
+                )
+                mark = mark + _weighted(np.where(values == default, np.nan, values), codes, what)
+        for attr, curves in c.piecewise.items():
+            own = (
+                curves.loc[:, curves.columns.get_level_values(0).isin(units.index)]
+                if len(curves)
+                else curves
+            )
+            for number, points in enumerate(own.to_numpy(float)):
+                mark = mark + _weighted(points, _codes(own.columns), f"{component} {attr} {number}")
+    return mark
+
+
+def _in_use(n: Network, component: str) -> pd.DataFrame:
+    static = n.c[component].static
+    if component.endswith("Type"):
+        return static[static.index.isin(active(n, component.removesuffix("Type"))["type"])]
+    if component == "GlobalConstraint":
+        return static[_pypsa.is_built(static["type"])]
+    return active(n, component) if "active" in static else static
+
+
+def of_inputs_v1(n: Network, snapshots: pd.Index) -> np.ndarray:
     weightings = n.snapshot_weightings.loc[snapshots, ["objective", "stores", "generators"]]
     mark = _weighted(weightings.to_numpy(float), _codes(weightings.columns), "weighting")
     for component in COMPONENTS:
         if not (units := active(n, component)).empty:
             mark = mark + _of_units(n, component, units, snapshots)
-    buses, zones = n.c.buses.static, n.meta[META]["design"]["zones"]
+    buses, zones = n.c.buses.static, record_of(n)["design"]["zones"]
     mark = mark + _of_labels(buses["carrier"], "Bus")
     if isinstance(zones, str) and zones in buses:  # by who shares a zone: files may change the type
         together = buses.index.to_series().groupby(buses[zones].replace("", None)).transform("min")
@@ -53,7 +94,7 @@ def _of_units(n: Network, component: str, units: pd.DataFrame, snapshots: pd.Ind
         return _weighted(np.where(applies, values, np.nan), codes, component + attr)
 
     expansion = [f"{NOMINAL.get(component)}_{word}" for word in _EXPANSION]
-    attrs = [attr for attr in (*_INPUTS, *expansion) if attr in units]
+    attrs = [attr for attr in (*_INPUTS_V1, *expansion) if attr in units]
     marks = [of(attr) for attr in attrs + sorted(filter(is_input, {*units, *series}))]
     marks += [_of_labels(units[a], component + a) for a in ("bus", "bus0", "bus1") if a in units]
     if component in ("Generator", "StorageUnit", "Store"):
@@ -68,7 +109,7 @@ def _of_units(n: Network, component: str, units: pd.DataFrame, snapshots: pd.Ind
 def _of_caps(n: Network) -> np.ndarray:
     """Global constraints, and the carriers' emissions or whatever else they limit."""
     caps, carriers = n.c.global_constraints.static, n.c.carriers.static
-    caps = caps[caps["type"].astype(str).str.fullmatch(_CAPS).fillna(False).astype(bool)]
+    caps = caps[_pypsa.is_built(caps["type"])]
     mark = _weighted(caps["constant"].to_numpy(float), _codes(caps.index), "cap")
     mark += _of_labels(caps["sense"], "sense") + _of_labels(caps["carrier_attribute"], "limited")
     for attr in carriers.columns.intersection(caps["carrier_attribute"]):

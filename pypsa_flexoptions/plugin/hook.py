@@ -5,26 +5,30 @@ from __future__ import annotations
 import inspect
 import json
 import logging
+import time
 import weakref
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import linopy
 import numpy as np
 import pandas as pd
+import xarray as xr
 from linopy import constants
 from pypsa import Network
 from pypsa.common import as_index
+from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.checks.adequacy import market_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
-from pypsa_flexoptions.day_ahead.awards import cap_prices
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
+from pypsa_flexoptions.day_ahead.duals import folded_duals
+from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.day_ahead.stocks import priced_alone
@@ -35,10 +39,11 @@ from pypsa_flexoptions.plugin import stored_results as stored
 from pypsa_flexoptions.plugin.stored_design import has_design, load_design
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
 from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.planning import solve_plan
+from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.system import check_network
 
@@ -46,6 +51,8 @@ logger = logging.getLogger(__name__)
 
 # What a model was built from. These are among its parameters, so that its copies have them too.
 _INPUTS, _BUILD = PREFIX + "inputs", PREFIX + "build"
+_ADDED = PREFIX + "added_while_solving"
+_NO_PRICES = "replaces the objective, so its duals are no prices"
 
 
 @dataclass
@@ -74,6 +81,7 @@ class MarketAccessor(_pypsa.Accessor):
         check_network(n)
         market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
         model = super().create_model(*args, **kwargs)
+        _pypsa.claim_rows(model)
         _attach(n, market, given.get("transmission_losses", False))
         return model
 
@@ -86,6 +94,45 @@ class MarketAccessor(_pypsa.Accessor):
     def assign_solution(self) -> None:
         with _pypsa.without_remarks_on(PREFIX):
             super().assign_solution()
+
+    def assign_duals(self, assign_all_duals: bool = False) -> None:
+        with _pypsa.without_remarks_on(PREFIX):
+            super().assign_duals(assign_all_duals)
+
+    def optimize_transmission_expansion_iteratively(
+        self, *args: Any, **kwargs: Any
+    ) -> tuple[str, str]:
+        """PyPSA ends it with a solve on fixed branches, and then makes them extendable again."""
+        status, condition = super().optimize_transmission_expansion_iteratively(*args, **kwargs)
+        if has_design(self.network) and status == "ok":
+            stored.restate(self.network)
+        return status, condition
+
+    def optimize_and_run_non_linear_powerflow(self, *args: Any, **kwargs: Any) -> Any:
+        self._refuse(
+            "optimize_and_run_non_linear_powerflow",
+            "overwrites the schedule that the awards belong to",
+        )
+        return super().optimize_and_run_non_linear_powerflow(*args, **kwargs)
+
+    def optimize_mga(self, *args: Any, **kwargs: Any) -> Any:
+        self._refuse("optimize_mga", _NO_PRICES)
+        return super().optimize_mga(*args, **kwargs)
+
+    def optimize_mga_in_direction(self, *args: Any, **kwargs: Any) -> Any:
+        self._refuse("optimize_mga_in_direction", _NO_PRICES)
+        return super().optimize_mga_in_direction(*args, **kwargs)
+
+    def optimize_mga_in_multiple_directions(self, *args: Any, **kwargs: Any) -> Any:
+        self._refuse("optimize_mga_in_multiple_directions", _NO_PRICES)
+        return super().optimize_mga_in_multiple_directions(*args, **kwargs)
+
+    def _refuse(self, workflow: str, reason: str) -> None:
+        if has_design(self.network):
+            raise InputError(
+                f"`n.optimize.{workflow}` is not supported with a market design: it {reason}. Run "
+                "it on a copy, after `remove_design`."
+            )
 
     def post_processing(self) -> None:
         n, clearing = self.network, _clearings.get(self.network.model)
@@ -113,16 +160,48 @@ class MarketModel(linopy.Model):
                 "The model's objective was replaced, as in an MGA run, so its duals would not be "
                 "prices. Add to the objective instead, or call `remove_design(n)` first."
             )
-        choice = SolverChoice(solver_name or linopy.available_solvers[0], keywords)
-        program = Program.from_model(self)
+        choice = SolverChoice(
+            solver_name or linopy.available_solvers[0], keywords, time.monotonic()
+        )
+        if _ADDED in self.constraints:
+            self.remove_constraints(_ADDED)
+        program = program_of(self, clearing.market.system)
         choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
+        exercised = with_exercise(program, clearing.market, clearing.layout)
         stored.mark_failed(n, clearing.market.snapshots)
         clearing.solved = None
         self.reset_solution()
-        solved, lineage = _clear(program, clearing, choice)
-        if solved.solution.condition == "infeasible" and solved.program.lineage == lineage:
-            super().solve(solver_name, **keywords)  # leaves the solver that can explain why
-        return self.assign_result(self._result(solved.solution, choice.name))
+        solved = _clear(exercised, clearing, choice)
+        solution = solved.solution
+        if solution.ok:
+            duals = folded_duals(
+                solved.program, solution.duals, clearing.market, clearing.layout, solved.limits
+            )
+            solution = replace(solution, duals=duals)
+        elif solution.condition.startswith("infeasible"):
+            self._add_rows_of(solved.program)
+            # That leaves the solver which can explain why.
+            super().solve(
+                solver_name, **choice.keywords_after(time.monotonic() - (choice.began or 0.0))
+            )
+        return self.assign_result(self._result(solution, choice.name))
+
+    def _add_rows_of(self, program: Program) -> None:
+        """The rows that were added while solving, as far as they hold the model's variables."""
+        labels, first = (
+            self.variables.label_index.vlabels,
+            len(self.constraints.label_index.clabels),
+        )
+        rows = ~program.rows_touching(np.arange(len(program.cost)) >= len(labels))
+        rows[:first] = False
+        matrix = program.matrix[rows][:, : len(labels)]
+        both = sparse.csr_array(sparse.vstack([matrix, -matrix]))
+        bound = np.r_[program.row_upper[rows], -program.row_lower[rows]]
+        if (kept := np.isfinite(bound) & (np.diff(both.indptr) > 0)).any():
+            lhs = as_expression(self, both[kept], labels)
+            self.add_constraints(
+                lhs, "<=", xr.DataArray(bound[kept], lhs.const.coords), name=_ADDED
+            )
 
     def _result(self, solution: Solution, solver_name: str) -> constants.Result:
         status = constants.Status.process("ok" if solution.ok else "warning", solution.condition)
@@ -158,6 +237,8 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
     if n.model not in _clearings:
         if _has_market(n.model):
             _check_current(n, n.model)
+        else:
+            _pypsa.claim_rows(n.model, _pypsa.guess_rows(n))
         market = read_market(n, load_design(n), as_index(n, snapshots, "snapshots"))
         _attach(n, market, _pypsa.transmission_losses(n.model))
         arm(n)
@@ -203,20 +284,20 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
     )
 
 
-def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> tuple[Solved, tuple]:
-    """Plan the stocks that need a price, then clear. Also gives the lineage before lazy rows."""
+def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solved:
+    """Plan the stocks that need a price, then clear."""
     market = clearing.market
     if market.needs_plan.any():
         found = solve_plan(program, market.system, choice.for_preparation().open())
         if isinstance(found, Solution):
-            return Solved(program, found), program.lineage
+            return Solved(program, found)
         market = market.planned(found.plan.of(market.needs_plan))
         program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
     solved = clear(program, market, clearing.layout, clearing.power_flow, choice, window)
     if solved.solution.ok:
         clearing.solved = market, solved
-    return solved, program.lineage
+    return solved
 
 
 @contextmanager
@@ -241,11 +322,11 @@ def _record(n: Network, market: Market, solved: Solved, power_flow: PowerFlow) -
     drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
     inputs, build = n.model.parameters[_INPUTS].to_numpy(), n.model.parameters[_BUILD].item()
     stored.write_awards(n, market, awards, drifted, inputs, json.loads(build))
-    caps = n.c.global_constraints.static
-    for name, price in cap_prices(program, solution).items():
-        if (cap := name.split("-", 1)[1]) in caps.index:
-            caps.loc[cap, "mu"] = price
-    if solution.condition != "optimal":
+    if solution.condition == "unknown":
+        logger.warning(
+            "The solver did not confirm that its solution is optimal. `audit(n)` checks it."
+        )
+    elif solution.condition != "optimal":
         logger.warning(
             "The commitment is not proven optimal (%s): its cost is within %.3g%% of the best.",
             solution.condition,

@@ -29,6 +29,7 @@ from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.planning import solve_plan
+from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.tables import in_sequence, unique_labels
 
@@ -164,11 +165,12 @@ def simulate_real_time(
                 include_objective_constant=False,
                 **cleared.build,
             )
+        _pypsa.claim_rows(model)
         if extra_functionality is not None:
             extra_functionality(twin, part.snapshots)
         at_levels = actuals is None and market.rules.kind == OPTIONS
         earlier = read_earlier(n, part) if at_levels else None
-        program = Program.from_model(model)
+        program = program_of(model, part.system)
         by_solve.append(
             _run_cases(program, part, awards.window(own), cases.window(own), earlier, choice)
         )

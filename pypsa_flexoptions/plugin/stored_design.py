@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import re
 from typing import Any
 
@@ -24,13 +25,41 @@ _INPUT = re.compile(PREFIX + r"(trigger_(pu_)?\d+|(strike|scarcity)_(up|down)|ra
 
 
 def has_design(n: Network) -> bool:
-    return META in n.meta
+    return read_record(n) is not None
+
+
+def read_record(n: Network) -> dict[str, Any] | None:
+    """The format version, the design and the totals of its last solve.
+
+    It stands in `n.meta`, which workflows replace, and in an attribute, which some copies lack.
+    """
+    if _is_record(n.meta.get(META)):
+        return n.meta[META]
+    return json.loads(text) if isinstance(text := getattr(n, META, None), str) else None
+
+
+def record_of(n: Network) -> dict[str, Any]:
+    if (record := read_record(n)) is None:
+        raise InputError(
+            "The network has no market design. Call `add_flexibility_options(n)` first."
+        )
+    return record
+
+
+def write_record(n: Network, record: dict[str, Any]) -> None:
+    setattr(n, META, json.dumps(record))
+    if META not in n.meta or _is_record(n.meta[META]):  # it may be a workflow's own settings
+        n.meta = {**n.meta, META: record}
+
+
+def _is_record(entry: Any) -> bool:
+    return isinstance(entry, dict) and "format_version" in entry
 
 
 def store_design(n: Network, design: Design) -> None:
     """Put `design` on the network, in place of any earlier design and its results."""
     remove_stored(n)
-    n.meta = {**n.meta, META: {"format_version": FORMAT_VERSION, "design": described(design)}}
+    write_record(n, {"format_version": FORMAT_VERSION, "design": described(design)})
     for (component, attr), values in design.static.items():
         n.c[component].static[PREFIX + attr] = values.astype(float)
     for (component, attr), table in design.series.items():
@@ -40,23 +69,23 @@ def store_design(n: Network, design: Design) -> None:
 
 
 def load_design(n: Network) -> Design:
-    if not has_design(n):
-        raise InputError(
-            "The network has no market design. Call `add_flexibility_options(n)` first."
-        )
-    version = n.meta[META].get("format_version")
+    record = record_of(n)
+    version = record["format_version"]
     if version not in range(1, FORMAT_VERSION + 1):
         raise InputError(
             f"The network's market design has format version {version!r}, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
         )
-    stored = dict(n.meta[META]["design"])
+    stored = dict(record["design"])
     rules: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()
     }
     for key in _CHOICES:
         if isinstance(choice := stored[key], dict):
-            stored[key] = Choice(tuple(map(tuple, choice["names"])), tuple(choice["carriers"]))
+            stored[key] = Choice(
+                tuple(map(tuple, choice["names"])),
+                tuple(c if isinstance(c, str) else tuple(c) for c in choice["carriers"]),
+            )
     stored["portfolios"] = {k: list(map(tuple, v)) for k, v in stored["portfolios"].items()}
     static, series = {}, {}
     for component in COMPONENTS:
@@ -72,7 +101,8 @@ def remove_stored(n: Network) -> None:
     """Take the design and its results off the network."""
     if not has_design(n):
         return
-    n.meta = {key: value for key, value in n.meta.items() if key != META}
+    n.meta = {k: v for k, v in n.meta.items() if k != META or not _is_record(v)}
+    vars(n).pop(META, None)
     for component in (*COMPONENTS, "Bus", CAP):
         c = n.c[component]
         for attr in list(filter(is_input, c.static.columns)):

@@ -19,10 +19,11 @@ from pypsa_flexoptions.errors import NoResultsError, some
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.stored_design import (
     FORMAT_VERSION,
-    META,
     RESULT_PREFIX,
     has_design,
     load_design,
+    record_of,
+    write_record,
 )
 from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
@@ -71,7 +72,16 @@ def write_awards(
         "capital_cost": awards.capital_cost,
         "build": build,
     }
-    n.meta = {**n.meta, META: {**n.meta[META], "format_version": FORMAT_VERSION, "solve": solve}}
+    write_record(n, {**record_of(n), "format_version": FORMAT_VERSION, "solve": solve})
+
+
+def restate(n: Network) -> None:
+    """Tie the last solve's results to the inputs and objective that PyPSA has put back since."""
+    record, solved = record_of(n), n.snapshots[_note(n, "state", n.snapshots) == SOLVED]
+    solve, objective = record["solve"], float(n.objective or 0.0)
+    capital = solve["capital_cost"] + objective - solve["objective"]
+    write_record(n, {**record, "solve": {**solve, "objective": objective, "capital_cost": capital}})
+    _write_note(n, "inputs", solved, fingerprint.of_inputs(n, solved)[:, None])
 
 
 def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
@@ -79,8 +89,8 @@ def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
     others = n.snapshots[(_note(n, "state", n.snapshots) == SOLVED) & ~n.snapshots.isin(keep)]
     if others.size:
         same = fingerprint.agree(_note(n, "inputs", others), fingerprint.of_inputs(n, others))
-        same &= n.meta[META]["solve"]["build"] == build and not _solved_again(n)
-        same &= n.meta[META]["format_version"] == FORMAT_VERSION
+        same &= record_of(n)["solve"]["build"] == build and not _solved_again(n)
+        same &= record_of(n)["format_version"] == FORMAT_VERSION
         _write_note(n, "state", others[~same], np.nan)
 
 
@@ -93,10 +103,13 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
         raise NoResultsError("The network has no market design. Call `add_flexibility_options(n)`.")
     design = load_design(n)
     solved = _solved(n, snapshots)
-    solve = n.meta[META]["solve"]
+    solve = record_of(n)["solve"]
     mark = fingerprint.of_dispatch(n, solved)
     same = fingerprint.agree(_note(n, "dispatch", solved), mark)
-    same &= fingerprint.agree(_note(n, "inputs", solved), fingerprint.of_inputs(n, solved))
+    of_inputs = (
+        fingerprint.of_inputs if record_of(n)["format_version"] > 1 else fingerprint.of_inputs_v1
+    )
+    same &= fingerprint.agree(_note(n, "inputs", solved), of_inputs(n, solved))
     if _solved_again(n) or (strict and not same.all()):
         others = " For the other snapshots, pass `snapshots=`." if 0 < same.mean() < 1 else ""
         raise NoResultsError(
@@ -106,7 +119,7 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
         )
     sellers = n.c.generators.dynamic.get(f"{RESULT_PREFIX}strike_{RUNNING}_up", ())
     market = read_market(n, design, solved, plants=list(sellers))
-    if n.meta[META]["format_version"] > 1:  # version 1 has no plan
+    if record_of(n)["format_version"] > 1:  # version 1 has no plan
         market = market.planned(_read_plan(n, market))
     arrays = _read_frames(n, market, solved)
     market = replace(market, offers=replace(market.offers, strike=arrays.pop("strike")))
@@ -136,7 +149,7 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
 
 def _solved_again(n: Network) -> bool:
     """Whether PyPSA has solved the network without the design. Some copies have no objective."""
-    objective = n.meta[META]["solve"]["objective"]
+    objective = record_of(n)["solve"]["objective"]
     return n.is_solved and not np.isclose(n.objective or 0.0, objective, rtol=1e-9)
 
 
@@ -192,6 +205,8 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
         yield "prices", "Bus", f"price_{product}", grid.buses, (every, every, *at)
     for s in levels if market.deliverable and grid.links.size else ():
         yield "link_moves", "Link", f"move_{s + 1}", grid.links, (every, every, s)
+    for s in levels if market.deliverable and grid.shifters.size else ():
+        yield "phase_moves", "Transformer", f"move_{s + 1}", grid.shifters, (every, every, s)
     first = draws.sources()[1]
     for component in sorted(set(draws.component[draws.is_stored])):
         own = draws.component[first] == component
@@ -213,6 +228,7 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "self_hedged": (len(market.buyers.name), *products),
         "prices": (len(grid.buses), *products),
         "link_moves": (len(grid.links), levels),
+        "phase_moves": (len(grid.shifters), levels),
         "drift": (len(market.draws.sources()[1]), levels),
         "virtual": (len(grid.zones),),
         "foreseen": (len(grid.zones), len(market.probabilities)),

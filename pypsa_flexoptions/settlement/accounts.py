@@ -12,6 +12,7 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.settlement import make_whole, products
+from pypsa_flexoptions.settlement.segments import by_segment
 from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE
 from pypsa_flexoptions.system.outcome import Outcome
@@ -76,10 +77,12 @@ class Accounts:
         buyers, offers, grid = market.buyers, market.offers, market.grid
         self.account_of, self.holders = buyers.accounts()
         first = np.unique(self.account_of, return_index=True)[1]
+        offer, sold, strike = by_segment(market, awards)
+        self._seller_bus = offers.bus[offer]
         self.book = products.Book(
-            sold=awards.sold,
-            strike=offers.strike,
-            seller_zone=grid.zone[offers.bus],
+            sold=sold,
+            strike=strike,
+            seller_zone=grid.zone[self._seller_bus],
             bought=self._by_account(awards.bought),
             triggers=self._by_account(awards.schedule.triggers(market.buyers)),
             buyer_zone=grid.zone[buyers.bus[first]],
@@ -88,7 +91,7 @@ class Accounts:
         self.participants = participants(market)
         kinds = self.participants.get_level_values(0)
         self._span = {kind: np.flatnonzero(kinds == kind) for kind in (*_STAND_INS, *market.names)}
-        self.sellers = self._find(offers.component, offers.name)
+        self.sellers = self._find(offers.component, offers.name)[offer]
         self._holders = self.participants.get_indexer(self.holders)
         self.day_ahead = self._day_ahead()
 
@@ -147,12 +150,12 @@ class Accounts:
         energy = self.energy(schedule.values, schedule.prices)
         energy += self._zonal(1.0, 0.0, schedule.prices)
         postings = self._post("energy_day_ahead", energy)
-        prices = awards.prices[:, market.offers.bus]
+        prices = awards.prices[:, self._seller_bus]
         if market.rules.kind == OPTIONS:
             sides = products.premiums(self.book, prices, market.odds)
             postings += self._post_products("option_premium", *sides)
         elif market.rules.kind == RESERVES:
-            payments = (prices * awards.sold).sum(axis=(2, 3))
+            payments = (prices * self.book.sold).sum(axis=(2, 3))
             postings += self._post("reserve_payment", [(self.sellers, payments)])
         running = {
             # Never quite zero: a unit may pay for a stop on a day on which it does not run.
@@ -207,9 +210,7 @@ class Accounts:
         """A seller faces its own bus's price only if the grid was checked for its awards."""
         market = self.market
         zonal = market.grid.zone_mean(prices)
-        own = (
-            prices[:, market.offers.bus] if market.deliverable else zonal[:, self.book.seller_zone]
-        )
+        own = prices[:, self._seller_bus] if market.deliverable else zonal[:, self.book.seller_zone]
         return products.payoffs(self.book, available, own, zonal)
 
     def _reserve_prices(self) -> np.ndarray:

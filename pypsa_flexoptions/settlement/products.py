@@ -17,10 +17,13 @@ from pypsa_flexoptions.system.tables import ratio, sum_by
 
 @dataclass(frozen=True)
 class Book:
-    """Who holds what. Buyers are accounts: a portfolio counts as one."""
+    """Who holds what. Buyers are accounts: a portfolio counts as one.
+
+    Sellers are offers, or the segments of an offer with a cost curve.
+    """
 
     sold: np.ndarray
-    strike: np.ndarray  # snapshots x offers x directions
+    strike: np.ndarray
     seller_zone: np.ndarray
     bought: np.ndarray
     triggers: np.ndarray  # snapshots x accounts x levels
@@ -52,7 +55,7 @@ class Exercise:
 def premiums(book: Book, prices: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(14) to sellers and (15) to buyers. `prices` are the tier prices at each offer's bus."""
     traded = book.by_zone_of_buyers(book.bought)[:, book.seller_zone] > 1e-9
-    to_sellers = (prices - odds * (SIGN * book.strike)[..., None]) * book.sold * traded
+    to_sellers = (prices - odds * SIGN[:, None] * book.strike) * book.sold * traded
     return to_sellers, book.passed_on(to_sellers, book.bought)
 
 
@@ -68,7 +71,7 @@ def payoffs(
     exercisable[exercisable < 1e-8] = 0
     demand = book.by_zone_of_buyers(exercisable)
     share = ratio(demand, book.by_zone_of_buyers(book.bought))
-    spread = (SIGN * (seller_price[..., None] - book.strike)).clip(min=0)[..., None]
+    spread = (SIGN[:, None] * (seller_price[..., None, None] - book.strike)).clip(min=0)
     to_sellers = -spread * share[:, book.seller_zone] * book.sold
     per_mwh = ratio(-book.by_zone_of_sellers(to_sellers), demand)
     strike = zone_price[..., None, None] - SIGN[:, None] * per_mwh

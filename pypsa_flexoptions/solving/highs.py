@@ -46,9 +46,9 @@ class Highs:
         self._deadline = np.inf
 
     def solve(
-        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
-        self._deadline = time.monotonic() + self._limit - spent
+        self._deadline = time.monotonic() + self._limit - (spent or 0.0)
         if program.basis is None or program.integer.any():
             return self._solve(program, start)
         # Only at the costs that it was found with is the basis a good start.
@@ -78,7 +78,7 @@ class Highs:
         if not bounds.feasible:
             return Solution("infeasible")
         condition = self._run(highs, integer)
-        if condition == "unknown" and not integer:  # a basis can go bad numerically
+        if condition == "unknown" and not integer and self._simplex:  # a basis can go bad
             highs.clearSolver()
             condition = self._run(highs, integer)
         return _read(highs, condition, program, folding, bounds)
@@ -175,9 +175,12 @@ def _read(
 ) -> Solution:
     info, integer = highs.getInfo(), program.integer[folding.free].any()
     incumbent = integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
-    if condition != "optimal" and not incumbent:
-        return Solution(condition)
     found = highs.getSolution()
+    # Interior point without crossover often ends short of HiGHS's own test of optimality.
+    # PyPSA takes such a solution, and so do we.
+    interior = condition == "unknown" and info.ipm_iteration_count > 0 and found.dual_valid
+    if condition != "optimal" and not incumbent and not (interior and found.value_valid):
+        return Solution(condition)
     x = folding.primal(program, np.array(found.col_value))
     objective = float(program.costs(x).sum())
     if integer:

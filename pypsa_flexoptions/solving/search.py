@@ -89,7 +89,7 @@ class Search:
         timed: bool = True,
     ) -> Solution:
         while True:
-            spent = time.monotonic() - self.began if timed else 0.0
+            spent = time.monotonic() - self.began if timed else None
             solution = self.solver.solve(variant(self.program), start, spent)
             if not solution.ok or self.lazy is None:
                 return solution

@@ -41,9 +41,12 @@ class Solver(Protocol):
     branching_time: float  # seconds of its time limit that a search of our own may take
 
     def solve(
-        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
-        """Solve, from the integer solution `start`, with `spent` seconds of a time limit gone."""
+        """Solve, from the integer solution `start`, with `spent` seconds of a time limit gone.
+
+        None gives it the whole limit: that is for pricing a solution which is already found.
+        """
 
     def basis(self) -> Basis | None:
         """That of the last linear program, if the solver keeps one."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import time
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,12 +16,20 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving.highs import Highs
-from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.program import Basis, Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.squares import WithSquares
 
 _LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
-_SILENCE: dict[str, dict[str, Any]] = {"highs": {"output_flag": False}, "gurobi": {"OutputFlag": 0}}
+_SILENCE: dict[str, dict[str, Any]] = {
+    "highs": {"output_flag": False},
+    "gurobi": {"OutputFlag": 0},
+    "xpress": {"outputlog": 0},
+}
+# Each solver's names for its time limit in seconds, in lower case.
+_TIME_LIMITS = {"time_limit", "timelimit", "maxtime", "sec", "seconds", "tmlim", "limits/time"}
+_WHOLE_SECONDS = {"maxtime", "tmlim"}
+_NO_QUADRATIC = {"cbc", "glpk"}
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
 
 
@@ -30,6 +39,7 @@ class SolverChoice:
 
     name: str
     keywords: Mapping[str, Any]
+    began: float | None = None  # if set, one time limit covers all solves from then on
     _by_task: dict[object, Solver] = field(default_factory=dict, compare=False)
 
     @classmethod
@@ -45,7 +55,7 @@ class SolverChoice:
     def for_preparation(self) -> SolverChoice:
         """With the same options, and no log."""
         keywords = {k: v for k, v in self.keywords.items() if k != "log_fn"}
-        return SolverChoice(self.name, {**keywords, **_SILENCE.get(self.name, {})})
+        return SolverChoice(self.name, {**keywords, **_SILENCE.get(self.name, {})}, self.began)
 
     def check(self, integer: bool, quadratic: bool) -> None:
         if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
@@ -68,9 +78,36 @@ class SolverChoice:
         if log := others.pop("log_fn", None):
             options["log_file"] = str(log)
         others.pop("progress", None)
+        solver: Solver = _ThroughLinopy(self)
         if self.name == "highs" and others in ({}, {"io_api": "direct"}):
-            return WithSquares(Highs(options))
-        return _ThroughLinopy(self)
+            solver = WithSquares(Highs(options))
+        elif self.name in _NO_QUADRATIC:
+            solver = WithSquares(solver)
+        return solver if self.began is None else _OnTheClock(solver, self.began)
+
+    def keywords_after(self, spent: float) -> dict[str, Any]:
+        """The keywords, with what is left of a time limit."""
+        keywords = dict(self.keywords)
+        for name in (name for name in keywords if name.lower() in _TIME_LIMITS):
+            left = max(abs(float(keywords[name])) - spent, 0.0)
+            keywords[name] = max(round(left), 1) if name.lower() in _WHOLE_SECONDS else left
+        return keywords
+
+
+class _OnTheClock:
+    def __init__(self, solver: Solver, began: float) -> None:
+        self._solver, self._began = solver, began
+        self.target_gap, self.branching_time = solver.target_gap, solver.branching_time
+
+    def solve(
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
+    ) -> Solution:
+        return self._solver.solve(
+            program, start, None if spent is None else time.monotonic() - self._began
+        )
+
+    def basis(self) -> Basis | None:
+        return self._solver.basis()
 
 
 @dataclass
@@ -80,17 +117,28 @@ class _ThroughLinopy:
     branching_time: float = 0.0  # each node would start from nothing
 
     def solve(
-        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
+        empty = np.diff(program.matrix.indptr) == 0
+        crossed = np.r_[
+            program.lower - program.upper, program.row_lower[empty], -program.row_upper[empty]
+        ]
+        if (crossed > 1e-6).any():  # no solver would be shown these
+            return Solution("infeasible")
         model = linopy.Model()
         label = _add_columns(model, program)
         groups = _add_rows(model, program, label)
         _add_objective(model, program, label)
-        status, condition = model.solve(self.choice.name, **self.choice.keywords)
+        status, condition = model.solve(
+            self.choice.name, **self.choice.keywords_after(spent or 0.0)
+        )
         integer = program.integer.any()
-        if status != "ok" or not (integer or condition == "optimal"):
+        if status != "ok" or not (integer or condition in ("optimal", "unknown")):
             return Solution(condition)
         x = np.concatenate([v.solution.to_numpy() for _, v in model.variables.items()])[label]
+        # A column without a cost or a row is left out of the solver's file.
+        unused = (program.cost == 0) & (np.bincount(program.matrix.indices, minlength=len(x)) == 0)
+        x = np.where(unused & np.isnan(x), np.clip(0.0, program.lower, program.upper), x)
         objective = float(program.costs(x).sum())
         if not np.isfinite([objective, model.objective.value or 0.0]).all():
             return Solution(condition)
@@ -155,22 +203,24 @@ def _add_rows(model: linopy.Model, program: Program, label: np.ndarray) -> dict[
         for bucket in np.unique(size[applies]):
             name = f"rows_{kind}_{bucket}"
             groups[name] = rows = np.flatnonzero(applies & (size == bucket))
-            lhs = _expression(model, program.matrix[rows], label)
+            lhs = as_expression(model, program.matrix[rows], label)
             model.add_constraints(lhs, sign, xr.DataArray(bound[rows], lhs.const.coords), name=name)
     return groups
 
 
 def _add_objective(model: linopy.Model, program: Program, label: np.ndarray) -> None:
     dense_row = sparse.csr_array((program.cost, np.arange(len(label)), [0, len(label)]))
-    objective = _expression(model, dense_row, label).sum()
+    objective = as_expression(model, dense_row, label).sum()
     if program.hessian.nnz:
         curved = np.flatnonzero(np.diff(program.hessian.indptr))
-        own = _expression(model, sparse.eye_array(len(label), format="csr")[curved], label)
-        objective = (own * _expression(model, program.hessian[curved] / 2, label)).sum() + objective
+        own = as_expression(model, sparse.eye_array(len(label), format="csr")[curved], label)
+        objective = (
+            own * as_expression(model, program.hessian[curved] / 2, label)
+        ).sum() + objective
     model.add_objective(objective)
 
 
-def _expression(
+def as_expression(
     model: linopy.Model, matrix: sparse.csr_array, label: np.ndarray
 ) -> linopy.LinearExpression:
     length = np.diff(matrix.indptr)

@@ -32,7 +32,7 @@ class WithSquares:
         self._centre = np.empty(0)
 
     def solve(
-        self, program: Program, start: np.ndarray | None = None, spent: float = 0.0
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
         curvature = program.hessian.diagonal()
         curved = np.flatnonzero(curvature > 0)

@@ -12,6 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.day_ahead.awards import Awards, without_products
+from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
 from pypsa_flexoptions.day_ahead.stocks import priced_in_study
 from pypsa_flexoptions.design.market import Market
@@ -28,6 +29,7 @@ from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.stocks import BUDGET, Path, Stocks
 
@@ -50,7 +52,9 @@ class _Days:
         self.layout = build_model(n, self.market, job.schedule)
         if job.extra_functionality is not None:
             job.extra_functionality(n, n.snapshots)
-        self.program = _without_horizon(Program.from_model(n.model), self.market.system.stocks)
+        self.program = _without_horizon(
+            program_of(n.model, self.market.system), self.market.system.stocks
+        )
         self.power_flow = PowerFlow(n, self.market.grid)
         self.budgets = self.program.rows_like(_BUDGET_ROWS)
         if job.history is not None and self.program.spans()[~self.budgets].max() > job.history:
@@ -127,7 +131,9 @@ class _Days:
         system, today = market.system, slice(window.binding)
         start = np.r_[program.row_lower, program.row_upper, window.behind]
         if self._last is None or not np.array_equal(start, self._last[0]):
-            priced = priced_in_study(program, market, self.layout, window)
+            priced = priced_in_study(
+                with_exercise(program, market, self.layout), market, self.layout, window
+            )
             solved = clear(priced, market, self.layout, self.power_flow, self.choice, window)
             if solved.awards is None:
                 raise solved.solution.failure("The day-ahead market")

@@ -23,6 +23,7 @@ from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.pieces import Piece
 from pypsa_flexoptions.study.setup import Setup
+from pypsa_flexoptions.system.attributes import inputs_of
 from pypsa_flexoptions.system.dispatch import held_dispatch
 from pypsa_flexoptions.system.tables import COMPONENTS
 
@@ -79,6 +80,10 @@ class Folder:
     def _outdated(self, manifest: dict[str, Any]) -> Folder:
         """Days that were run under other rules of real time cannot be added to."""
         own = self.manifest
+        for design in manifest["designs"].values():  # a setting that version 1 lacked
+            design["rules"] = {
+                k: v for k, v in design["rules"].items() if k != "under_exercise" or v
+            }
         same = all(own[k] == manifest[k] for k in ("designs", "settings", "inputs", "snapshots"))
         files = [self.file(d, day) for d in range(len(own["designs"])) for day in own["pieces"]]
         found = (
@@ -190,9 +195,7 @@ def _digest(setup: Setup) -> str:
     add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
     for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
         c = n.c[component]
-        inputs = c.defaults.index[c.defaults["status"].str.startswith("Input")].drop(
-            "control", errors="ignore"
-        )
+        inputs = inputs_of(c).drop("control", errors="ignore")
         add(c.static.index)
         for attr in sorted(inputs.intersection(c.static.columns)):
             add(attr, c.static[attr])

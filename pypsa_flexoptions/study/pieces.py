@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
@@ -69,4 +70,5 @@ def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
         # optima is found.
         cycle_basis_method="paton",
     )
+    _pypsa.claim_rows(model)
     return build_day_ahead(model, market)

@@ -76,7 +76,7 @@ class Record:
             cash[posting.who, ITEMS.index(posting.item)] += posting.amounts.sum(axis=0)
         for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
             scheduled[who] += (injection * weight).sum(axis=0)
-        sold = awards.sold.sum(axis=-1) * weight[..., None]
+        sold = accounts.book.sold.sum(axis=-1) * weight[..., None]
         loads = grid.load_shares()
         values = {
             "cost": outcome.cost.sum(),
@@ -91,7 +91,7 @@ class Record:
             "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),
             "real_time_price": (outcome.dispatch.prices * loads).sum(axis=1),
             "product_price": grid.zone_mean(awards.prices)[:, zones],
-            "product_volume": accounts.book.by_zone_of_sellers(awards.sold)[:, zones],
+            "product_volume": accounts.book.by_zone_of_sellers(accounts.book.sold)[:, zones],
             "margin": accounts.margins(postings, outcome.dispatch).sum(axis=0),
             "scheduled": scheduled,
             "cash": cash,

@@ -31,6 +31,7 @@ from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
 from pypsa_flexoptions.study.pieces import Job, Piece, Schedule, build_model
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
+from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.stocks import CAP, STORAGE
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense
@@ -195,7 +196,7 @@ class Setup:
             logger.warning(
                 "The plan has no products, so it lacks your constraints from %s on.", error
             )
-        return Program.from_model(n.model)
+        return program_of(n.model, self.system.window(span))
 
     def _read_cases(self, actuals: Any) -> Cases:
         """For the whole horizon, though actuals are needed for the studied days alone."""
@@ -236,6 +237,11 @@ class Setup:
                 problems.add(
                     f"Design {name!r} has other buyers than the network, so it would not face the "
                     "same real time. Store the buyers on the network instead."
+                )
+            if (system.curves.find(market.curves.variable, market.curves.name) < 0).any():
+                problems.add(
+                    f"Under {name!r}, units with a piecewise or quadratic cost sell that do not "
+                    "on the network. Store these `sellers` on the network."
                 )
         for component in (
             ("Generator", "Link", "Process") if len(Calendar.of(system, None)) > 1 else ()

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import itertools
 import logging
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
+import linopy
+import pypsa
 import xarray as xr
 from tqdm.auto import tqdm
 
@@ -19,6 +22,7 @@ from pypsa_flexoptions.study.record import state_of
 from pypsa_flexoptions.study.setup import Setup
 
 Chain = list[Piece]
+_HIDDEN: dict[str, Any] = {}  # the script's `__file__` and `__spec__`, while local workers run
 
 
 def run_study(
@@ -47,6 +51,7 @@ def run_study(
             for piece in (piece for chain in chains for piece in chain):
                 finish(piece, run_piece(*inputs(piece)))
         else:
+            _ = setup.horizon  # before the workers start, since it may call the user's code
             with _connected(client, workers, len(chains)) as connection:
                 _run_on(connection, chains, inputs, finish)
 
@@ -58,7 +63,6 @@ def _run_on(
     finish: Callable[[Piece, xr.Dataset], None],
 ) -> None:
     """Each task carries its own inputs, so Dask can run it again if its worker dies."""
-    import cloudpickle
     from distributed import as_completed
 
     running: dict[Any, Chain] = {}
@@ -67,7 +71,7 @@ def _run_on(
         while waiting or running:
             while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
                 chain = waiting.pop(0)
-                future = client.submit(_run_packed, cloudpickle.dumps(inputs(chain[0])), pure=False)
+                future = client.submit(_run_packed, _packed(inputs(chain[0])), pure=False)
                 running[future] = chain
                 finished.add(future)
             future = next(finished)
@@ -79,10 +83,22 @@ def _run_on(
         client.cancel(list(running))
 
 
+def _packed(inputs: tuple[Job, State | None]) -> bytes:
+    """With the caller's options, and with the `__file__` that a callback of its script may use."""
+    import cloudpickle
+
+    with _main_as(_HIDDEN):
+        return cloudpickle.dumps((inputs, _pypsa.changed_options(), linopy.options["semantics"]))
+
+
 def _run_packed(packed: bytes) -> xr.Dataset:
     import cloudpickle
 
-    return run_piece(*cloudpickle.loads(packed))
+    inputs, options, semantics = cloudpickle.loads(packed)
+    pairs = itertools.chain.from_iterable(options.items())
+    with pypsa.option_context(*pairs), linopy.options as settings:
+        settings.set_value(semantics=semantics)
+        return run_piece(*inputs)
 
 
 @contextmanager
@@ -116,10 +132,20 @@ def _connected(client: Any, workers: int | None, chains: int) -> Iterator[Any]:
 @contextmanager
 def _main_hidden() -> Iterator[None]:
     """Keep new processes from running the user's script again, so it needs no `__main__` guard."""
+    with _main_as(dict.fromkeys(("__file__", "__spec__"))) as shown:
+        _HIDDEN.update(shown)
+        try:
+            yield
+        finally:
+            _HIDDEN.clear()
+
+
+@contextmanager
+def _main_as(values: dict[str, Any]) -> Iterator[dict[str, Any]]:
     main = vars(sys.modules["__main__"])
-    hidden: dict[str, Any] = {key: main[key] for key in ("__file__", "__spec__") if key in main}
-    main.update(dict.fromkeys(hidden))
+    before = {key: main[key] for key in values if key in main}
+    main.update({key: values[key] for key in before})
     try:
-        yield
+        yield before
     finally:
-        main.update(hidden)
+        main.update(before)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -34,6 +35,7 @@ class Grid(Timed):
     link_ends: tuple[np.ndarray, np.ndarray]
     link_efficiency: np.ndarray
     link_cost: np.ndarray
+    shifters: pd.Index  # transformers whose phase shift is controlled
     watched: frozenset[Key]  # branches that must hold at every level
 
     def at(self, buses: pd.Series) -> np.ndarray:
@@ -80,6 +82,7 @@ def read_grid(
     weight = load * (zone >= 0)
     unloaded = sum_by(weight, zone, len(zones) + 1)[:, zone] <= 1e-9
     weight = np.where(unloaded, zone >= 0, weight)
+    transformers = active(n, "Transformer")
     return Grid(
         buses=buses,
         electric=electric,
@@ -92,6 +95,9 @@ def read_grid(
         link_ends=(link_ends[0], link_ends[1]),
         link_efficiency=dense(n, "Link", "efficiency", links.index, snapshots),
         link_cost=dense(n, "Link", "marginal_cost", links.index, snapshots),
+        shifters=transformers.index[
+            transformers["phase_shift_min"] < transformers["phase_shift_max"]
+        ],
         watched=watched,
     )
 
@@ -166,6 +172,11 @@ class PowerFlow:
         self._free = np.flatnonzero(pd.Series(grid.island).duplicated())  # all but the slacks
         self._size = len(grid.buses)
         self._flow_by_angle = (sparse.diags_array(1 / impedance) @ incidence)[:, self._free]
+        shifting = len(self.names["Line"]) + self.names["Transformer"].get_indexer(grid.shifters)
+        per_degree = -np.deg2rad(1) / impedance[shifting]
+        place = shifting, np.arange(len(shifting))
+        self._pushed = sparse.csr_array((per_degree, place), shape=(len(impedance), len(shifting)))
+        self._incidence = incidence
         self._susceptance = (incidence[:, self._free].T @ self._flow_by_angle).tocsc()
 
     def _angles(self, injections: np.ndarray) -> np.ndarray:
@@ -174,6 +185,12 @@ class PowerFlow:
     def flows(self, injections: np.ndarray) -> np.ndarray:
         """Branches x cases, for injections (buses x cases) that sum to zero on each island."""
         return self._flow_by_angle @ self._angles(injections[self._free])
+
+    @cached_property
+    def per_degree(self) -> np.ndarray:
+        """Branches x shifters: how the flows change with each controlled phase shift."""
+        pushed = self._pushed.toarray()
+        return pushed - self.flows(self._incidence.T @ pushed)
 
     def factors(self, combinations: sparse.csr_array) -> np.ndarray:
         """For weighted sums of branch flows, the change per MW injected at each bus."""

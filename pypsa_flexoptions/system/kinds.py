@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.system.curves import average_cost
 from pypsa_flexoptions.system.tables import active, dense, ratio, sum_by
 
 # The first that matches counts.
@@ -34,10 +35,8 @@ def weather_kind(generators: pd.DataFrame) -> pd.Series:
 def follows_resource(n: Network, generators: pd.DataFrame) -> np.ndarray:
     """Wind, solar, run-of-river and the like: by label, or as free output with a varying limit."""
     labelled = [bool(re.search(_RESOURCE, c or name)) for c, name in _labels(generators)]
-    limit, cost = (
-        dense(n, "Generator", attr, generators.index, n.snapshots)
-        for attr in ("p_max_pu", "marginal_cost")
-    )
+    limit = dense(n, "Generator", "p_max_pu", generators.index, n.snapshots)
+    cost = average_cost(n, generators.index, n.snapshots)
     varies = (np.ptp(limit, axis=0) > 0) & (np.abs(cost) < _FREE).all(axis=0)
     varies &= ~generators["committable"].to_numpy(bool) & ~np.isfinite(generators["e_sum_max"])
     return (
@@ -87,7 +86,7 @@ def called_shedding(generators: pd.DataFrame) -> pd.Series:
 def _cost_per_mwh(n: Network, units: pd.DataFrame, snapshots: pd.Index) -> np.ndarray:
     """Zero for a generator that takes power."""
     sign = units["sign"].to_numpy(float)
-    return ratio(dense(n, "Generator", "marginal_cost", units.index, snapshots), sign) * (sign > 0)
+    return ratio(average_cost(n, units.index, snapshots), sign) * (sign > 0)
 
 
 def _peak_load(n: Network) -> pd.Series:

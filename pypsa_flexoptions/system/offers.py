@@ -29,7 +29,9 @@ class Offers(Columns):
     variable: np.ndarray  # such as "Generator-p"
     bus: np.ndarray
     committable: np.ndarray
+    derating: np.ndarray  # the share of its capacity that maintenance takes
     extendable: np.ndarray
+    capacity: np.ndarray  # snapshots x offers: `p_nom` times `p_max_pu`
     factor: np.ndarray  # snapshots x offers: MW injected per unit of the variable
     cost: np.ndarray  # per MWh, with fuel, and without the worth of stocks
     given: np.ndarray  # snapshots x offers x (up, down): whether the user gave the strike

@@ -133,8 +133,6 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     loss = [dense(n, c, "standing_loss", active(n, c).index, snapshots) for c in STORAGE]
     loss.append(np.zeros((len(snapshots), (~table["component"].isin(list(STORAGE))).sum())))
     caps = n.c.global_constraints.static
-    built = caps["type"].isin(_pypsa.CAP_TYPES)
-    built |= caps["type"].astype(str).str.fullmatch(_pypsa.EXPANSION_TYPES).astype(bool)
     return Stocks(
         component=table["component"].to_numpy(object),
         name=table["name"].to_numpy(object),
@@ -144,7 +142,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
         refill=table["refill"].to_numpy(float),
         kept=(1 - np.hstack(loss)) ** hours,
         terms=Terms.join([none, *terms]),
-        global_rows=tuple(f"{CAP}-{name}" for name in caps.index[built]),
+        global_rows=tuple(f"{CAP}-{name}" for name in caps.index[_pypsa.is_built(caps["type"])]),
     )
 
 

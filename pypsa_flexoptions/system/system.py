@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.curves import Curves
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
 from pypsa_flexoptions.system.offers import Draws, Offers
@@ -37,6 +38,7 @@ class System(Timed):
     probabilities: np.ndarray  # of the buyers' levels
     offers: Offers  # what a move off the schedule costs, and how far it can go
     draws: Draws
+    curves: Curves  # of the sellers and their fuel suppliers
     held: np.ndarray  # by generator: keeps its schedule in real time
     sheds: np.ndarray  # by generator
     certain: np.ndarray  # by generator: wind and solar that do not buy
@@ -117,6 +119,7 @@ def read_system(
     buyers: Buyers,
     offers: Offers,
     draws: Draws,
+    curves: Curves,
     shedding: pd.Index,
     probabilities: np.ndarray,
     soft_balance: tuple[float, float] | None,
@@ -156,6 +159,7 @@ def read_system(
         probabilities=probabilities,
         offers=offers,
         draws=draws,
+        curves=curves,
         held=held,
         sheds=sheds,
         certain=certain,

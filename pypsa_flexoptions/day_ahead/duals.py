@@ -1,0 +1,53 @@
+"""The worth of each of PyPSA's limits: its dual, with those of the rows that were made from it."""
+
+from __future__ import annotations
+
+import re
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.day_ahead.exercise import OWN_COPIES
+from pypsa_flexoptions.day_ahead.flow_limits import FlowLimits
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.system.offers import SIGN
+
+_COPY = re.compile(PREFIX + r"(?:headroom|budget|ramping|backing|link|expected)-(.+)")
+
+
+def folded_duals(
+    program: Program, duals: np.ndarray, market: Market, lay: Layout, limits: FlowLimits | None
+) -> np.ndarray:
+    """By row: how the objective changes with its bound, wherever that bound stands."""
+    total = np.r_[duals, 0.0]  # the last entry takes the position -1
+
+    def add(rows: np.ndarray, values: np.ndarray) -> None:
+        np.add.at(total, *(np.ravel(each) for each in np.broadcast_arrays(rows, values)))
+
+    for name, copy in program.rows.items():
+        if found := _COPY.match(name):
+            # An equation is copied as an upper and a lower limit.
+            original = program.rows.get(found[1]) or program.rows[found[1].rsplit("-", 1)[0]]
+            values = take(duals, copy.index)
+            if "level" in copy.dims:
+                values = values.sum(axis=copy.dims.index("level"))
+            add(original.index if copy.names is None else original.of(copy.names), values)
+    if (copies := program.rows.get(OWN_COPIES)) is not None:
+        own = program.rows_named(_pypsa.OWN + name for name in market.rules.under_exercise)
+        add(np.flatnonzero(own), duals[copies.index].sum(axis=0))
+    if limits is not None:
+        add(limits.origin, take(duals, limits.rows).sum(axis=1))
+
+    # A plain offer's room to its limits stands in its group's row.
+    if (tiers := program.rows.get(PREFIX + "tiers")) is not None:
+        worth = take(duals, tiers.ordered("group", "direction"))[:, lay.group_of[lay.plain]]
+        for direction, families in enumerate(_pypsa.OUTPUT_ROWS.values()):
+            for family in program.rows.keys() & families:
+                add(
+                    program.rows[family].of(market.offers.name[lay.plain]),
+                    SIGN[direction] * worth[..., direction],
+                )
+    return total[:-1]

@@ -1,0 +1,157 @@
+"""What exercise does to PyPSA's variables, as matrices, and the rows that are made from those."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.offers import OFFLINE
+
+OWN_COPIES, CURVE_COST = PREFIX + "own", PREFIX + "curve_cost"
+
+
+def sold_columns(program: Program, market: Market, lay: Layout) -> np.ndarray:
+    """Snapshots x offers x directions x tiers: the columns of the offers that have their own."""
+    sold = program.columns[PREFIX + "sold"].index[:, lay.group_of]
+    return np.where(lay.alone[:, None, None], sold, -1)
+
+
+def moves(
+    program: Program, market: Market, lay: Layout, mix: np.ndarray, only: np.ndarray | bool = True
+) -> sparse.csr_array:
+    """Columns x columns: how far this `mix` of the levels moves sellers, and what follows them.
+
+    `only` marks the offers that count.
+    """
+    size, offers, draws = len(program.cost), market.offers, market.draws
+    sold = np.where(np.reshape(only, (-1, 1, 1)), sold_columns(program, market, lay), -1)
+    called = np.tensordot(mix, market.exercise, 1)  # directions x tiers
+    output = program.columns_of(offers.variable, offers.name)
+    source = program.columns_of(draws.variable, draws.name)
+    fuel = np.where(draws.is_stored, -1, source)
+    terms = [
+        (output[..., None, None], sold, called / offers.factor[..., None, None]),
+        (fuel[..., None, None], sold[:, draws.offer], called * draws.rate[..., None, None]),
+    ]
+    if (drift := program.columns.get(PREFIX + "drift")) is not None:
+        terms.append((source[:, draws.sources()[1], None], drift.index, mix))
+    if (link_move := program.columns.get(PREFIX + "link_move")) is not None:
+        terms.append(
+            (program.positions("Link-p", market.grid.links)[..., None], link_move.index, mix)
+        )
+    return entries((size, size), *terms)
+
+
+def expected_moves(program: Program, market: Market, lay: Layout) -> sparse.csr_array:
+    """Reserves are cleared without a probability of being called."""
+    if market.rules.kind != OPTIONS:
+        return sparse.csr_array((len(program.cost),) * 2)
+    return moves(program, market, lay, market.probabilities)
+
+
+def with_exercise(program: Program, market: Market, lay: Layout) -> Program:
+    """With the user's chosen constraints, and the costs on curves, at each level."""
+    if market.tiers.empty:
+        return program
+    return _with_curve_costs(_with_own_copies(program, market, lay), market, lay)
+
+
+def _with_own_copies(program: Program, market: Market, lay: Layout) -> Program:
+    wanted = [_pypsa.OWN + name for name in market.rules.under_exercise]
+    if not wanted:
+        return program
+    if missing := [name.removeprefix(_pypsa.OWN) for name in wanted if name not in program.rows]:
+        raise InputError(
+            f"`under_exercise` names {some(missing)}, and the model has no constraint of your own "
+            "of that name. Add it in `extra_functionality`."
+        )
+    rows = program.rows_named(wanted)
+    if (program.rows_touching(program.columns_like(r"(Line|Transformer)-(s|loss)$")) & rows).any():
+        raise InputError(
+            "A constraint in `under_exercise` holds the flow on a line or transformer, which is "
+            "not supported. Leave it out; `deliverability` keeps the branches' own limits."
+        )
+    own, levels = program.matrix[rows], np.eye(len(market.exercise))
+    changes = [
+        own @ (moves(program, market, lay, mix) + _buyer_moves(program, market, lay, mix))
+        for mix in levels
+    ]
+    first, count = len(program.row_lower), len(levels)
+    copies = sparse.csr_array(sparse.vstack([own + change for change in changes]))
+    program = program.with_rows(
+        copies, np.tile(program.row_lower[rows], count), np.tile(program.row_upper[rows], count)
+    )
+    block = Block(first + np.arange(copies.shape[0]).reshape(count, -1), dims=("level", "row"))
+    return replace(program, rows={**program.rows, OWN_COPIES: block})
+
+
+def _buyer_moves(
+    program: Program, market: Market, lay: Layout, mix: np.ndarray
+) -> sparse.csr_array:
+    """Under options a buyer's output falls by all that it needs, and rises by what it bought."""
+    size, buyers = len(program.cost), market.buyers
+    if market.rules.kind != OPTIONS:
+        return sparse.csr_array((size, size))
+    up, down = np.abs(np.tensordot(mix, market.exercise, 1))
+    output = program.columns_of(buyers.component + "-p", buyers.name)[..., None]
+    scheduled = program.columns[PREFIX + "scheduled"].index
+    curtailed = program.columns[PREFIX + "self_hedged"].index[:, lay.pool_of, 1]
+    # A tier's width is a multiple of the buyer's size, or of the variable that is fixed at one.
+    unit = np.repeat(program.columns[PREFIX + "constant"].index[:, None], len(buyers.name), axis=1)
+    if (grown := program.columns.get(PREFIX + "size")) is not None:
+        unit = np.where(buyers.extendable, grown.index, unit)
+    return entries(
+        (size, size),
+        (output, scheduled, -up - down),
+        (output, curtailed, -down),
+        (output, unit[..., None], np.diff(buyers.triggers) * down),
+    )
+
+
+def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
+    """(4b) for a convex cost: at each level, what it comes to beyond that of the schedule."""
+    curves = market.curves
+    if market.rules.kind != OPTIONS or not len(curves):
+        return program
+    above, lower = curves.above(program)
+    running, chance = market.offers.mode != OFFLINE, market.probabilities
+    by_level = [
+        above + above @ moves(program, market, lay, mix, running) for mix in np.eye(len(chance))
+    ]
+    order = np.arange(len(chance) * lower.size).reshape(len(chance), *lower.shape)
+    order = np.moveaxis(order, 0, 2)  # snapshots x curves x levels x segments
+    matrix = sparse.csr_array(sparse.vstack(by_level))[order.ravel()]
+    used = np.diff(curves.edges) > 0
+    used[..., 0] = True
+    where = np.broadcast_to(used[:, :, None], order.shape)
+    program = program.with_block(CURVE_COST, where, matrix[where.ravel()])
+    rows = program.rows[CURVE_COST].index
+    put(program.row_lower, rows, lower[:, :, None])
+    cost = market.weight[..., None] * chance
+    program = program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
+    put(program.lower, program.columns[CURVE_COST].index, -np.inf)
+    return program
+
+
+def on_curves(program: Program, solution: Solution, market: Market) -> Solution:
+    """The solve settles only the cost at each level. This puts the schedule's on its curve."""
+    if (beyond := program.columns.get(CURVE_COST)) is None:
+        return solution
+    curves, x = market.curves, solution.x.copy()
+    output = take(x, program.columns_of(curves.variable, curves.name))
+    status = take(x, program.columns_of(curves.component + "-status", curves.name), 1.0)
+    columns = curves.cost_columns(program)
+    excess = x[columns] - curves.cost(output, status)
+    x[columns] -= excess
+    x[beyond.index] += excess[..., None]
+    return replace(solution, x=x)

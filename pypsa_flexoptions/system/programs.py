@@ -1,0 +1,65 @@
+"""A model as the program that every market and dispatch starts from."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import linopy
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.solving.program import Block, Program, put
+from pypsa_flexoptions.system.curves import SQUARE, Curves
+from pypsa_flexoptions.system.system import System
+
+
+def program_of(model: linopy.Model, system: System) -> Program:
+    """With the user's constraints set apart by name, and the participants' costs made linear."""
+    program, made = Program.from_model(model), set(_pypsa.families(model))
+    rows = {
+        ("" if name in made else _pypsa.OWN) + name: block for name, block in program.rows.items()
+    }
+    return _with_segments(
+        _without_order_binaries(replace(program, rows=rows), system.curves), system
+    )
+
+
+def _without_order_binaries(program: Program, curves: Curves) -> Program:
+    """The segments of a convex cost fill in order by themselves."""
+    integer = program.integer.copy()
+    for component in set(curves.component):
+        for name, block in program.columns.items():
+            if name.startswith(f"{component}-marginal_cost_piecewise") and block.names is not None:
+                put(integer, block.of(curves.name[curves.component == component]), False)
+    return replace(program, integer=integer)
+
+
+def _with_segments(program: Program, system: System) -> Program:
+    """In place of each square, a column that lies above the square's chords."""
+    curves, weight = system.curves, system.weight
+    if not curves.is_square.any():
+        return program
+    stays = np.ones(len(program.cost))
+    put(stays, program.columns_of(curves.variable, curves.name)[:, curves.is_square], 0.0)
+    hessian = sparse.csr_array(
+        sparse.diags_array(stays) @ program.hessian @ sparse.diags_array(stays)
+    )
+    hessian.eliminate_zeros()
+    program = replace(program, hessian=hessian)
+    for component in sorted(set(curves.component[curves.is_square])):
+        names, variable = (
+            curves.name[curves.is_square & (curves.component == component)],
+            f"{component}-{SQUARE}",
+        )
+        program = program.with_columns(
+            variable, np.ones((len(weight), len(names)), bool), weight, [(np.full((1, 1), -1), 0.0)]
+        )
+        block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
+        program = replace(program, columns={**program.columns, variable: block})
+    matrix, lower = curves.above(program)
+    where = np.broadcast_to(curves.is_square[:, None], lower.shape)
+    program = program.with_block("square_piecewise", where, matrix[where.ravel()])
+    put(program.row_lower, program.rows["square_piecewise"].index, lower)
+    return program
