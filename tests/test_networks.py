@@ -350,10 +350,6 @@ def test_transmission_losses():
     losses = {"mode": "tangents", "segments": 2}
     n = behind_a_line(100)
     n.lines["r"] = 1e-3
-    with pytest.raises(InputError, match=r"`deliverability`.*`transmission_losses`"):
-        with_options(n, deliverability=True).optimize(transmission_losses=losses)
-    with pytest.raises(InputError, match="transmission_losses"):
-        n.optimize.solve_model()
     found = solve(with_options(n), transmission_losses=losses)
 
     # The tangent at 50 MW gives the loss 0.1 * flow - 2.5, of which each end bears half.

@@ -111,3 +111,15 @@ def test_blocks_start_afresh(reference):
     assert costs[:2] == pytest.approx(unbroken[:2])
     assert costs[2] == pytest.approx(12 * (130 * 50 + 20 * 2000 + 100 * 50))
     assert unbroken[2] > costs[2]
+
+
+def test_a_callback_sees_its_scripts_file_on_workers(tmp_path):
+    script = tmp_path / "script.py"
+    script.write_text(
+        "from tests.test_study_workers import run\n"
+        "def own(n, snapshots): assert __file__.endswith('script.py')\n"
+        "print(run(workers=2, extra_functionality=own).summary['days'].min())"
+    )
+    environment = {**os.environ, "PYTHONPATH": str(Path(__file__).parents[1])}
+    done = subprocess.run([sys.executable, script], env=environment, capture_output=True, text=True)
+    assert done.stdout == "3\n", done.stderr

@@ -91,6 +91,7 @@ def _add_market(parser: ArgumentParser) -> None:
     )
     add("--start", metavar="DATE", help="the first day, or its number if snapshots have no dates")
     add("--days", type=_count, metavar="N", help="how many days; default: all, or 3 of the demo")
+    add("--cost-curves", action="store_true", help="RTS-GMLC: the units' true heat-rate curves")
     add("--portfolio", action="store_true", help="RTS-GMLC: the wind farms buy together")
 
     group = parser.add_argument_group("market", "What is not given stays as the network stores it.")

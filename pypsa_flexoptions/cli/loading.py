@@ -31,14 +31,16 @@ def load_network(args: Namespace) -> pypsa.Network:
     source, demo = Path(args.network).expanduser(), args.network == "demo"
     if _is_rts(args):
         clone = source if source.exists() else None
-        return fo.examples.rts_gmlc(clone, args.start, args.days, portfolio=args.portfolio)
+        return fo.examples.rts_gmlc(
+            clone, args.start, args.days, portfolio=args.portfolio, cost_curves=args.cost_curves
+        )
     if not demo and not source.exists():
         raise InputError(
             f"{source} does not exist. Give a network, an RTS-GMLC clone, `rts-gmlc` or `demo`."
         )
     days = {"days": args.days} if args.days and demo and not args.start else {}
-    if args.portfolio:
-        raise InputError("--portfolio needs RTS-GMLC.")
+    if args.portfolio or args.cost_curves:
+        raise InputError("--portfolio and --cost-curves need RTS-GMLC.")
     if args.command == "clear" and (args.start or args.days) and not days:
         raise InputError(
             "With `clear`, --start and --days need RTS-GMLC. `compare` takes them for any network."

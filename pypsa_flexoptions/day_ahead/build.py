@@ -86,7 +86,9 @@ def _check_rows_are_known(m: Model, market: Market) -> None:
     if market.deliverable:
         moving += [("Link-p", grid.links), *((f"{c}-s", market.names[c]) for c in PASSIVE)]
     labels = np.concatenate([labels_of(m, *part).ravel() for part in moving])
-    touching = [x for x in unknown if np.isin(m.constraints[x].vars, labels[labels >= 0]).any()]
+    rows = {name: m.constraints[name] for name in unknown}
+    live = {name: row.vars.where(row.labels >= 0, -1) for name, row in rows.items()}
+    touching = [name for name in unknown if np.isin(live[name], labels[labels >= 0]).any()]
     if touching:
         raise InputError(
             f"PyPSA {pypsa.__version__} built the constraint {some(touching)} on a participant, "

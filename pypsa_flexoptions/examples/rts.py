@@ -17,6 +17,7 @@ import pypsa
 import xarray as xr
 
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.examples.rts_thermal import THERMAL, add_thermal
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
 from pypsa_flexoptions.forecasts.resampling import on_snapshots
 from pypsa_flexoptions.forecasts.triggers import Probabilities, triggers_from_history
@@ -25,14 +26,6 @@ from pypsa_flexoptions.plugin.api import add_flexibility_options
 logger = logging.getLogger(__name__)
 
 _BASE_MVA = 100
-_THERMAL = {
-    "Coal": "coal",
-    "Gas CC": "gas cc",
-    "Gas CT": "gas ct",
-    "Nuclear": "nuclear",
-    "Oil CT": "oil ct",
-    "Oil ST": "oil st",
-}
 _RENEWABLE = {
     "Wind": "wind",
     "Solar PV": "solar",
@@ -49,6 +42,7 @@ def rts_gmlc(
     days: int | None = None,
     *,
     committable: bool = True,
+    cost_curves: bool = False,
     probabilities: Probabilities = PROBABILITIES,
     portfolio: bool = False,
 ) -> pypsa.Network:
@@ -59,7 +53,7 @@ def rts_gmlc(
     fast-start sellers. With `portfolio`, the wind farms buy together as "wind".
     """
     source = _Source.read(path)
-    n = _network(source, source.window(start, days), committable)
+    n = _network(source, source.window(start, days), committable, cost_curves)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None
     triggers = _triggers(source, n.snapshots, probabilities, portfolios)
     turbines = source.units("Gas CT", "Oil CT")
@@ -74,6 +68,7 @@ def read_network(
     days: int | None = None,
     *,
     committable: bool = True,
+    cost_curves: bool = False,
 ) -> pypsa.Network:
     """RTS-GMLC (DOE/NREL/Alliance) as a plain hourly network, for `days` from `start`.
 
@@ -87,7 +82,8 @@ def read_network(
     - Transformers are lines, without their taps. Ratings are the continuous ones. The HVDC link
       is lossless and freely dispatched. There are no reserves, outages or load shedding.
     - A thermal unit's cost is the straight line through the end points of its heat-rate curve, or
-      its average cost at full output where that line would make standing by pay. Every start is a
+      its average cost at full output where that line would make standing by pay. With
+      `cost_curves` it is the curve itself, which needs `committable`. Every start is a
       cold one. Minimum up and down times are rounded up to whole hours.
     - Ramp limits are set only where they can bind within an hour. A unit starts to, and stops
       from, the larger of its minimum output and an hour's ramp.
@@ -101,7 +97,7 @@ def read_network(
       charging and discharging. Synchronous condensers are left out.
     """
     source = _Source.read(path)
-    return _network(source, source.window(start, days), committable)
+    return _network(source, source.window(start, days), committable, cost_curves)
 
 
 def history_triggers(
@@ -263,12 +259,14 @@ def _triggers(
     )
 
 
-def _network(source: _Source, snapshots: pd.Index, committable: bool) -> pypsa.Network:
+def _network(
+    source: _Source, snapshots: pd.Index, committable: bool, cost_curves: bool
+) -> pypsa.Network:
     n = pypsa.Network(name="RTS-GMLC")
     n.set_snapshots(snapshots)
-    n.add("Carrier", ["AC", "DC", "battery", *_THERMAL.values(), *_RENEWABLE.values()])
+    n.add("Carrier", ["AC", "DC", "battery", *THERMAL.values(), *_RENEWABLE.values()])
     _add_grid(n, source)
-    _add_thermal(n, source.units(*_THERMAL), committable)
+    add_thermal(n, source.units(*THERMAL), committable, cost_curves)
     _add_renewables(n, source)
     _add_batteries(n, source)
     loads = {_load(bus): str(bus) for bus in source.buses.index if _load(bus) in source.forecast}
@@ -314,57 +312,6 @@ def _add_grid(n: pypsa.Network, source: _Source) -> None:
         p_nom=links["MW Load"],
         p_min_pu=-1,
     )
-
-
-def _add_thermal(n: pypsa.Network, units: pd.DataFrame, committable: bool) -> None:
-    p_nom = units["PMax MW"]
-    p_min_pu = units["PMin MW"] / p_nom * committable
-    ramp = 60 * units["Ramp Rate MW/Min"] / p_nom
-    ramp_limit = ramp.where(ramp < 1 - p_min_pu)
-    marginal_cost, stand_by_cost = _cost_line(units)
-    attributes = {"marginal_cost": marginal_cost + stand_by_cost / p_nom}
-    if committable:
-        up, down = (np.ceil(units[f"Min {way} Time Hr"]).astype(int) for way in ("Up", "Down"))
-        running = units["Unit Type"] != "CT"
-        start_fuel = units["Start Heat Cold MBTU"] * units["Fuel Price $/MMBTU"]
-        switch_limit = np.maximum(ramp, p_min_pu).where(ramp < 1)
-        attributes = {
-            "marginal_cost": marginal_cost,
-            "stand_by_cost": stand_by_cost,
-            "start_up_cost": start_fuel + units["Non Fuel Start Cost $"],
-            "shut_down_cost": units["Non Fuel Shutdown Cost $"],
-            "min_up_time": up,
-            "min_down_time": down,
-            "up_time_before": up.clip(lower=1) * running,
-            "down_time_before": down.clip(lower=1) * ~running,
-            "ramp_limit_start_up": switch_limit,
-            "ramp_limit_shut_down": switch_limit,
-        }
-    n.add(
-        "Generator",
-        units.index,
-        bus=units["Bus ID"].astype(str),
-        carrier=units["Category"].map(_THERMAL),
-        committable=committable,
-        p_nom=p_nom,
-        p_min_pu=p_min_pu,
-        ramp_limit_up=ramp_limit,
-        ramp_limit_down=ramp_limit,
-        **attributes,
-    )
-
-
-def _cost_line(units: pd.DataFrame) -> tuple[pd.Series, pd.Series]:
-    """Slope ($/MWh) and intercept ($/h) of the line through the cost curve's end points."""
-    output = units.filter(like="Output_pct_").mul(units["PMax MW"], axis=0)
-    steps = output.diff(axis=1).iloc[:, 1:]
-    price = units["Fuel Price $/MMBTU"] / 1000  # times BTU/kWh gives $/MWh
-    low, high = output.iloc[:, 0], output.max(axis=1)
-    cost_low = price * units["HR_avg_0"] * low
-    cost_high = cost_low + price * (steps * units.filter(like="HR_incr_").to_numpy()).sum(axis=1)
-    slope = (cost_high - cost_low) / (high - low)
-    intercept = (cost_high - slope * high).where(lambda cost: cost > 0, 0.0)
-    return (cost_high - intercept) / high + units["VOM"], intercept
 
 
 def _add_renewables(n: pypsa.Network, source: _Source) -> None:

@@ -178,7 +178,7 @@ class MarketModel(linopy.Model):
                 solved.program, solution.duals, clearing.market, clearing.layout, solved.limits
             )
             solution = replace(solution, duals=duals)
-        elif solution.condition.startswith("infeasible"):
+        elif solution.condition.startswith("infeasible") and not len(self.variables.sos):
             self._add_rows_of(solved.program)
             # That leaves the solver which can explain why.
             super().solve(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -101,9 +101,10 @@ class Program:
     basis: Basis | None = None
 
     @classmethod
-    def from_model(cls, model: linopy.Model) -> Program:
+    def from_model(cls, model: linopy.Model, unordered: Collection[str] = ()) -> Program:
+        """`unordered` are variables whose SOS constraints can be left out."""
         matrices = model.matrices
-        _check_supported(model, matrices)
+        _check_supported(model, matrices, unordered)
         size = len(matrices.vlabels)
         column_of = _positions(matrices.vlabels, model.variables.items())
         row_of = _positions(matrices.clabels, model.constraints.items())
@@ -285,10 +286,10 @@ class Program:
         return replace(part, time=time, columns=cut(part.columns), rows=cut(part.rows))
 
 
-def _check_supported(model: linopy.Model, matrices: Any) -> None:
+def _check_supported(model: linopy.Model, matrices: Any, unordered: Collection[str]) -> None:
     unpriced = "no solver gives prices for them. Use integer variables, or a convex curve"
     reasons = {
-        f"SOS constraints: {unpriced}": len(model.variables.sos),
+        f"SOS constraints: {unpriced}": set(model.variables.sos) - set(unordered),
         f"indicator constraints: {unpriced}": len(model.indicator_constraints),
         f"semi-continuous variables: {unpriced}": (matrices.vtypes == "S").any(),
         "scaled variables or a scaled objective. Use the solver's own scaling": (

@@ -97,7 +97,7 @@ def plan_horizon(
             if len(stocks)
             else np.array(starts) - 1
         )
-        for own, padded in _stretches(n, system, np.array(wanted)):
+        for own, padded in _stretches(system, np.array(wanted)):
             model = whole() if padded == slice(0, count) else build(padded)
             if isinstance(
                 solved := solve_plan(model, system.window(padded), choice.open()), Solution
@@ -135,11 +135,11 @@ def _adopted(
     return adopt_plan(whole(), system, held, duals, losses, choice.open())
 
 
-def _stretches(n: Network, system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
+def _stretches(system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
     """The parts of the horizon that hold wanted snapshots, and each with a day on either side."""
     count, days = len(system.snapshots), Calendar.of(system, None)
     step = max(_STRETCH_SIZE // (system.size * int((days.end - days.start).max())), 2)
-    if len(days) <= step + 2 or _lasts_long(n, system.stocks):
+    if len(days) <= step + 2 or _lasts_long(system.stocks):
         return [(slice(0, count), slice(0, count))]
 
     def span(first: int, last: int) -> slice:
@@ -153,12 +153,9 @@ def _stretches(n: Network, system: System, wanted: np.ndarray) -> list[tuple[sli
     ]
 
 
-def _lasts_long(n: Network, stocks: Stocks) -> bool:
+def _lasts_long(stocks: Stocks) -> bool:
     """Whether there is a cap, a budget, or storage that carries energy over many days."""
-    stores, power = active(n, "Store"), active(n, "Link").groupby("bus0")["p_nom"].sum()
-    hours = stores["e_nom"] / stores["bus"].map(power).fillna(0.0)
-    lasting = (hours > _SHORT).any() or (active(n, "StorageUnit")["max_hours"] > _SHORT).any()
-    return bool(lasting or not stocks.is_store.all())
+    return not (stocks.is_store & (stocks.size <= _SHORT * stocks.power)).all()
 
 
 def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:

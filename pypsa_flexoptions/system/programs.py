@@ -14,16 +14,23 @@ from pypsa_flexoptions.solving.program import Block, Program, put
 from pypsa_flexoptions.system.curves import SQUARE, Curves
 from pypsa_flexoptions.system.system import System
 
+_CURVE = "-marginal_cost_piecewise"  # PyPSA's variables for such a cost start with this
+
 
 def program_of(model: linopy.Model, system: System) -> Program:
     """With the user's constraints set apart by name, and the participants' costs made linear."""
-    program, made = Program.from_model(model), set(_pypsa.families(model))
+    curves, made = system.curves, set(_pypsa.families(model))
+    convex = [
+        name
+        for name in model.variables.sos
+        if (component := name.partition(_CURVE)[0]) != name
+        and model[name].indexes["name"].isin(curves.name[curves.component == component]).all()
+    ]
+    program = Program.from_model(model, unordered=convex)
     rows = {
         ("" if name in made else _pypsa.OWN) + name: block for name, block in program.rows.items()
     }
-    return _with_segments(
-        _without_order_binaries(replace(program, rows=rows), system.curves), system
-    )
+    return _with_segments(_without_order_binaries(replace(program, rows=rows), curves), system)
 
 
 def _without_order_binaries(program: Program, curves: Curves) -> Program:
@@ -31,7 +38,7 @@ def _without_order_binaries(program: Program, curves: Curves) -> Program:
     integer = program.integer.copy()
     for component in set(curves.component):
         for name, block in program.columns.items():
-            if name.startswith(f"{component}-marginal_cost_piecewise") and block.names is not None:
+            if name.startswith(component + _CURVE) and block.names is not None:
                 put(integer, block.of(curves.name[curves.component == component]), False)
     return replace(program, integer=integer)
 

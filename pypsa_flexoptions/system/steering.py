@@ -19,7 +19,8 @@ from pypsa_flexoptions.system.system import System
 
 SHORTFALL, STEERING = PREFIX + "shortfall", PREFIX + "steering"
 
-# The distance costs this share of the worth, over this share of the stock's size.
+# The distance costs this share of the worth, over this share of what a day can use. Measured by
+# its capacity, a reservoir could fall days behind, and run dry before the plan's drought is over.
 _SURCHARGES, _STRETCHES = np.array([0.005, 0.05, 0.25]), np.array([0.05, 0.15, np.inf])
 _LEAST_SURCHARGE = 1e-3  # per unit, for a stock that is worth nothing
 _TIE_BREAK = 2e-6  # per unit, where nothing follows
@@ -62,7 +63,8 @@ def steered(
     surcharge = np.outer(np.abs(worth), _SURCHARGES) + _LEAST_SURCHARGE
     cost = _TIE_BREAK if window.is_last else surcharge[..., None]
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
-    length = np.outer(np.abs(system.stocks.size).clip(min=1e-9), _STRETCHES)
+    in_a_day = np.fmin(np.abs(system.stocks.size), 24 * system.stocks.power)
+    length = np.outer(in_a_day.clip(min=1e-9), _STRETCHES)
     put(program.upper, program.columns[STEERING].index, length[..., None])
     return program
 

@@ -18,7 +18,7 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.solving.program import Program, entries, take
 from pypsa_flexoptions.system.grid import Grid
-from pypsa_flexoptions.system.storage import refill_rates
+from pypsa_flexoptions.system.storage import outflow_limits, refill_rates
 from pypsa_flexoptions.system.tables import (
     NOMINAL,
     Columns,
@@ -71,6 +71,7 @@ class Stocks(Timed):
     component: np.ndarray
     name: np.ndarray
     size: np.ndarray  # a store's capacity, or the limit of a cap or budget
+    power: np.ndarray  # how much of it can be used in an hour; NaN if nothing limits that
     initial: np.ndarray  # a store's level before the horizon, unless it is cyclic
     cyclic: np.ndarray
     refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
@@ -122,7 +123,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     found = [*_stores(n, grid, snapshots), *_caps(n, snapshots), *_budgets(n, snapshots)]
     table = pd.DataFrame(
         [facts for facts, _ in found],
-        columns=["component", "name", "size", "initial", "cyclic", "refill"],
+        columns=["component", "name", "size", "power", "initial", "cyclic", "refill"],
     )
     none = Terms(np.empty(0, int), np.empty(0, object), np.empty(0, object), hours[:, :0])
     terms = [
@@ -137,6 +138,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
         component=table["component"].to_numpy(object),
         name=table["name"].to_numpy(object),
         size=table["size"].to_numpy(float),
+        power=table["power"].to_numpy(float),
         initial=table["initial"].to_numpy(float),
         cyclic=table["cyclic"].to_numpy(bool),
         refill=table["refill"].to_numpy(float),
@@ -155,9 +157,9 @@ def _stores(n: Network, grid: Grid, snapshots: pd.Index) -> Iterator[_Found]:
     for component, (initial, cyclic) in STORAGE.items():
         units = active(n, component)
         size = units[NOMINAL[component]] * units.get("max_hours", 1.0)
-        refill = refill_rates(n, grid, component)
+        power, refill = outflow_limits(n, component), refill_rates(n, grid, component)
         for name, *facts in zip(
-            units.index, size, units[initial], units[cyclic], refill, strict=True
+            units.index, size, power, units[initial], units[cyclic], refill, strict=True
         ):
             yield (component, name, *facts), [(_pypsa.LEVELS[component], [name], one)]
 
@@ -188,7 +190,7 @@ def _caps(n: Network, snapshots: pd.Index) -> Iterator[_Found]:
                 (_pypsa.LEVELS[component], use.index, np.ones_like(weight) * use.to_numpy())
             )
         if any(len(names) for _, names, _ in terms):
-            yield (CAP, name, cap["constant"], 0.0, False, 0.0), terms
+            yield (CAP, name, cap["constant"], np.nan, 0.0, False, 0.0), terms
 
 
 def _counted(carrier: pd.Series, rates: Any) -> pd.Series:
@@ -201,4 +203,7 @@ def _budgets(n: Network, snapshots: pd.Index) -> Iterator[_Found]:
     weight = n.snapshot_weightings.loc[snapshots, ["generators"]].to_numpy(float)
     limit = units["e_sum_max"].where(np.isfinite(units["e_sum_max"]), units["e_sum_min"])
     for name, size in limit[np.isfinite(limit)].items():
-        yield (BUDGET, name, size, 0.0, False, 0.0), [("Generator-p", [name], -weight)]
+        yield (
+            (BUDGET, name, size, units.at[name, "p_nom"], 0.0, False, 0.0),
+            [("Generator-p", [name], -weight)],
+        )

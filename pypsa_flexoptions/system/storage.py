@@ -51,3 +51,12 @@ def refill_rates(n: Network, grid: Grid, component: str) -> np.ndarray:
         for bus, cost in zip(units["bus"], units["marginal_cost"], strict=True)
     ]
     return np.array(rates) * units.index.isin(rechargeable_stores(n))
+
+
+def outflow_limits(n: Network, component: str) -> np.ndarray:
+    """By active unit: the MWh that an hour can take out; NaN for a Store without a link for it."""
+    units = active(n, component)
+    if component == "StorageUnit":
+        out = dense(n, component, "efficiency_dispatch", units.index, n.snapshots).mean(axis=0)
+        return ratio(units["p_nom"].to_numpy(float), out)
+    return units["bus"].map(active(n, "Link").groupby("bus0")["p_nom"].sum()).to_numpy(float)
