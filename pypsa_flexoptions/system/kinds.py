@@ -15,10 +15,7 @@ from pypsa_flexoptions.system.tables import active, dense, ratio, sum_by
 
 # The first that matches counts.
 _WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
-_SHEDDING = (
-    r"load[ _-]?shed|shedding|^shed(?![a-z])|unserved|(lost|unmet)[ _-]?(load|demand)"
-    r"|(?<![a-z])voll(?![a-z])"
-)
+_SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
 _RESOURCE = r"(?<![a-z])(ror|tidal|wave)(?![a-z])|run[ _-]?of[ _-]?river"
 
 _LEAST_SHEDDING_COST = 1000.0  # per MWh
