@@ -1,12 +1,14 @@
-"""All of RTS-GMLC's 2020 under five market designs, out of sample.
+"""RTS-GMLC's 2020 under five market designs, out of sample. Needs the extra `rts`, or a clone.
 
-    python examples/rts_year.py path/to/RTS-GMLC study
+    python examples/rts_year.py study
+    python examples/rts_year.py path/to/RTS-GMLC study --weeks 4
 
 Stop it at any time: the same command resumes from the folder.
 """
 
-import sys
+from argparse import ArgumentParser
 
+import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
@@ -23,10 +25,20 @@ def merge_identical_units(n: pypsa.Network) -> None:
         n.remove("Generator", group.index[1:])
 
 
-path, folder = sys.argv[1:]
-n = fo.examples.rts_gmlc(path)
+parser = ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("clone", nargs="?")
+parser.add_argument("folder")
+parser.add_argument("--weeks", type=int, help="study so many weeks, evenly spread over the year")
+args = parser.parse_args()
+
+n = fo.examples.rts_gmlc(args.clone)
 merge_identical_units(n)
 fo.add_flexibility_options(n, fast_start=["gas ct", "oil ct"])
+actuals = pd.concat([n.generators_t["actual"], n.loads_t.get("actual")], axis=1)
+snapshots = None
+if args.weeks:
+    middles = [int((i + 0.5) * 52 / args.weeks) for i in range(args.weeks)]
+    snapshots = n.snapshots[((n.snapshots.day_of_year - 1) // 7).isin(middles)]
 
 study = fo.compare(
     n,
@@ -37,9 +49,10 @@ study = fo.compare(
         "deliverable_options",
         "perfect_foresight",
     ],
-    actuals=n.generators_t["actual"],
+    actuals=actuals,
+    snapshots=snapshots,
     linearized_unit_commitment=True,
     look_ahead=6,
-    folder=folder,
+    folder=args.folder,
 )
 print(study.summary.T.to_string(float_format="{:,.2f}".format))

@@ -17,6 +17,7 @@ from pypsa_flexoptions.plugin.api import (
 from pypsa_flexoptions.plugin.hook import extra_functionality
 from pypsa_flexoptions.plugin.ledger import settle
 from pypsa_flexoptions.plugin.results import audit, results
+from pypsa_flexoptions.plugin.sample import sample_actuals
 from pypsa_flexoptions.plugin.simulate import simulate_real_time
 from pypsa_flexoptions.plugin.statistics import cash_flows
 from pypsa_flexoptions.report.page import write_report
@@ -41,6 +42,7 @@ __all__ = [
     "read_table",
     "remove_design",
     "results",
+    "sample_actuals",
     "settle",
     "simulate_real_time",
     "triggers_from_ensemble",

@@ -171,3 +171,46 @@ def test_some_days_of_any_network_with_all_sellers(run):
     for flags, message in [("--start 2030-03-01", "to 2030-02-02"), ("--days 3", "network has 2")]:
         code, _, err = run(f"{line} {flags}")
         assert code == 2 and message in err
+
+
+def test_written_triggers_read_back_and_a_folder_holds_one_run(run, tmp_path):
+    n = pypsa.Network()
+    n.add("Bus", "bus")
+    n.add("Load", "=town", bus="bus", p_set=100)
+    n.add("Generator", "gas", bus="bus", p_nom=150, marginal_cost=50)
+    n.add("Generator", "wind", bus="bus", p_nom=60, p_max_pu=0.5)
+    n.set_snapshots(pd.date_range("2030-02-13", periods=2, freq="h"))
+    n.export_to_netcdf("bare.nc")
+    triggers = {"wind": [10, 50], "=town": [90, 120]}
+    fo.add_flexibility_options(n, triggers=triggers, probabilities=[0.2, 0.8])
+    n.export_to_netcdf("n.nc")
+    # Gas serves 120 - 10 MW or 90 - 50 MW: 2 h x 50 x (0.2 x 110 + 0.8 x 40).
+    cleared = (0, "Cleared flexibility_options. Expected cost: 5,400.00\n")
+    assert run("clear n.nc --out a")[:2] == cleared
+    assert run("clear bare.nc --triggers a/triggers.csv --out b")[:2] == cleared
+    (tmp_path / "a/notes.txt").write_text("mine")
+    assert run("clear n.nc --design imbalance_reserves --out a")[0] == 0
+    assert not (tmp_path / "a/exercisable.csv").exists()
+    assert (tmp_path / "a/notes.txt").exists()
+
+
+def test_actuals_are_picked_from_an_operators_file(run, tmp_path):
+    (tmp_path / "tso.csv").write_text(
+        "Time (UTC+1),Area,Forecast,Measured\n2030-02-01 01:00,N,1,40\n2030-02-01 01:00,S,1,7\n"
+        "2030-02-02 01:00,N,1,40\n2030-02-03 01:00,N,1,n/e\n"
+    )
+    line = "clear ~/good.nc --out o --actuals tso.csv"
+    assert "Pick the columns to read with --columns" in run(line)[2]
+    line += " --columns Measured=wind --rows Area=N"
+    assert "such as --timezone UTC" in run(line)[2]
+    assert run(f"{line} --timezone UTC")[1].endswith("144,000.00\n")  # 48 h x 60 MW x 50
+
+
+def test_errors_can_be_assumed_and_actuals_sampled(run):
+    line = "clear ~/good.nc --out o --forecast-error wind=0.1 --actuals sample --cases 3 --seed 1"
+    code, _, err = run(line)
+    assert (code, "6 MW for wind (10.0% of its 60 MW" in err) == (0, True)
+    wind = fo.sample_actuals(pypsa.Network("o/network.nc"), 3, 1)["wind"]
+    costs = 24 * 50 * (100 - wind).groupby("case").sum()
+    assert pd.read_csv("o/real_time_cost.csv").iloc[:, -1].tolist() == pytest.approx(list(costs))
+    assert run("clear ~/good.nc --out o --seed 1")[0] == 2

@@ -200,8 +200,8 @@ def test_workbook_as_people_keep_it(read):
     book.active.merge_cells("A1:C1")
     book.active["C3"].number_format = "000"
     pd.testing.assert_frame_equal(read(book), SERIES)
-    book.create_sheet("Notes")["A2"] = "draft"
-    with pytest.raises(InputError, match=r"'Sheet', 'Notes'.*sheet="):
+    book.copy_worksheet(book.active).title = "Draft"
+    with pytest.raises(InputError, match=r"'Sheet', 'Draft'.*sheet="):
         read(book)
     pd.testing.assert_frame_equal(read(book, sheet="Sheet"), SERIES)
 
@@ -268,7 +268,7 @@ def test_other_encodings(read):
         (CLEAN, "series", {"names": ["SÜD", "süd"]}, "'Süd' may be any of 'SÜD', 'süd'"),
         (CLEAN, "series", {"timezone": "Mars"}, "no time zone"),
         (CLEAN, "triggers", {}, "column headed 'level'"),
-        (CLEAN + "Total,3.75,1200\n", "series", {}, "line 4: 'Total' is not a date"),
+        (CLEAN + "Later,3.75,1200\n", "series", {}, "line 4: 'Later' is not a date"),
         (CLEAN.replace("2.25", "2,25"), "series", {}, "line 3: '0' has no heading"),
         (CLEAN.replace("2.25", ""), "series", {}, "line 3: an empty cell"),
         (CLEAN.replace("2.25", "2 kW"), "series", {}, "line 3: '2 kW' is not a number"),

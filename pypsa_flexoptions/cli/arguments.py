@@ -98,15 +98,24 @@ def _add_market(parser: ArgumentParser) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--triggers", metavar="FILE", help="the buyers' levels in MW")
     add("--triggers-pu", metavar="FILE", help="the same per unit of p_nom")
+    add(
+        "--forecast-error",
+        type=_option,
+        nargs="+",
+        metavar="KIND=SHARE",
+        help="the error to assume, such as wind=0.04 solar=0.03 of capacity, load=0.02 of the peak",
+    )
     add = group.add_argument
     add("--sellers", nargs="+", metavar="NAME", help="names or carriers, or `all` that can move")
     add("--offers", metavar="FILE", help="strikes, ramps and scarcity costs")
     add(
         "--actuals",
         metavar="FILE",
-        help="what was really available in MW, or the word `levels` for one case per trigger "
-        "level; default: the network's `actual` series, else levels",
+        help="what was really available in MW, `sample` to draw it from the forecasts, or `levels` "
+        "for one case per trigger level; default: the network's `actual` series, else levels",
     )
+    add("--cases", type=_count, metavar="N", help="of `--actuals sample`; default: 1")
+    add("--seed", type=int, metavar="N", help="of `--actuals sample`; default: 0")
     add("--deliverability", action=BooleanOptionalAction, help="keep flow limits at every level")
     add("--virtual-rounds", type=_count, metavar="N", help="reserves: the most bisection rounds")
 
@@ -132,7 +141,13 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--file-timezone", metavar="ZONE", help="the zone of a file's times, if it is another")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark: . or ,")
     add("--encoding", metavar="NAME", help="of text files, such as cp1250")
-    add("--sheet", metavar="NAME", help="the sheet to read in workbooks")
+    add("--sheet", metavar="NAME", help="the sheet to read in workbooks, or its place from 0")
+
+    add = parser.add_argument_group("picking from the file of --actuals").add_argument
+    text = "the columns to read, each with its new heading if it needs one"
+    add("--columns", type=_pair, nargs="+", metavar="HEADING[=NEW]", help=text)
+    add("--rows", type=_pair, nargs="+", metavar="HEADING=VALUE", help="the rows to read")
+    add("--name", metavar="NAME", help="the buyer that a file without names is about")
 
 
 def _path(text: str) -> Path:
@@ -143,6 +158,11 @@ def _count(text: str) -> int:
     if not text.isdecimal() or int(text) < 1:
         raise ArgumentTypeError(f"{text!r} is not a whole number, 1 or more")
     return int(text)
+
+
+def _pair(text: str) -> tuple[str, str]:
+    left, _, right = text.rpartition("=")
+    return left or right, right
 
 
 def _option(text: str) -> tuple[str, Any]:

@@ -9,6 +9,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
+
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.cli.loading import (
     apply_design,
@@ -22,10 +25,12 @@ from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.plugin.api import stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
+from pypsa_flexoptions.plugin.results import Results
 from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import summary_text, write_report
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.system.buyers import Buyers
 
 OK, SOLVE_FAILED, BAD_INPUT, DAYS_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _REAL_TIME = ("cost", "prices", "dispatch", "unserved", "curtailed", "dumped")
@@ -52,13 +57,27 @@ def clear(args: Namespace) -> int:
     settlement = fo.settle(n, real_time)
     tables = {f"day_ahead_{name}": table for name, table in vars(day_ahead).items()}
     tables |= {f"real_time_{name}": getattr(real_time, name) for name in _REAL_TIME}
-    with staged(out) as scratch:
+    tables |= vars(settlement) | {"cash_flows": settlement.cash_flows}
+    tables["triggers"] = _as_input(day_ahead, market.buyers)
+    with staged(out, [f"{name}.csv" for name, table in tables.items() if table is None]) as scratch:
         n.export_to_netcdf(scratch / "network.nc")
         write_tables(tables, scratch)
-        settlement.to_csv(scratch)
     print(f"Cleared {day_ahead.design}. Expected cost: {real_time.expected_cost:,.2f}")
     say(f"Wrote network.nc and the tables to {out}.")
     return OK
+
+
+def _as_input(day_ahead: Results, buyers: Buyers) -> pd.DataFrame:
+    """The triggers as `--triggers` reads them: with probabilities, and a load's as consumption."""
+    wide, levels = day_ahead.triggers, day_ahead.probabilities
+    names = wide.columns.unique("name")
+    values = wide.to_numpy().reshape(len(wide), len(names), len(levels))
+    is_load = np.bincount(buyers.accounts()[0], ~buyers.is_load) == 0
+    values = np.where(is_load[:, None], -values[..., ::-1], values).swapaxes(1, 2)
+    rows = pd.MultiIndex.from_product([wide.index, levels.index], names=["snapshot", "level"])
+    table = pd.DataFrame(values.reshape(len(rows), -1), rows, list(names))
+    table.insert(0, "probability", np.tile(levels, len(wide)))
+    return table
 
 
 def compare(args: Namespace) -> int:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -14,13 +15,23 @@ import pypsa_flexoptions as fo
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.selection import BUYERS, SELLERS
 from pypsa_flexoptions.design.settings import ALL
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.hook import arm
-from pypsa_flexoptions.plugin.stored_design import store_design
+from pypsa_flexoptions.plugin.stored_design import has_design, load_design, store_design
 from pypsa_flexoptions.study.calendar import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
+_REMEDIES = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
+    ", or read a history with gaps=True": "",
+    ", or read quantiles with kind='quantiles'": "",
+    "or check kind=": "or check what the file holds",
+    "Read MW with per_unit=False, and pass them as triggers= instead of triggers_pu=": (
+        "Pass MW as --triggers"
+    ),
+}
 
 
 def say(message: str) -> None:
@@ -96,11 +107,16 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
         "sellers": ALL if args.sellers == [ALL] else args.sellers,
         "deliverability": args.deliverability,
         "virtual_rounds": args.virtual_rounds,
+        "forecast_error": args.forecast_error and dict(args.forecast_error),
         "commitment": None if args.commitment == "linearized" else args.commitment,
     }
     names = [name for c in {*BUYERS, *SELLERS} for name in n.c[c].static.index]
     if path := args.triggers or args.triggers_pu:
-        triggers = _read(path, "triggers", [*names, *stored.portfolios], args, not args.triggers)
+        triggers = _read(
+            path, "triggers", [*names, *stored.portfolios], args, per_unit=not args.triggers
+        )
+        if "probability" not in triggers.coords:
+            settings["probabilities"] = _probabilities(n, triggers.sizes["level"])
         settings["triggers" if args.triggers else "triggers_pu"] = triggers
         named = triggers.get_index("name")
         settings["portfolios"] = {k: v for k, v in stored.portfolios.items() if k in named}
@@ -113,12 +129,39 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
     return market
 
 
+def _probabilities(n: pypsa.Network, count: int) -> tuple[float, ...] | None:
+    """For a file of triggers that has none."""
+    stored = load_design(n) if has_design(n) else None
+    if stored and len(kept := stored.rules.probabilities) == count:
+        say(f"The triggers have no probabilities, so the stored ones are kept: {some(kept)}.")
+        return kept
+    say("The triggers have no `probability` column, so the levels' probabilities are equal.")
+    return None
+
+
 def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFrame | None:
     buyers = market.buyers
+    picks = _given(args, "columns", "rows", "name")
+    draws = _given(args, "cases", "seed")
+    if draws and args.actuals != "sample":
+        raise InputError("--cases and --seed need `--actuals sample`.")
+    if picks and args.actuals in (None, "levels", "sample"):
+        raise InputError("--columns, --rows and --name need a file of --actuals.")
     if args.actuals == "levels":
         return None
+    if args.actuals == "sample":
+        return fo.sample_actuals(n, **draws)
     if args.actuals:
-        return _read(args.actuals, "series", list(buyers.labels), args)
+        values: dict[str, list[str]] = {}
+        for heading, value in args.rows or ():
+            values.setdefault(heading, []).append(value)
+        picks = {
+            "columns": args.columns and dict(args.columns),
+            "rows": values or None,
+            "name": args.name,
+        }
+        # A gap is refused later, if it lies in the snapshots that are used.
+        return _read(args.actuals, "series", list(buyers.labels), args, gaps=True, **picks)
     stored = {
         label: table[name]
         for label, component, name in zip(buyers.labels, buyers.component, buyers.name, strict=True)
@@ -130,6 +173,24 @@ def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFr
     return pd.DataFrame(stored)
 
 
-def _read(path: str, kind: Any, names: list[str], args: Namespace, per_unit: bool = False) -> Any:
-    settings = {key: getattr(args, key) for key in _READING}
-    return fo.read_table(path, kind, names=names, per_unit=per_unit, **settings)
+def _given(args: Namespace, *keys: str) -> dict[str, Any]:
+    return {key: value for key in keys if (value := getattr(args, key)) is not None}
+
+
+def _read(path: str, kind: Any, names: list[str], args: Namespace, **settings: Any) -> Any:
+    """A table. What its errors say about settings, they say about flags."""
+    settings |= {key: getattr(args, key) for key in _READING}
+    try:
+        return fo.read_table(path, kind, names=names, **settings)
+    except InputError as error:
+        text = str(error).removeprefix(f"{path}: ")
+        for python, shell in _REMEDIES.items():
+            text = text.replace(python, shell)
+        keys = "|".join(key for key in settings if key not in ("gaps", "per_unit"))
+        text = re.sub(
+            rf"\b({keys})=(?:'([^']*)')?",
+            lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".rstrip(),
+            text,
+        )
+        text = re.sub(r"\b(columns|rows|name)=", r"`read_table(\1=)` in Python", text)
+        raise InputError(f"{path}: {text}") from error

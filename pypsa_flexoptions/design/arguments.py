@@ -12,12 +12,14 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
+from pypsa_flexoptions.design.assumed import GIVEN, KINDS, fit_spreads
 from pypsa_flexoptions.design.design import DEFAULT, Design
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
 from pypsa_flexoptions.design.settings import ALL, RESERVES, ReserveSettings, Rules, Settings
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
+from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
 from pypsa_flexoptions.system.tables import Key, as_pandas
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
@@ -72,9 +74,10 @@ def check_keywords(kind: str, settings: Mapping[str, Any]) -> None:
 
 
 def forecasts_of(design: Design) -> Design:
-    """A design with the triggers of `design`, and every other setting at its default."""
+    """A design with the forecasts of `design`, and every other setting at its default."""
     if not design.given_triggers:
-        return Design(Rules(design.rules.kind))
+        errors = {k: v for k, v in design.scalars.items() if k.startswith(GIVEN)}
+        return Design(Rules(design.rules.kind), scalars=errors)
     return Design(
         Rules(design.rules.kind, design.rules.probabilities),
         portfolios=design.portfolios,
@@ -114,7 +117,43 @@ def apply_settings(
     for what in _VALUES:
         if what in settings:
             _set_values(n, design, what, settings[what], problems)
-    return _with_triggers(n, replace(design, **changes), settings, problems)
+    design = _with_triggers(n, replace(design, **changes), settings, problems)
+    return _with_spreads(n, design, settings, problems)
+
+
+def _with_spreads(
+    n: Network, design: Design, settings: Mapping[str, Any], problems: Problems
+) -> Design:
+    """They are fitted once, so that a stored design keeps the errors that it was made with."""
+    given = settings.get("forecast_error")
+    if given is not None and (
+        settings.get("triggers") is not None or settings.get("triggers_pu") is not None
+    ):
+        problems.add("`forecast_error` and `triggers` both say what the errors are. Give one.")
+    elif "forecast_error" in settings:
+        for kind in KINDS:
+            design.scalars.pop(GIVEN + kind, None)
+        if (
+            isinstance(given, Mapping)
+            and set(given) <= set(KINDS)
+            and all(map(_at_least_zero, given.values()))
+        ):
+            _forget(design, "trigger")
+            design.scalars.update({GIVEN + kind: float(error) for kind, error in given.items()})
+            rules = design.rules
+            if design.given_triggers and settings.get("probabilities") is None:
+                rules = replace(rules, probabilities=PROBABILITIES)
+            design = replace(design, rules=rules, given_triggers=False, portfolios={})
+        elif given is not None:
+            problems.add(
+                f"`forecast_error` is {given!r} and must give shares of capacity for wind, solar "
+                "or load, such as {'wind': 0.04}."
+            )
+    if design.given_triggers:
+        return replace(design, spreads=design.spreads or dict(SPREADS))
+    if design.spreads and not {"forecast_error", "buyers"} & settings.keys():
+        return design
+    return replace(design, spreads=fit_spreads(n, design, problems))
 
 
 def _means_all(n: Network, given: Any) -> bool:

@@ -9,7 +9,7 @@ from pypsa import Network
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.selection import BUYERS
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.forecasts.error_model import default_levels
+from pypsa_flexoptions.forecasts.error_model import SPREADS, default_levels, load_levels
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
@@ -53,7 +53,9 @@ def read_buyers(
     problems: Problems,
 ) -> Buyers:
     """`lost_load` (snapshots x 1) is the default of `scarcity_up`."""
-    generators, loads = (_select(n, design, grid, component, problems) for component in BUYERS)
+    generators, loads = (
+        select_buyers(n, design, grid, component, problems) for component in BUYERS
+    )
     if generators.empty and loads.empty:
         problems.add(
             "There is no buyer: no active generator on an electric bus has triggers or a wind or "
@@ -85,7 +87,7 @@ def read_buyers(
         bus=np.r_[grid.at(generators["bus"]), grid.at(loads["bus"])],
         extendable=np.r_[extendable, np.zeros(len(loads), bool)],
         portfolio=np.array([member_of.get(key, "") for key in keys], object),
-        triggers=np.hstack([supply, _load_triggers(design, loads, snapshots, problems)]),
+        triggers=np.hstack([supply, _load_triggers(design, loads, demand, snapshots, problems)]),
         forecast=np.hstack([of_generators("p_max_pu") * size, -demand]),
         must_take=np.hstack([of_generators("p_min_pu") * size, 0 * demand]),
         cost=cost,
@@ -97,7 +99,7 @@ def read_buyers(
     return buyers
 
 
-def _select(
+def select_buyers(
     n: Network, design: Design, grid: Grid, component: str, problems: Problems
 ) -> pd.DataFrame:
     static = active(n, component)
@@ -110,7 +112,10 @@ def _select(
         named = picked = static.index.isin(given | design.names_with(component, "trigger_pu_1"))
     else:
         named = np.zeros(len(static), bool)
-        picked = named if component == "Load" else (weather_kind(static) != "").to_numpy()
+        if component == "Load":
+            picked = (static["sign"] == -1).to_numpy() & ("forecast_error_load" in design.scalars)
+        else:
+            picked = (weather_kind(static) != "").to_numpy()
     reason = "it is not on an electric bus (carrier AC, DC or electricity)"
     refuse(problems, "buyer", component, static.index, {reason: named & ~electric})
     return static[picked & electric]
@@ -155,10 +160,10 @@ def _generator_triggers(
     per_unit = _given(design, "Generator", "trigger_pu", names, snapshots)
     if not design.given_triggers:
         kinds = weather_kind(generators).replace("", "wind").to_numpy()
-        for kind, spread in design.spreads.items():
+        for kind in SPREADS:
             own = np.nan_to_num(forecast[:, kinds == kind]).clip(min=0)
             per_unit[:, kinds == kind] = default_levels(
-                own, design.rules.probabilities, kind, spread
+                own, design.rules.probabilities, kind, design.spreads[kind]
             )
         per_unit[~(forecast >= 0)] = np.nan
     in_mw = names.isin(design.names_with("Generator", "trigger_1"))
@@ -182,10 +187,13 @@ def _generator_triggers(
 
 
 def _load_triggers(
-    design: Design, loads: pd.DataFrame, snapshots: pd.Index, problems: Problems
+    design: Design, loads: pd.DataFrame, demand: np.ndarray, snapshots: pd.Index, problems: Problems
 ) -> np.ndarray:
     """Given as ascending consumption; level 1 of the market is the highest."""
     triggers = _given(design, "Load", "trigger", loads.index, snapshots)
+    if not design.given_triggers and "load" in design.spreads:
+        triggers = load_levels(demand, design.rules.probabilities, design.spreads["load"])
+        triggers[demand < 0] = np.nan
     labels = describe("Load", loads.index)
     _check_levels(triggers, snapshots, labels, problems)
     return -triggers[..., ::-1]

@@ -12,7 +12,6 @@ import pandas as pd
 
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import Rules
-from pypsa_flexoptions.forecasts.error_model import SPREADS
 from pypsa_flexoptions.system.tables import Key
 
 DEFAULT = -np.inf  # in a series: the default applies here. NaN is a snapshot added later.
@@ -31,7 +30,7 @@ class Design:
     zones: str | dict[str, Any] | None = None
     portfolios: dict[str, list[Key]] = field(default_factory=dict)
     given_triggers: bool = False
-    spreads: dict[str, float] = field(default_factory=lambda: dict(SPREADS))
+    spreads: dict[str, float] = field(default_factory=dict)  # of assumed errors; fitted if empty
     scalars: dict[str, float] = field(default_factory=dict)  # one value for everyone
     static: dict[tuple[str, str], pd.Series] = field(default_factory=dict)  # (component, attr)
     series: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)

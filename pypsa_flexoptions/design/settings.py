@@ -34,6 +34,7 @@ class Settings(TypedDict, total=False):
     triggers: Triggers | None
     triggers_pu: Triggers | None
     probabilities: Sequence[float] | None
+    forecast_error: Mapping[str, float] | None
     buyers: Selection | None
     sellers: Selection | None
     portfolios: Mapping[str, Selection] | None

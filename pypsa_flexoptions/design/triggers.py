@@ -130,6 +130,7 @@ def share_out(
     joint = np.broadcast_to(joint, shape)
     if all(component == "Load" for component, _ in own):
         joint = -joint[:, ::-1]
+    _check_netted(portfolio, joint, own, probabilities, problems)
     paths = np.stack([_path(n, key, levels, probabilities) for key, levels in own.items()])
     total = paths.sum(axis=0)
     within = (joint >= total[:, :1] - 1e-6) & (joint <= total[:, -1:] + 1e-6)
@@ -149,6 +150,27 @@ def share_out(
         key: -share[:, ::-1] if key[0] == "Load" else share
         for key, share in zip(own, shares, strict=True)
     }
+
+
+def _check_netted(
+    portfolio: str,
+    joint: np.ndarray,
+    own: Mapping[Key, np.ndarray | None],
+    probabilities: tuple[float, ...],
+    problems: Problems,
+) -> None:
+    """The forecast tools add loads to generators unless they are told which is which."""
+    means = {
+        key: np.mean(levels @ probabilities) for key, levels in own.items() if levels is not None
+    }
+    taken = sum(mean for (component, _), mean in means.items() if component == "Load")
+    if len(means) == len(own) and {component for component, _ in own} == set(BUYERS):
+        gross, found = sum(means.values()), np.mean(joint @ probabilities)
+        if abs(found - gross) < abs(found - (gross - 2 * taken)):
+            problems.add(
+                f"The triggers of portfolio {portfolio!r} add its loads to its generators, and "
+                "must be their net injection. Pass `loads=` where you make the triggers."
+            )
 
 
 def _path(

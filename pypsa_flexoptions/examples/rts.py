@@ -19,6 +19,7 @@ import xarray as xr
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.examples.rts_thermal import THERMAL, add_thermal
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
+from pypsa_flexoptions.forecasts.levels import Method
 from pypsa_flexoptions.forecasts.resampling import on_snapshots
 from pypsa_flexoptions.forecasts.triggers import Probabilities, triggers_from_history
 from pypsa_flexoptions.plugin.api import add_flexibility_options
@@ -49,13 +50,14 @@ def rts_gmlc(
     """RTS-GMLC with Flexibility Options, ready for `n.optimize()`.
 
     The network is that of `read_network`, which lists the simplifications, and the triggers are
-    those of `history_triggers`. Combustion turbines that start from cold within the hour are
-    fast-start sellers. With `portfolio`, the wind farms buy together as "wind".
+    those of `history_triggers`, fairly priced. Combustion turbines that start from cold within the
+    hour are fast-start sellers.
+    With `portfolio`, the wind farms buy together as "wind".
     """
     source = _Source.read(path)
     n = _network(source, source.window(start, days), committable, cost_curves)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None
-    triggers = _triggers(source, n.snapshots, probabilities, portfolios)
+    triggers = _triggers(source, n.snapshots, probabilities, portfolios, "fair")
     turbines = source.units("Gas CT", "Oil CT")
     fast_start = list(turbines.index[turbines["Start Time Cold Hr"] <= 1]) if committable else None
     add_flexibility_options(n, triggers=triggers, fast_start=fast_start, portfolios=portfolios)
@@ -107,6 +109,7 @@ def history_triggers(
     *,
     probabilities: Probabilities = PROBABILITIES,
     portfolio: bool = False,
+    method: Method = "means",
 ) -> xr.DataArray:
     """Triggers in MW for the wind farms, PV plants and loads that have real-time series.
 
@@ -115,7 +118,7 @@ def history_triggers(
     """
     source = _Source.read(path)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None
-    return _triggers(source, source.window(start, days), probabilities, portfolios)
+    return _triggers(source, source.window(start, days), probabilities, portfolios, method)
 
 
 @dataclass(frozen=True)
@@ -242,6 +245,7 @@ def _triggers(
     snapshots: pd.Index,
     probabilities: Probabilities,
     portfolios: dict[str, list[str]] | None,
+    method: Method,
 ) -> xr.DataArray:
     buyers = source.actual.columns
     if buyers.empty:
@@ -256,6 +260,7 @@ def _triggers(
         capacity=source.generators["PMax MW"].reindex(buyers).fillna(np.inf),
         probabilities=probabilities,
         portfolios=portfolios,
+        method=method,
     )
 
 

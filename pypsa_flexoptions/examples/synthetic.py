@@ -100,6 +100,7 @@ def demo(days: int = 3, seed: int = 6, *, committable: bool = False) -> Network:
         actual.loc[past],
         target=forecast.loc[now],
         capacity=n.c.generators.static["p_nom"][list(_WEATHER)],
+        method="fair",
     )
     add_flexibility_options(
         n, triggers=triggers, sellers=[*_THERMAL, "battery"], deliverability=True

@@ -1,11 +1,12 @@
 """One reader for triggers, forecasts, actuals and offers, in CSV, Excel, Parquet or netCDF.
 
-`sources` turns a file into a `table` of cells, `layout` finds the axis that each column stands
-for, `labels`, `times` and `numbers` read the cells, and `reader` assembles the result.
+`sources` and `workbook` turn a file into a `table` of cells, and `selection` keeps those that
+were asked for. `layout` finds the axis that each column stands for, with `stamps` for times that
+take several columns. `labels`, `times` and `numbers` read the cells, and `reader` assembles them.
 """
 
 from .labels import MAX_LEVELS
 from .reader import read_table
-from .sources import MAX_BYTES, MAX_CELLS
+from .table import MAX_BYTES, MAX_CELLS
 
 __all__ = ["MAX_BYTES", "MAX_CELLS", "MAX_LEVELS", "read_table"]

@@ -11,30 +11,37 @@ import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, some
 
-from .table import refuse, word
+from .table import as_text, refuse, word
 
 MAX_LEVELS = 100
 OFFERS = ("strike_up", "strike_down", "ramp", "scarcity_up", "scarcity_down")
 NUMBERED = r"(?:level|trigger|scenario|member|[lsm])?(\d{1,9})(?:[.,]0+)?"
 QUANTILE = r"(p|percentile|q|quantile|)(\d*[.,]?\d+)(%?)"
+NO_MEMBER = (
+    r"^(?:ens(?:emble)?)?(?:sum|min|max|std|sd|obs|avg)$"
+    r"|mean|median|average|spread|total|actual|measured|observ|capacity"
+)
+CONTROL = r"control|ctrl|^cf$|hres|det"
 
 
 def read_names(cells: pd.Series, known: Collection[str]) -> pd.Series:
     """Names without stray spaces, in the network's spelling where it has one."""
     spellings = defaultdict(list)
     for name in known:
-        spellings[_loose(name)].append(name)
+        spellings[loose(name)].append(name)
     names = []
-    for cell in cells:
-        near = spellings[_loose(cell)]
+    for written in cells:
+        # Our own files put an apostrophe before what a spreadsheet would run.
+        cell = written if written in known else re.sub(r"^'(?=\s*[-=+@])", "", written)
+        near = spellings[loose(cell)]
         found = [exact for exact in (cell, cell.strip()) if exact in near][:1] or near
         if len(found) > 1:
-            refuse(cells, cells == cell, f"may be any of {some(found)}. Spell it exactly.")
+            refuse(cells, cells == written, f"may be any of {some(found)}. Spell it exactly.")
         names.append(found[0] if found else unicodedata.normalize("NFC", cell.strip()))
     return pd.Series(names, dtype="str")
 
 
-def _loose(name: str) -> str:
+def loose(name: str) -> str:
     return " ".join(unicodedata.normalize("NFC", name).casefold().split())
 
 
@@ -90,6 +97,19 @@ READERS: dict[str, Callable[[pd.Series], pd.Series]] = {
     "member": _identifiers,
     "case": _identifiers,
 }
+
+
+def check_members(cells: pd.Series) -> None:
+    """Refuse what stands beside an ensemble: its statistics, the actuals, or a stranger."""
+    distinct = as_text(cells.drop_duplicates())
+    words = distinct.map(word)
+    stems = words.str.extract(r"^(\D*)\d+$")[0]
+    numbered = stems.notna().mean() > 0.5 and stems.nunique() == 1
+    refuse(
+        distinct,
+        words.str.contains(NO_MEMBER) | (numbered & stems.isna() & ~words.str.contains(CONTROL)),
+        "does not look like a member of the ensemble. Pick the members with columns= or rows=.",
+    )
 
 
 def look_like(axis: str, headings: pd.Series) -> bool:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 from dataclasses import dataclass
 
@@ -11,8 +10,9 @@ import pandas as pd
 from pypsa_flexoptions.errors import InputError, some
 
 from .labels import look_like
+from .selection import is_text
+from .stamps import Stamps, join_stamps, look_like_dates, time_columns
 from .table import Table, as_text, meanings, refuse, word
-from .times import look_like_dates
 
 
 @dataclass(frozen=True)
@@ -22,7 +22,7 @@ class Layout:
     values: pd.DataFrame
     rows: dict[str, pd.Series]
     columns: dict[str, pd.Series]
-    time_heading: str
+    stamps: Stamps | None
 
 
 def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
@@ -31,21 +31,29 @@ def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
     if body.empty:
         raise InputError("has a header but no values. Add rows below it.")
     headings = _headings(header)
+    free = headings[~headings.isin(list(names))]
+    timed = time_columns(free, body)
     keys = {
-        key: [c for c, h in headings.items() if key in meanings(h) and h not in names]
-        for key in ("snapshot", "name", axis, "probability")
+        key: [c for c, h in free.items() if key in meanings(h)]
+        for key in ("name", axis, "probability")
     }
-    rest = headings.drop([c for found in keys.values() for c in found])
-    # Whatever its heading, a leading column of dates holds the snapshots.
-    dates = [c for c in rest.index[:2] if look_like_dates(body[c])]
-    keys["snapshot"] += dates
-    rest = rest.drop(dates)
-    rows = {key: _key_column(key, table, found) for key, found in keys.items() if found}
+    rest = headings.drop([*timed, *(c for found in keys.values() for c in found)])
+    stamps = join_stamps(free[timed], body) if timed else None
+    rows = {"snapshot": stamps.cells} if stamps else {}
+    rows |= {key: _key_column(key, table, found) for key, found in keys.items() if found}
     leading = rest.index[(rest.str.strip() == "").cummin()]
     unheaded = [body[c] for c in leading if not _counts_rows(body[c], rows)]
     values = body[rest.index.drop(leading)]
     if values.empty:
         raise InputError(f"the header ({some(headings)}) has no column of values. Add one.")
+    if (
+        wordy := [c for c in values if rest[c].strip() and is_text(body[c])]
+    ) and axis != "attribute":
+        raise InputError(
+            f"the column {some(rest[wordy])} holds text, such as {as_text(body[wordy[0]]).max()!r}"
+            f" in {body.index.name} {as_text(body[wordy[0]]).idxmax()}. Pick the columns to read "
+            "with columns=, which can also head one 'name'."
+        )
 
     order = [axis, "snapshot", "name"] if axis == "case" else ["snapshot", "name", axis]
     unplaced = [key for key in order if key not in rows]
@@ -57,10 +65,11 @@ def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
     if len(unheaded) > len(unplaced) or (not columns and values.shape[1] > 1):
         raise InputError(
             f"a table with the columns {some(rows)} takes one column of values, but this has "
-            f"{some(rest)}. Remove the others."
+            f"{some(rest)}. Pick one with columns=."
         )
-    time_heading = " ".join(headings[keys["snapshot"]])
-    return Layout(values, rows, columns, time_heading)
+    if stamps is None and (cells := {**rows, **columns}.get("snapshot")) is not None:
+        stamps = Stamps(cells)
+    return Layout(values, rows, columns, stamps)
 
 
 def _headings(header: pd.DataFrame) -> pd.Series:
@@ -81,17 +90,11 @@ def _cells(header: pd.DataFrame, row: int) -> pd.Series:
 
 
 def _key_column(key: str, table: Table, found: list[int]) -> pd.Series:
-    columns = [table.body[c] for c in found]
-    if len(columns) == 1:
-        return columns[0]
-    if key == "snapshot" and len(columns) == 2:
-        for date, clock in (columns, columns[::-1]):
-            if re.match(r"\s*\d\d?:\d\d", as_text(clock[:1]).iloc[0]):
-                return as_text(date).str.removesuffix(" 00:00:00") + " " + as_text(clock)
-    raise InputError(
-        f"the columns {some(table.header.iloc[-1][found])} all give the {key}. Keep one"
-        + (", or a date and a time like 14:00." if key == "snapshot" else ".")
-    )
+    if len(found) > 1:
+        raise InputError(
+            f"the columns {some(table.header.iloc[-1][found])} all give the {key}. Keep one."
+        )
+    return table.body[found[0]]
 
 
 def _counts_rows(cells: pd.Series, keys: dict[str, pd.Series]) -> bool:
@@ -132,6 +135,16 @@ def _header_axes(
     (cells,) = rows
     if len(cells) == 1 and word(cells.iloc[0]) in ("value", "values"):
         return {}
+    if "snapshot" in unplaced and look_like_dates(cells) and look_like_dates(cells[::-1]):
+        return {"snapshot": cells}
     if axis in unplaced and axis != "case" and ("name" not in unplaced or look_like(axis, cells)):
         return {axis: cells}
+    if axis in unplaced and axis in ("quantile", "level", "member"):
+        fits = [look_like(axis, cells[i : i + 1]) for i in range(len(cells))]
+        refuse(
+            cells,
+            [sum(fits) > 1 and not fit for fit in fits],
+            f"is no {axis}, unlike other headings. Pick the columns to read with columns=, which "
+            "can also head one 'name'.",
+        )
     return {"name": cells} if "name" in unplaced else {}

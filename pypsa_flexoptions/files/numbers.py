@@ -5,9 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from .table import refuse
+from .table import GAPS, refuse
 
-EMPTY = ["", "nan", "na", "n/a", "null"]
 SPACES = " '\u2019\u00a0\u202f"  # these separate thousands under either decimal mark
 THOUSANDS = {".": f"[,{SPACES}]", ",": f"[.{SPACES}]"}
 
@@ -33,7 +32,7 @@ def _parse(
     cells: pd.Series, decimal: str | None, separator: str | None, percent: bool
 ) -> np.ndarray:
     text = cells.str.lower().str.replace("\u2212", "-")
-    text = text.mask(text.isin(EMPTY), "nan")
+    text = text.mask(text.isin(GAPS), "nan")
     scale = np.where(text.str.endswith("%"), 100, 1)
     if percent:
         text = text.str.removesuffix("%").str.rstrip()

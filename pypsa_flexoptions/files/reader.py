@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -14,12 +15,14 @@ import xarray as xr
 
 from pypsa_flexoptions.errors import InputError, some
 
-from .labels import READERS, read_names
+from .labels import READERS, check_members, read_names
 from .layout import Layout, find_layout
 from .numbers import read_numbers
-from .sources import MAX_CELLS, check_size, load
-from .table import as_text, refuse
-from .times import Clock, read_times
+from .selection import Selection, to_megawatts
+from .sources import load
+from .table import MAX_CELLS, are_gaps, as_text, check_size, refuse
+from .times import read_times, skipped_times
+from .zones import Clock
 
 # Each kind's axis beside snapshot and name, and the axes that it can do without.
 KINDS = {
@@ -38,6 +41,10 @@ def read_table(
     kind: Literal["triggers", "quantiles", "ensemble", "series", "offers"],
     *,
     names: Iterable[str] | None = None,
+    columns: Mapping[str, str] | Iterable[str] | None = None,
+    rows: Mapping[str, Any] | None = None,
+    name: str | None = None,
+    gaps: bool = False,
     per_unit: bool = False,
     dayfirst: bool | None = None,
     timezone: str | None = None,
@@ -61,6 +68,15 @@ def read_table(
     names
         The network's component names. A name that differs from one of them only in letter case
         or spaces takes the network's spelling.
+    columns
+        The headings to read, or a new heading for each: a name, a label such as "p10", or an axis
+        such as "name". Columns of times and axes are kept, and all others left out.
+    rows
+        By heading, the value or values of the rows to read.
+    name
+        The buyer that a file without names is about.
+    gaps
+        Empty cells, "-" and "n/e" become NaN, which a history may hold.
     per_unit
         The values are per unit of `p_nom`, so any above 1 is refused.
     dayfirst
@@ -92,18 +108,25 @@ def read_table(
     axis, optional = KINDS[kind]
     try:
         table = load(Path(path).expanduser(), encoding, sheet)
+        table, replaced = Selection(known, columns, rows, name).apply(table, axis)
         layout = find_layout(table, axis, known)
         _check_axes(layout, axis, optional)
+        if kind == "ensemble" and columns is None and rows is None:
+            check_members({**layout.rows, **layout.columns}["member"])
+        layout = _without_skipped_hour(layout, clock)
         places = _places(layout, axis, known, clock)
         values = read_numbers(layout.values, decimal, table.separator, percent=per_unit)
         if kind != "offers":
-            _check_values(layout.values, values, per_unit)
+            snapshots = places["snapshot"][1] if "snapshot" in places else None
+            values = values * to_megawatts((replaced.get(c, "") for c in layout.values), snapshots)
+            _check_values(layout.values, values, per_unit, gaps)
         array, given = _assemble(values, places)
         if kind == "offers":
             return _offers(array, given)
-        _check_complete(given)
+        if not gaps:
+            _check_complete(given)
         if kind == "series":
-            return _series(array)
+            return _series(array, given)
         if kind == "quantiles":
             _check_direction(array)
         if (cells := layout.rows.get("probability")) is not None:
@@ -118,11 +141,27 @@ def _check_axes(layout: Layout, axis: str, optional: Collection[str]) -> None:
     for needed in ("snapshot", "name", axis):
         if needed not in (*layout.rows, *layout.columns, *optional):
             raise InputError(
-                f"nothing gives the {needed} of the values. Add a column headed {needed!r}, or "
-                "check kind=."
+                f"nothing gives the {needed} of the values. Add a column headed {needed!r}, "
+                + ("pass name= if they are one buyer's, " if needed == "name" else "")
+                + "or check kind=."
             )
     if "probability" in layout.rows and "level" not in layout.rows:
         raise InputError("a probability column needs triggers with a level column. Remove it.")
+
+
+def _without_skipped_hour(layout: Layout, clock: Clock) -> Layout:
+    """Operators keep a row, without values, for the hour that their clock skips in spring."""
+    if layout.stamps is None or "snapshot" not in layout.rows:
+        return layout
+    empty = are_gaps(layout.values.iloc[:, 0]).to_numpy(copy=True)
+    if not empty.any():
+        return layout
+    empty[empty] = layout.values[empty].apply(are_gaps).all(axis=1)
+    keep = ~(empty & skipped_times(layout.stamps, clock))
+    rows = {key: cells[keep] for key, cells in layout.rows.items()}
+    return Layout(
+        layout.values[keep], rows, layout.columns, replace(layout.stamps, cells=rows["snapshot"])
+    )
 
 
 def _places(layout: Layout, axis: str, known: Collection[str], clock: Clock) -> Places:
@@ -136,8 +175,8 @@ def _places(layout: Layout, axis: str, known: Collection[str], clock: Clock) -> 
         keys = [key for key in (axis, "name", "snapshot") if key in side]
         for key in keys:
             cells = side[key]
-            if key == "snapshot":
-                labels = read_times(cells, layout.time_heading, identity, clock)
+            if key == "snapshot" and layout.stamps:
+                labels = read_times(layout.stamps, identity, clock)
             else:
                 labels = _read_labels(key, cells, known)
             codes, index = labels.factorize(sort=key in ("snapshot", "level", "quantile"))
@@ -147,7 +186,7 @@ def _places(layout: Layout, axis: str, known: Collection[str], clock: Clock) -> 
             cells,
             pd.Index(identity).duplicated(),
             f"repeats an earlier {' and '.join(keys)}. Remove one of the two, or add the column "
-            "that tells them apart.",
+            "that tells them apart, or choose by it with rows=.",
         )
     return {key: places[key] for key in ("snapshot", "name", axis) if key in places}
 
@@ -159,9 +198,14 @@ def _read_labels(axis: str, cells: pd.Series, known: Collection[str]) -> pd.Inde
     return pd.Index(labels)[pd.factorize(cells)[0]]
 
 
-def _check_values(block: pd.DataFrame, values: np.ndarray, per_unit: bool) -> None:
+def _check_values(block: pd.DataFrame, values: np.ndarray, per_unit: bool, gaps: bool) -> None:
     for (_, cells), column in zip(block.items(), values.T, strict=True):
-        refuse(cells, ~np.isfinite(column), "stands where a number is needed. Fill it in.")
+        refuse(cells, np.isinf(column), "stands where a number is needed. Fill it in.")
+        refuse(
+            cells,
+            np.isnan(column) & (not gaps),
+            "stands where a number is needed. Fill it in, or read a history with gaps=True.",
+        )
         refuse(
             cells,
             per_unit & (column > 1 + 1e-6),
@@ -190,7 +234,10 @@ def _check_complete(given: xr.DataArray) -> None:
         where = [
             f"{d} {some([given.indexes[d][i]])}" for d, i in zip(given.dims, first, strict=True)
         ]
-        raise InputError(f"there is no value for {', '.join(where)} ({count} missing). Add it.")
+        raise InputError(
+            f"there is no value for {', '.join(where)} ({count} missing). Add it, or read a "
+            "history with gaps=True."
+        )
 
 
 def _check_direction(quantiles: xr.DataArray) -> None:
@@ -216,9 +263,10 @@ def _by_level(cells: pd.Series, shares: np.ndarray, levels: np.ndarray) -> np.nd
     return first
 
 
-def _series(array: xr.DataArray) -> pd.DataFrame:
+def _series(array: xr.DataArray, given: xr.DataArray) -> pd.DataFrame:
     if "case" in array.dims:
-        array = array.stack(row=["case", "snapshot"]).dropna("row").T
+        rows = given.stack(row=["case", "snapshot"]).any("name").to_numpy()
+        array = array.stack(row=["case", "snapshot"]).isel(row=rows).T
     return pd.DataFrame(array.to_pandas())
 
 

@@ -9,28 +9,28 @@ import math
 import re
 import zipfile
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError
 
-from .table import TOP_ROWS, Table, as_text, meanings, opens_header, split_header
-
-MAX_BYTES = 250_000_000
-MAX_CELLS = 50_000_000
+from .table import (
+    MAX_BYTES,
+    MAX_CELLS,
+    TOP_ROWS,
+    Table,
+    as_text,
+    check_size,
+    meanings,
+    numbered,
+    opens_header,
+    split_header,
+)
+from .workbook import read_workbook
 
 # Bytes that Windows-1252 would turn into nonsense: UTF-8's mark and accents, or another script.
 NOT_WESTERN = re.compile(rb"\A\xef\xbb\xbf|[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}")
-
-
-def check_size(size: int, limit: int, unit: str) -> None:
-    if size > limit:
-        raise InputError(
-            f"{size:,} {unit} are above the limit of {limit:,}. Split the file by period."
-        )
 
 
 def load(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
@@ -39,7 +39,7 @@ def load(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
         with path.open("rb") as file:
             start = file.read(4)
         if start == b"PK\x03\x04":
-            return _excel(path, sheet)
+            return read_workbook(path, sheet)
         if start == b"PAR1":
             return _parquet(path)
         if start in (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05"):
@@ -102,51 +102,7 @@ def _csv(text: str) -> Table:
         skip_blank_lines=False,
         skipinitialspace=bool(re.search(f'[{separator}] +"', text)),  # else spaces are kept
     )
-    return split_header(_numbered(grid, "line"), separator)
-
-
-def _excel(path: Path, sheet: str | int | None) -> Table:
-    with zipfile.ZipFile(path) as archive:
-        check_size(sum(part.file_size for part in archive.infolist()), MAX_BYTES, "unpacked bytes")
-    cells = _worksheet(path, sheet, data_only=False)
-    formulas = [cell.coordinate for row in cells for cell in row if cell.data_type == "f"]
-    if formulas:
-        cells = _worksheet(path, cells.title, data_only=True)
-        if stale := [
-            at for at in formulas if cells[at].value is None and cells[at].data_type == "n"
-        ]:
-            raise InputError(
-                f"the formulas in {some(stale)} have no stored result. Open the workbook in a "
-                "spreadsheet program and save it."
-            )
-    grid = np.array([[_shown(cell) for cell in row] for row in cells], dtype=object, ndmin=2)
-    for merged in cells.merged_cells.ranges:
-        left, top, right, bottom = merged.bounds
-        if left == right or left > 1:  # but not a title across the table
-            grid[top - 1 : bottom, left - 1 : right] = grid[top - 1, left - 1]
-    return split_header(_numbered(pd.DataFrame(grid, dtype=object), "row"))
-
-
-def _worksheet(path: Path, sheet: str | int | None, data_only: bool) -> Any:
-    import openpyxl
-
-    with path.open("rb") as file:
-        sheets = openpyxl.load_workbook(file, data_only=data_only).worksheets
-    if sheet is None:
-        found = [s for s in sheets if s.sheet_state == "visible" and s.max_row > 1] or sheets[:1]
-    else:
-        found = [s for position, s in enumerate(sheets) if sheet in (position, s.title)]
-    if len(found) != 1:
-        raise InputError(f"has the sheets {some(s.title for s in sheets)}. Choose one with sheet=.")
-    check_size(found[0].max_row * found[0].max_column, MAX_CELLS, "cells")
-    return found[0]
-
-
-def _shown(cell: Any) -> Any:
-    """A cell's value, with the leading zeros that make a stored 7 the name "007"."""
-    if type(cell.value) is int and re.fullmatch("00+", cell.number_format):
-        return str(cell.value).zfill(len(cell.number_format))
-    return cell.value
+    return split_header(numbered(grid, "line"), separator)
 
 
 def _parquet(path: Path) -> Table:
@@ -176,8 +132,4 @@ def _from_frame(frame: pd.DataFrame) -> Table:
     if len(rows) > 2 or header.shape[1] != body.shape[1]:
         raise InputError("has too many levels of labels. Stack the columns into rows.")
     body = body.set_axis(header.columns, axis=1)
-    return Table(header.apply(as_text), _numbered(body, "row"))
-
-
-def _numbered(grid: pd.DataFrame, unit: str) -> pd.DataFrame:
-    return grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name=unit))
+    return Table(header.apply(as_text), numbered(body, "row"))

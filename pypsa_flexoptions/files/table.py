@@ -10,12 +10,16 @@ import pandas as pd
 
 from pypsa_flexoptions.errors import InputError
 
+MAX_BYTES = 250_000_000
+MAX_CELLS = 50_000_000
 TOP_ROWS = 100  # the header is looked for in these
 UNIT = r"(?i)\s*[(\[]?(?:|-|mw|p\.?u\.?|\S+/mwh)[)\]]?\s*"
 
+GAPS = ["", "nan", "na", "n/a", "null", "n/e", "#n/a", "-", "\u2013"]
+
 HEADINGS = {
     "snapshot": {"snapshot", "snapshots", "time", "timestamp", "datetime", "date", "hour"},
-    "name": {"name", "generator", "buyer", "seller", "participant"},
+    "name": {"name", "generator", "buyer", "seller", "participant", "zoneid"},
     "level": {"level", "scenario"},
     "quantile": {"quantile", "percentile"},
     "member": {"member", "scenario", "realization", "realisation"},
@@ -49,6 +53,10 @@ def as_text(cells: pd.Series) -> pd.Series:
         whole = [int(c) if isinstance(c, float) and c.is_integer() else c for c in cells.array]
         cells = pd.Series(whole, cells.index, dtype=object)
     return cells.astype("str").fillna("")
+
+
+def are_gaps(cells: pd.Series) -> pd.Series:
+    return cells.astype("str").fillna("").str.strip().str.lower().isin(GAPS)
 
 
 def refuse(cells: pd.Series, bad: Any, problem: str) -> None:
@@ -99,3 +107,14 @@ def split_header(grid: pd.DataFrame, separator: str | None = None) -> Table:
         stop += 1  # pandas gives the index's name a row of its own
     used = filled.iloc[start:].any()
     return Table(header.loc[:, used], grid.loc[filled.index[stop:], used.index[used]], separator)
+
+
+def check_size(size: int, limit: int, unit: str) -> None:
+    if size > limit:
+        raise InputError(
+            f"{size:,} {unit} are above the limit of {limit:,}. Split the file by period."
+        )
+
+
+def numbered(grid: pd.DataFrame, unit: str) -> pd.DataFrame:
+    return grid.set_axis(pd.RangeIndex(1, len(grid) + 1, name=unit))

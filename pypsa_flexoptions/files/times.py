@@ -2,66 +2,59 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError
-
+from .stamps import HOUR, Stamps
 from .table import as_text, refuse
+from .zones import SUFFIXES, Clock, offset
 
-HOUR = pd.Timedelta(hours=1)
-DATE = (
-    r"(?i)\s*(?:\d{1,4}[-./] ?\d\d?[-./] ?\d{1,4}(?:$|[t ,_])"
-    r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d\d|[a-z]{3,9} \d\d?,? \d{4})"
-)
 COMPACT = r"^((?:19|20)\d\d[01]\d[0-3]\d)[t ]?([0-2]\d)([0-5]\d)?([0-5]\d)?(z?)$"
 STAMP = (
     r"^(?P<date>.*?)(?:[t ,_]+(?P<clock>\d\d?:\d\d(?::\d\d(?:[.,]\d+)?)?(?: ?[ap]m)?)"
-    r" ?(?P<zone>z|utc|gmt|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?)?$"
+    rf" ?\(?(?P<zone>z|utc|gmt|{'|'.join(SUFFIXES)}|(?:utc|gmt)?[+-]\d\d?(?::?\d\d)?)?\)?)?$"
 )
+# What follows a start: the end of its interval, or the mark on a repeated hour.
+TRAILER = r"(:\d\d\S*(?: [ap]m| \(?[a-z]+\)?)??)(?: [-\u2013] .*:\d\d.*|/\d{4}-.*| dst| ?\*)$"
 PLAIN_DATES = ["%Y %m %d", "%Y%m%d", "%d %b %Y", "%b %d %Y", "%d %b %y"]
 DAY_FIRST, MONTH_FIRST = ["%d %m %Y", "%d %m %y"], ["%m %d %Y", "%m %d %y"]
 
 
-@dataclass(frozen=True)
-class Clock:
-    """What the user said about the file's times."""
-
-    dayfirst: bool | None
-    timezone: str | None
-    file_timezone: str | None
-
-    def __post_init__(self) -> None:
-        for zone in (self.timezone, self.file_timezone):
-            try:
-                pd.Timestamp(0, tz=zone)
-            except (KeyError, ValueError) as error:
-                raise InputError(
-                    f"{zone!r} is no time zone. Write it like 'UTC', 'Europe/Berlin' or '+01:00'."
-                ) from error
-
-
-def look_like_dates(cells: pd.Series) -> bool:
-    return bool(as_text(cells[:1]).str.match(DATE).all())
-
-
-def read_times(cells: pd.Series, heading: str, series: np.ndarray, clock: Clock) -> pd.Index:
-    """One snapshot for each cell. Rows with the same number in `series` form one time series."""
+def _as_written(stamps: Stamps, clock: Clock) -> pd.Index:
+    """The start of each cell's interval, on the file's own clock."""
+    cells = stamps.cells
     refuse(cells, cells.isna(), "is no time. Fill it in, or remove the row.")
     times = pd.Index(cells)
     if not isinstance(times, pd.DatetimeIndex):
         distinct = cells.drop_duplicates()
-        times = _parse(as_text(distinct).str.strip(), heading, clock.dayfirst)
+        times = _parse(as_text(distinct).str.strip(), stamps.heading, clock.dayfirst)
         times = times[pd.factorize(cells)[0]]
     if not isinstance(times, pd.DatetimeIndex):
         return times
     times = times.as_unit("us")
     if times.tz is None:
         times = times.round("s")  # a spreadsheet's sums of hours drift by milliseconds
-    zone = clock.file_timezone or ("UTC" if "utc" in heading.casefold() else None)
-    if times.tz is None and zone:
+    if stamps.ending:
+        step = HOUR if stamps.hourly else times.unique().sort_values().diff().min()
+        refuse(cells[:1], [pd.isna(step)], "ends an interval of unknown length. Give its start.")
+        times -= step
+    return times
+
+
+def skipped_times(stamps: Stamps, clock: Clock) -> np.ndarray:
+    """Which cells name a time that the file's clock never shows."""
+    times = _as_written(stamps, clock)
+    if not isinstance(times, pd.DatetimeIndex) or times.tz or not clock.timezone:
+        return np.zeros(len(times), bool)
+    return times.tz_localize(clock.zone_under(stamps.heading) or clock.timezone, True, "NaT").isna()
+
+
+def read_times(stamps: Stamps, series: np.ndarray, clock: Clock) -> pd.Index:
+    """One snapshot for each cell. Rows with the same number in `series` form one time series."""
+    cells, times = stamps.cells, _as_written(stamps, clock)
+    if not isinstance(times, pd.DatetimeIndex):
+        return times
+    if times.tz is None and (zone := clock.zone_under(stamps.heading)):
         repeat = _repeats(times, series)
         summer = ~repeat if times[0] <= times[-1] else repeat
         times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
@@ -87,6 +80,7 @@ def read_times(cells: pd.Series, heading: str, series: np.ndarray, clock: Clock)
 
 def _parse(cells: pd.Series, heading: str, dayfirst: bool | None) -> pd.Index:
     text = cells.str.lower().str.replace("[ \u00a0\u202f]+", " ", regex=True)
+    text = text.str.replace(TRAILER, r"\1", regex=True)
     if text.str.match(COMPACT).all():
         text = text.str.replace(
             COMPACT, lambda m: f"{m[1]} {m[2]}:{m[3] or '00'}:{m[4] or '00'}{m[5]}", regex=True
@@ -104,7 +98,10 @@ def _parse(cells: pd.Series, heading: str, dayfirst: bool | None) -> pd.Index:
     if not stamped.any():
         return times
     refuse(cells, ~stamped, "has no UTC offset, unlike other times. Give all of them one.")
-    offsets = parts["zone"].map({zone: _offset(zone) for zone in parts["zone"].unique()})
+    offsets = parts["zone"].map({zone: offset(zone) for zone in parts["zone"].unique()})
+    lengths = (-pd.TimedeltaIndex(offsets) - pd.TimedeltaIndex(hours)) % (24 * HOUR)
+    if hours.nunique() > 1 and lengths.nunique() == 1 and lengths[0] <= HOUR:
+        return times  # 13:00-14:00 is an interval, and no offset
     return (times - pd.TimedeltaIndex(offsets)).tz_localize("UTC")
 
 
@@ -151,12 +148,6 @@ def _time_of_day(text: str) -> pd.Timedelta:
         return pd.Timedelta(hours=24 if text else 0)
     midnight = pd.Timestamp("2000-01-01")
     return pd.to_datetime(f"2000-01-01 {text}", format="mixed", errors="coerce") - midnight
-
-
-def _offset(zone: str) -> pd.Timedelta:
-    digits = zone.lstrip("zutcgm+-").replace(":", "")
-    hours, minutes = divmod(int(digits), 100) if len(digits) > 2 else (int(digits or 0), 0)
-    return pd.Timedelta(hours=hours, minutes=minutes) * (-1 if "-" in zone else 1)
 
 
 def _repeats(times: pd.Index, series: np.ndarray) -> np.ndarray:

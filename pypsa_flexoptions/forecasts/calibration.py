@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -36,9 +37,14 @@ class Calibration:
     - `stated_at_most`: that plus the level's own probability. A level that is the mean of its bin
       lies inside the bin, so honest triggers are observed between the two;
     - `count`: the snapshots counted. Those whose levels are all equal are left out.
+
+    `tiers` has a row for each `(name, direction, tier)`: the probability at which it is `priced`,
+    and the share of its MW that would have been `exercised`. Where that is more, payoffs exceed
+    premiums.
     """
 
     table: pd.DataFrame
+    tiers: pd.DataFrame
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """The reliability plot: observed against stated, with a bar for each honest range.
@@ -82,22 +88,45 @@ def calibration(
     probabilities: Probabilities | None = None,
     *,
     portfolios: Portfolios | None = None,
+    loads: Sequence[str] = (),
 ) -> Calibration:
     """Count how often `actuals` (snapshots x names, MW; finer ones are averaged) undershot a level.
 
     `triggers` is a DataArray `(snapshot, name, level)` or `{name: snapshots x levels}` in MW.
     `probabilities` default to the triggers' `probability` coordinate, or else are equal, as in the
-    market. `portfolios={"name": [names]}` sums the actuals for a portfolio's triggers.
+    market. `portfolios={"name": [names]}` sums the actuals for a portfolio's triggers. The names
+    in `loads` consume, so their up tiers lie at the top.
     """
     snapshots, tables = tables_by_name(triggers, "triggers", "level")
     size = next(iter(tables.values())).shape[1]
     implied = np.asarray(getattr(triggers, "probability", np.full(size, 1 / size)))
     p = checked_probabilities(implied if probabilities is None else probabilities)
     if portfolios and isinstance(actuals, pd.DataFrame):
-        actuals = with_totals(actuals, portfolios)
+        actuals = with_totals(actuals, portfolios, loads)
     actuals = on_snapshots(columns_of(actuals, list(tables), "actuals"), snapshots, "actuals")
     rows = {name: _undershot(levels, actuals[name], p) for name, levels in tables.items()}
-    return Calibration(pd.concat(rows, names=["name", "level"]))
+    consuming = {*loads, *(x for x, own in (portfolios or {}).items() if set(own) <= set(loads))}
+    tiers = {
+        name: _exercised(levels, actuals[name], p, name in consuming)
+        for name, levels in tables.items()
+    }
+    return Calibration(pd.concat(rows, names=["name", "level"]), pd.concat(tiers, names=["name"]))
+
+
+def _exercised(
+    table: pd.DataFrame, actual: pd.Series, p: np.ndarray, consumes: bool
+) -> pd.DataFrame:
+    """(16) and (17) for a buyer that holds each tier whole."""
+    sign = -1 if consumes else 1
+    levels, found = sign * table.to_numpy()[:, ::sign], sign * actual.to_numpy()[:, None]
+    width = np.diff(levels).clip(min=0)
+    short, total = (levels[:, 1:] - found).clip(0, width).sum(axis=0), width.sum(axis=0)
+    up = np.divide(short, total, out=np.full(len(total), np.nan), where=total > 0)
+    priced = p.cumsum()[:-1]
+    rows = pd.MultiIndex.from_product(
+        [["up", "down"], range(1, len(p))], names=["direction", "tier"]
+    )
+    return pd.DataFrame({"priced": np.r_[priced, 1 - priced], "exercised": np.r_[up, 1 - up]}, rows)
 
 
 def _undershot(table: pd.DataFrame, actual: pd.Series, p: np.ndarray) -> pd.DataFrame:

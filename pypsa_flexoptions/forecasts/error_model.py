@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 from scipy.special import betainc, betaincinv
+from scipy.stats import norm
 
 from pypsa_flexoptions.errors import InputError, some
 
@@ -14,7 +15,10 @@ PROBABILITIES = (0.03, 0.17, 0.6, 0.17, 0.03)
 """Probability of each level, lowest first. The outer ones are small to reach into the tails."""
 
 SPREADS = {"wind": 0.52, "solar": 0.3}
-"""Wind is fitted on the total of RTS-GMLC's four farms in 2020. Solar is an assumption."""
+"""Those of a fleet whose size is not known. Wind is that of RTS-GMLC's four farms together."""
+
+LOAD_SPREAD = 0.028
+"""The root mean square of RTS-GMLC's load error in 2020, as a share of the forecast."""
 
 _STEPS = 2000  # of the grid of forecasts on which levels are computed
 
@@ -31,6 +35,27 @@ def checked_probabilities(probabilities: Sequence[float] | np.ndarray) -> np.nda
             "two levels, summing to 1."
         )
     return p / p.sum()
+
+
+def shape(forecast_pu: np.ndarray, kind: str) -> np.ndarray:
+    """The standard deviation, per unit of capacity, that a spread of one stands for."""
+    if kind == "load":
+        return np.abs(forecast_pu)
+    f = np.nan_to_num(forecast_pu).clip(0, 1)
+    return (f * (1 - f)) ** (0.5 if kind == "wind" else 1.0)
+
+
+def load_levels(
+    forecast: np.ndarray, probabilities: Sequence[float] | np.ndarray, spread: float
+) -> np.ndarray:
+    """Ascending bin means of a normal distribution whose deviation is `spread` x forecast."""
+    return (forecast[..., None] * (1 + spread * normal_scores(probabilities))).clip(min=0)
+
+
+def normal_scores(probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
+    """The means of a standard normal distribution's bins."""
+    p = checked_probabilities(probabilities)
+    return -np.diff(norm.pdf(norm.ppf(np.r_[0, p.cumsum()[:-1], 1]))) / p
 
 
 def default_levels(

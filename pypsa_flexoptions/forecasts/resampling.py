@@ -29,7 +29,7 @@ def on_snapshots(
     timed = isinstance(snapshots, pd.DatetimeIndex) and isinstance(table.index, pd.DatetimeIndex)
     if timed and len(snapshots) and len(table) > len(snapshots):
         table, starts = table.sort_index(), snapshots.sort_values()
-        ends = starts + _lengths(snapshots, hours)
+        ends = starts + snapshot_lengths(snapshots, hours)
         owner = starts.searchsorted(table.index, side="right") - 1
         inside = (owner >= 0) & (table.index < ends[owner])
         if not table.index[inside].isin(starts).all():
@@ -67,7 +67,7 @@ def _check_stamps(table: pd.DataFrame, snapshots: pd.Index, what: str) -> None:
     problems.raise_any()
 
 
-def _lengths(snapshots: pd.DatetimeIndex, hours: ArrayLike | None) -> pd.TimedeltaIndex:
+def snapshot_lengths(snapshots: pd.DatetimeIndex, hours: ArrayLike | None) -> pd.TimedeltaIndex:
     """How long each snapshot lasts, in time order."""
     gaps = snapshots.sort_values().diff()[1:]
     if hours is not None and gaps.nunique() != 1:

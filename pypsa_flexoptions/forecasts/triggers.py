@@ -2,11 +2,11 @@
 
 Each function cuts a distribution into bins of the given probabilities and takes the bins' means
 as levels. That keeps the distribution's mean, and the outer levels stand for the whole tail.
+With `method="fair"` they are set so that each tier is exercised as often as it is priced.
 """
 
 from __future__ import annotations
 
-import logging
 from collections.abc import Mapping, Sequence
 from typing import TypeAlias
 
@@ -17,9 +17,9 @@ from scipy.stats import norm
 
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, checked_probabilities
+from pypsa_flexoptions.forecasts.history import aligned, analogues, dated
+from pypsa_flexoptions.forecasts.levels import Method, check_method, levels_of, with_mean
 from pypsa_flexoptions.forecasts.resampling import on_snapshots
-
-logger = logging.getLogger(__name__)
 
 Distributions: TypeAlias = xr.DataArray | Mapping[str, pd.DataFrame]
 Probabilities: TypeAlias = Sequence[float] | np.ndarray
@@ -35,6 +35,8 @@ def triggers_from_quantiles(
     probabilities: Probabilities = PROBABILITIES,
     capacity: Capacity | None = None,
     mean: pd.DataFrame | None = None,
+    method: Method = "means",
+    sort: bool = False,
 ) -> xr.DataArray:
     """Triggers `(snapshot, name, level)` from quantile forecasts in MW.
 
@@ -42,15 +44,18 @@ def triggers_from_quantiles(
     labelled with fractions such as 0.1. They are joined, and the tails extended, by straight lines
     on normal probability paper, then cut off at zero and at `capacity` (MW: one number or by name).
     `mean` (snapshots x names, MW) moves the levels so that their weighted mean equals it.
+    Quantiles that cross are refused, or with `sort` put in order.
     """
     p = checked_probabilities(probabilities)
+    check_method(method)
     snapshots, tables = tables_by_name(quantiles, "quantiles", "quantile")
     limits = _capacities(capacity, list(tables))
     levels = {}
     for name, table in tables.items():
-        fractions, values = _checked_quantiles(table, name)
-        interpolation, averaging = _quantile_weights(fractions, p)
-        levels[name] = (values @ interpolation).clip(0, limits[name]) @ averaging
+        fractions, values = _checked_quantiles(table, name, sort)
+        interpolation, widths = _quantile_weights(fractions, p)
+        cells = (values @ interpolation).clip(0, limits[name])
+        levels[name] = levels_of(cells, p, method, widths).clip(0, limits[name])
     if mean is not None:
         mean = columns_of(on_snapshots(mean, snapshots, "mean"), list(tables), "mean")
         levels = {name: _with_mean(levels[name], p, mean[name], limits[name]) for name in levels}
@@ -62,24 +67,31 @@ def triggers_from_ensemble(
     *,
     probabilities: Probabilities = PROBABILITIES,
     portfolios: Portfolios | None = None,
+    loads: Sequence[str] = (),
+    method: Method = "means",
 ) -> xr.DataArray:
     """Triggers `(snapshot, name, level)` from equally likely ensemble members in MW.
 
     `members` is a DataArray `(snapshot, name, member)` or `{name: snapshots x members}`. Negative
     values count as zero. `portfolios={"name": [names]}` adds the levels of each portfolio's total,
-    summed member by member.
+    summed member by member. Beside generators, the names in `loads` count against that total.
     """
     p = checked_probabilities(probabilities)
+    check_method(method)
     snapshots, tables = tables_by_name(members, "members", "member")
     tables = {name: table.clip(lower=0) for name, table in tables.items()}
     for portfolio, names in _checked_portfolios(portfolios, list(tables)).items():
-        tables[portfolio] = sum(tables[name] for name in names)
+        tables[portfolio] = sum(sign * tables[name] for name, sign in _signs(names, loads).items())
         if len(unshared := tables[portfolio].columns[tables[portfolio].isna().any()]):
             raise InputError(
                 f"Portfolio {portfolio!r} is summed member by member, but only some of "
                 f"{some(names)} have member {some(unshared)}: give them the same members."
             )
-    levels = {name: _bin_means(table.to_numpy(), p) for name, table in tables.items()}
+    least = _floors(list(tables), portfolios, loads)
+    levels = {
+        name: levels_of(table.to_numpy(), p, method).clip(least[name])
+        for name, table in tables.items()
+    }
     return _as_triggers(levels, snapshots, p)
 
 
@@ -94,41 +106,43 @@ def triggers_from_history(
     past_only: bool = False,
     gap_days: int = 1,
     neighbours: int | None = None,
+    loads: Sequence[str] = (),
+    method: Method = "means",
 ) -> xr.DataArray:
     """Triggers `(snapshot, name, level)` for the `target` forecasts, from past errors.
 
     All tables are time stamps x names in MW. `target` defaults to `forecast`; finer `actuals` are
     averaged. A target's distribution is the target plus the errors of the `neighbours` nearest
-    forecasts (default: 5% of the usable history, at least 100), cut off at zero and at `capacity`
-    (MW: one number or by name). Its mean is thus the forecast corrected for its bias.
+    forecasts (default: 5% of the usable history, from 100 to 500), cut off at zero and at
+    `capacity` (MW: one number or by name). Its mean is thus the forecast corrected for its bias.
 
     The target's day and `gap_days` on each side are never used, since errors persist across
     midnight; with `past_only`, nor is any later day. `portfolios={"name": [names]}` adds the levels
-    of each portfolio's total.
+    of each portfolio's total. Beside generators, the names in `loads` count against that total.
+    Gaps in the history are left out.
     """
     p = checked_probabilities(probabilities)
+    check_method(method)
     _check_count("gap_days", gap_days, least=0)
     if neighbours is not None:
         _check_count("neighbours", neighbours, least=len(p))
-    target = _dated(forecast, "forecast") if target is None else _dated(target, "target")
+    target = dated(forecast, "forecast").dropna() if target is None else _complete(target)
     names = list(target.columns)
-    forecast = _dated(columns_of(forecast, names, "forecast"), "forecast")
-    actuals = on_snapshots(columns_of(actuals, names, "actuals"), forecast.index, "actuals")
     limits = _capacities(capacity, names)
+    past = dated(columns_of(forecast, names, "forecast"), "forecast")
+    history = aligned(past, columns_of(actuals, names, "actuals"), limits)
     for portfolio, members in _checked_portfolios(portfolios, names).items():
-        limits[portfolio] = sum(limits[name] for name in members)
-    target, forecast, actuals = (with_totals(t, portfolios) for t in (target, forecast, actuals))
+        limits[portfolio] = sum(limits[x] for x, sign in _signs(members, loads).items() if sign > 0)
+    target, past, actuals = (with_totals(t, portfolios, loads) for t in (target, *history))
 
-    days = _training_days(target.index, forecast.index, gap_days, past_only, p)
+    least = _floors(list(target), portfolios, loads)
     levels = {name: np.empty((len(target), len(p))) for name in target}
     for name in target:
-        wanted, past = target[name].to_numpy(), forecast[name].to_numpy()
-        order = past.argsort(kind="stable")
-        past, errors = past[order], (actuals[name].to_numpy() - past)[order]
-        for rows, usable in days:
-            keep = usable[order]
-            outcomes = _analogues(wanted[rows], past[keep], errors[keep], neighbours)
-            levels[name][rows] = _bin_means(outcomes.clip(0, limits[name]), p)
+        bounds = least[name], limits[name]
+        for rows, outcomes in analogues(
+            target[name], past[name], actuals[name], gap_days, past_only, neighbours, p
+        ):
+            levels[name][rows] = levels_of(outcomes.clip(*bounds), p, method).clip(*bounds)
     return _as_triggers(levels, target.index, p)
 
 
@@ -177,12 +191,35 @@ def columns_of(table: pd.DataFrame, names: Sequence[str], what: str) -> pd.DataF
     return table[list(names)]
 
 
-def with_totals(table: pd.DataFrame, portfolios: Portfolios | None) -> pd.DataFrame:
+def with_totals(
+    table: pd.DataFrame, portfolios: Portfolios | None, loads: Sequence[str] = ()
+) -> pd.DataFrame:
     """`table` with one more column for each portfolio's total."""
     table = table.copy()
     for portfolio, names in _checked_portfolios(portfolios, list(table.columns)).items():
-        table[portfolio] = table[names].sum(axis=1, skipna=False)
+        table[portfolio] = (table[names] * pd.Series(_signs(names, loads))).sum(
+            axis=1, skipna=False
+        )
     return table
+
+
+def _signs(members: Sequence[str], loads: Sequence[str]) -> dict[str, int]:
+    """A portfolio of loads is stated as consumption, and any other as its net injection."""
+    consuming = {loads} if isinstance(loads, str) else set(loads)
+    return {x: -1 if x in consuming and not consuming >= set(members) else 1 for x in members}
+
+
+def _floors(
+    names: list[str], portfolios: Portfolios | None, loads: Sequence[str]
+) -> dict[str, float]:
+    """Only a net injection can be negative."""
+    netted = [x for x, own in (portfolios or {}).items() if -1 in _signs(own, loads).values()]
+    return {name: -np.inf if name in netted else 0.0 for name in names}
+
+
+def _complete(target: pd.DataFrame) -> pd.DataFrame:
+    dated(target, "target")
+    return on_snapshots(target, target.index, "target")
 
 
 def _as_triggers(levels: dict[str, np.ndarray], snapshots: pd.Index, p: np.ndarray) -> xr.DataArray:
@@ -197,14 +234,7 @@ def _as_triggers(levels: dict[str, np.ndarray], snapshots: pd.Index, p: np.ndarr
     return xr.DataArray(values, coords, ("snapshot", "name", "level"), name="triggers")
 
 
-def _bin_means(samples: np.ndarray, p: np.ndarray) -> np.ndarray:
-    """Bin means of each row of equally likely samples. One on an edge is shared by both bins."""
-    size = samples.shape[1]
-    share_below = (np.r_[0, p.cumsum()] * size - np.arange(size)[:, None]).clip(0, 1)
-    return np.sort(samples, axis=1) @ (np.diff(share_below, axis=1) / (size * p))
-
-
-def _checked_quantiles(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.ndarray]:
+def _checked_quantiles(table: pd.DataFrame, name: str, sort: bool) -> tuple[np.ndarray, np.ndarray]:
     """The quantiles' fractions, ascending, and their values."""
     fractions = pd.to_numeric(table.columns, errors="coerce").astype(float)
     if len(fractions) < 2 or fractions.has_duplicates or not all(0 <= f <= 1 for f in fractions):
@@ -213,16 +243,17 @@ def _checked_quantiles(table: pd.DataFrame, name: str) -> tuple[np.ndarray, np.n
             "labelled with different fractions from 0 to 1, such as 0.1 for the 10% quantile."
         )
     values = table.to_numpy()[:, fractions.argsort()]
-    crossing = (np.diff(values, axis=1) < -1e-9).any(axis=1, keepdims=True)
+    values = np.sort(values, axis=1) if sort else values
+    crossing = np.diff(values, axis=1).min(axis=1)[:, None] < -1e-9
     problems = Problems()
-    rule = "the quantiles {} cross; sort them so that they ascend."
+    rule = "the quantiles {} cross; sort them so that they ascend, or pass sort=True."
     problems.add_where(crossing, table.index, [repr(name)], rule, values[:, None])
     problems.raise_any()
     return np.sort(fractions), values
 
 
 def _quantile_weights(fractions: np.ndarray, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Matrices from quantiles to the means of narrow probability cells, and from cells to bins.
+    """A matrix from quantiles to the means of narrow probability cells, and the cells' widths.
 
     Next to the fractions 0 and 1, whose normal scores are infinite, lines are straight in
     probability instead.
@@ -243,63 +274,16 @@ def _quantile_weights(fractions: np.ndarray, p: np.ndarray) -> tuple[np.ndarray,
 
     pick = np.eye(len(fractions))
     interpolation = pick[:, left] * (1 - along) + pick[:, left + 1] * along
-    averaging = np.eye(len(p))[bins.searchsorted(middle) - 1] * width[:, None]
-    return interpolation, averaging / averaging.sum(axis=0)
+    return interpolation, width
 
 
 def _with_mean(levels: np.ndarray, p: np.ndarray, mean: pd.Series, limit: float) -> np.ndarray:
-    """Move each level in proportion to its room towards zero or capacity, so none leaves it."""
     wanted = mean.to_numpy()[:, None]
     problems = Problems()
     rule = f"the mean is {{}} MW; give one from 0 to the capacity ({limit:g} MW)."
     problems.add_where((wanted < 0) | (wanted > limit), mean.index, [repr(mean.name)], rule, wanted)
     problems.raise_any()
-    gap = wanted - levels @ p[:, None]
-    room = np.where(gap < 0, levels, limit - levels if np.isfinite(limit) else 1)
-    return (levels + gap * room / np.maximum(room @ p[:, None], 1e-12)).clip(0, limit)
-
-
-def _training_days(
-    target: pd.Index, history: pd.Index, gap_days: int, past_only: bool, p: np.ndarray
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each day of the target, its rows and a mask of the history it may learn from."""
-    target_days, history_days = (t.to_numpy().astype("datetime64[D]") for t in (target, history))
-    days, sizes = [], {}
-    for day in np.unique(target_days):
-        age = (day - history_days).astype(int)
-        usable = (age if past_only else abs(age)) > gap_days
-        days.append((np.flatnonzero(target_days == day), usable))
-        sizes[day] = usable.sum()
-    if bare := [day for day, size in sizes.items() if size < len(p)]:
-        raise InputError(
-            f"There is too little history for {some(bare, 3)} once the day itself, {gap_days} on "
-            f"each side{' and all later days' if past_only else ''} are left out. Give a longer "
-            "history, or a `target` without these days."
-        )
-    if thin := [day for day, size in sizes.items() if size * p.min() < 1]:
-        logger.warning("The history is too short to show the tails for %s.", some(thin, 3))
-    return days
-
-
-def _analogues(
-    wanted: np.ndarray, past: np.ndarray, errors: np.ndarray, neighbours: int | None
-) -> np.ndarray:
-    """Each wanted forecast plus the errors of its nearest `past` forecasts, which are sorted."""
-    count = min(neighbours or max(len(past) // 20, 100), len(past))
-    # The window slides on as long as the value it gains is nearer than the one it drops.
-    first = ((past[:-count] + past[count:]) / 2).searchsorted(wanted)
-    return wanted[:, None] + errors[first[:, None] + np.arange(count)]
-
-
-def _dated(table: pd.DataFrame, what: str) -> pd.DataFrame:
-    if not isinstance(table, pd.DataFrame) or not isinstance(table.index, pd.DatetimeIndex):
-        raise InputError(
-            f"{what} must be a DataFrame of time stamps x names, so that the day being cleared "
-            "can be left out: give it a DatetimeIndex."
-        )
-    if table.empty or table.index.hasnans:
-        raise InputError(f"{what} is empty or lacks a time stamp: give stamped forecasts.")
-    return on_snapshots(table, table.index, what)
+    return with_mean(levels, p, wanted, limit)
 
 
 def _check_count(what: str, value: int, least: int) -> None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
@@ -23,12 +23,18 @@ def check_output(path: str | PathLike[str], *, folder: bool = False) -> Path:
 
 
 @contextmanager
-def staged(folder: Path) -> Iterator[Path]:
-    """A scratch folder, whose files move into `folder` if the block ends without an error."""
+def staged(folder: Path, ours: Collection[str] = ()) -> Iterator[Path]:
+    """A scratch folder, whose files move into `folder` if the block ends without an error.
+
+    Files named in `ours` that were not written again are from an earlier run, and are removed.
+    """
     with tempfile.TemporaryDirectory(prefix=".partial-", dir=_existing(folder)) as scratch:
         yield Path(scratch)
         moves = {file: check_output(folder / file.name) for file in Path(scratch).iterdir()}
         folder.mkdir(parents=True, exist_ok=True)
+        for name in set(ours) - {file.name for file in moves}:
+            if (folder / name).is_file():
+                (folder / name).unlink()
         for file, target in moves.items():
             file.replace(target)
 

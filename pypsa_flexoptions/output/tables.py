@@ -13,8 +13,9 @@ _FORMULA = ("=", "+", "-", "@")
 
 
 def write_tables(tables: Mapping[str, object], folder: str | PathLike[str]) -> None:
-    """Write `<name>.csv` for each DataFrame and Series among `tables`."""
-    with staged(check_output(folder, folder=True)) as scratch:
+    """Write `<name>.csv` for each DataFrame and Series among `tables`, and none for None."""
+    ours = [f"{name}.csv" for name, table in tables.items() if table is None]
+    with staged(check_output(folder, folder=True), ours) as scratch:
         for name, table in tables.items():
             if isinstance(table, pd.DataFrame | pd.Series):
                 numbered = table.index.names == [None]

@@ -30,13 +30,16 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
 
     The design is stored on the network. A call without arguments keeps a stored design and its
     results, and re-arms it after a trip through a file. Any other call replaces the design; only
-    stored triggers carry over. Bad input raises one `InputError` and leaves `n` untouched.
+    stored forecasts carry over. Bad input raises one `InputError` and leaves `n` untouched.
 
     Keyword Args:
         triggers, triggers_pu: Each buyer's levels, ascending, in MW or per unit of `p_nom`:
             `{name: levels}`, `{name: DataFrame of snapshots x levels}`, a DataArray
             `(snapshot, name, level)` or a file. Default: those stored, else an error model
             around `p_max_pu`, with a warning.
+        forecast_error: In place of triggers: `{"wind": 0.04, "solar": 0.03}`, the root mean square
+            error of each fleet's total per unit of its capacity. With "load", loads buy too.
+            Default: it follows from the region that the fleet covers.
         probabilities: One per level. Default: those the triggers carry, else equal.
         buyers, sellers: Names, carriers, `(component, name)` pairs, or `{"carrier": [...]}`.
             Default buyers: those with triggers, else wind and solar. Default sellers: the other

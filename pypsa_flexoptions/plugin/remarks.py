@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.seller_choice import SellerChoice
@@ -83,17 +84,7 @@ def _warn_of_idle_capacity(n: Network, design: Design, market: Market) -> None:
 def _log_assumptions(n: Network, design: Design, market: Market) -> None:
     buyers = market.buyers
     if not design.given_triggers:
-        logger.warning(
-            "No triggers were given, so they are assumed: %d levels with probabilities %s, from a "
-            "Beta distribution around `p_max_pu` = f, for %s. Its standard deviation is "
-            "%g * sqrt(f(1-f)) for wind, fitted to RTS-GMLC, and %g * f(1-f) for solar. All errors "
-            "move together. Pass `triggers` or `triggers_pu` to use your own forecasts.",
-            len(design.rules.probabilities),
-            list(design.rules.probabilities),
-            _by_carrier(n, buyers.component, buyers.name),
-            design.spreads["wind"],
-            design.spreads["solar"],
-        )
+        logger.warning(assumption(n, design, buyers))
     most, forecast = buyers.triggers[..., -1].max(axis=0), buyers.forecast.max(axis=0)
     if (tiny := ~buyers.extendable & (most > 0) & (most <= 1) & (forecast > 2)).any():
         logger.warning(

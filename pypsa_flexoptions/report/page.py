@@ -91,6 +91,7 @@ def _content(study: Study) -> dict[str, Any]:
         "network": settings["network"],
         "notes": study.notes,
         "days": days,
+        "snapshots": len(study.prices.index.unique("snapshot")),
         "solved": solved,
         "cases": len(study.probabilities),
         "reference": study.reference,

@@ -15,6 +15,7 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import ENERGY_ONLY, PERFECT_FORESIGHT
@@ -40,7 +41,12 @@ logger = logging.getLogger(__name__)
 
 _PIECE_SIZE = 150_000  # components x snapshots in one built model
 _MOST_PIECE_DAYS = 14
-_FORECASTS = {"triggers", "triggers_pu", "probabilities", "buyers", "portfolios"}
+_FORECASTS = {"triggers", "triggers_pu", "forecast_error", "probabilities", "buyers", "portfolios"}
+_ON_LEVELS = (
+    "There are no actuals, so each level is a case: the error stays at that level for the whole "
+    "study, and is always one that the market foresaw. That overstates lasting droughts and "
+    "understates ramps. Pass `actuals`, such as `sample_actuals(n)` (`--actuals sample`)."
+)
 
 
 class Setup:
@@ -81,9 +87,12 @@ class Setup:
         self._check(problems)
         self.cases = self._read_cases(actuals)
         log_choices(n, self.base, self.plain)
+        assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
+        self.notes += [_ON_LEVELS] if actuals is None else []
         self.notes += [*self._unmatched(), *_unknown_caps(n, self.system)]
         for note in self.notes:
             logger.warning(note)
+        self.notes[:0] = assumed
         remove_stored(n)
 
     @cached_property

@@ -1,0 +1,131 @@
+"""Which columns give the time, and one stamp for each row from however many there are."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pypsa_flexoptions.errors import InputError, some
+
+from .table import as_text, meanings, refuse, word
+
+HOUR = pd.Timedelta(hours=1)
+DATE = (
+    r"(?i)\s*(?:\d{1,4}[-./] ?\d\d?[-./] ?\d{1,4}(?:$|[t ,_])"
+    r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d\d|[a-z]{3,9} \d\d?,? \d{4})"
+)
+_CLOCK = r"\s*\d\d?:\d\d"
+_END = re.compile(r"(?<![A-Za-z])(?i:end|ende|ending|bis|to|he)(?![a-z])|(?i:ending)|[a-z]End\b")
+_HOUR_ENDING = r"hourend(?:ing)?|he"
+_PARTS = ("year", "month", "day")
+_PERIODS = rf"period|interval|settlementperiod|hour|{_HOUR_ENDING}"
+_MARKS = ("dst", "dstflag", "repeatedhourflag")
+_PER_DAY = (24, 48, 96, 144, 288)
+
+
+@dataclass(frozen=True)
+class Stamps:
+    """A cell for each row or column. The heading may state a zone."""
+
+    cells: pd.Series
+    heading: str = ""
+    ending: bool = False  # the cells mark the ends of their intervals
+
+    @property
+    def hourly(self) -> bool:
+        return bool(re.search(r"hourend|^he\b", word(self.heading)))
+
+
+def look_like_dates(cells: pd.Series) -> bool:
+    return len(cells) > 0 and bool(as_text(cells[:1]).str.match(DATE).all())
+
+
+def _look_like_clocks(cells: pd.Series) -> bool:
+    return len(cells) > 0 and bool(as_text(cells[:1]).str.match(_CLOCK).all())
+
+
+def _has_clock(cells: pd.Series) -> bool:
+    """Whether cells give a time of day. A spreadsheet's dates all have midnight, which is none."""
+    text = as_text(cells[:500]).str.removesuffix(" 00:00:00")
+    return bool(text.str.contains(r"\d:\d\d").any())
+
+
+def _role(heading: str) -> str:
+    """The heading as a word, without a zone in brackets or the heading that it replaces."""
+    return word(re.split(r" \| |[(\[]", heading)[0])
+
+
+def time_columns(headings: pd.Series, body: pd.DataFrame) -> list[Any]:
+    """Those with a known heading, and leading dates and clock times under any."""
+    roles = headings.map(_role)
+    other = headings.index[[not meanings(heading) for heading in headings]]
+    found = {c for c, h in headings.items() if "snapshot" in meanings(h.split(" | ")[0])}
+    found |= {c for c in other[:2] if look_like_dates(body[c])}
+    found |= set(roles.index[roles.str.fullmatch("(?:hour|interval)end(?:ing)?")])
+    if parts := set(_PARTS) <= set(roles):
+        found |= set(roles.index[roles.isin([*_PARTS, "minute"])])
+    if found:
+        found |= {c for c in other[:4] if _look_like_clocks(body[c])}
+        found |= set(roles.index[roles.isin(_MARKS)])
+        if parts or not any(_has_clock(body[c]) for c in found):
+            dated = parts or any(look_like_dates(body[c]) for c in found)
+            found |= set(roles.index[roles.str.fullmatch(_PERIODS)] if dated else ())
+    return [c for c in headings.index if c in found]
+
+
+def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
+    """From the time columns. A repeated hour is told by the rows' order, not by its mark."""
+    headings = headings[~headings.map(_role).isin(_MARKS)]
+    ends = headings.map(lambda heading: bool(_END.search(heading))).astype(bool)
+    if any(_has_clock(body[c]) for c in headings.index[~ends]):
+        headings, ends = headings[~ends], ends[~ends]  # the start says it all
+    stated, ending = " ".join(headings), bool(ends.any())
+    columns = {_role(heading): body[c] for c, heading in headings.items()}
+    repeated = len(columns) < len(headings)
+    if set(_PARTS) <= columns.keys():
+        year, month, day = (as_text(columns.pop(part)).str.strip() for part in _PARTS)
+        columns = {"date": year + "-" + month + "-" + day, **columns}
+        if {"hour", "minute"} <= columns.keys():
+            minutes = as_text(columns.pop("minute")).str.strip().str.zfill(2)
+            columns["hour"] = as_text(columns["hour"]).str.strip() + ":" + minutes
+    pairs = [(_role(h), body[c]) for c, h in headings.items()] if repeated else [*columns.items()]
+    if len(pairs) == 1:
+        return Stamps(pairs[0][1], stated, ending)
+    for (_, date), (role, clock) in (pairs, pairs[::-1]) if len(pairs) == 2 else ():
+        days = as_text(date).str.removesuffix(" 00:00:00")
+        if _look_like_clocks(clock):
+            return Stamps(days + " " + as_text(clock), stated, ending)
+        if re.fullmatch(_PERIODS, role):
+            return Stamps(days + " " + _clocks(days, clock, role), stated)
+    raise InputError(
+        f"the columns {some(headings)} all give the snapshot. Keep one, or a date and a time like "
+        "14:00, or head one of them 'snapshot' with columns=."
+    )
+
+
+def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
+    """The times at which numbered hours or periods of a day start."""
+    numbers = pd.to_numeric(as_text(cells).str.extract(r"^\s*(\d{1,4})\s*(?:\*|DST)?\s*$")[0])
+    refuse(cells, numbers.isna(), f"is no number of the day's {role}. Mend or remove the row.")
+    first, count = 1, 24 if role == "hour" or re.fullmatch(_HOUR_ENDING, role) else numbers.max()
+    if role == "hour" and numbers.min() == 0:
+        first = 0
+    elif count not in _PER_DAY or numbers.min() < 1 or (role == "hour" and numbers.max() < 24):
+        raise InputError(
+            f"the {role}s run from {numbers.min():g} to {numbers.max():g}, which leaves open when "
+            "each starts. Give whole days counted from 1, or head the column 'hour ending' with "
+            "columns= if it is that."
+        )
+    # Where periods are counted through a clock change, the later ones are an hour off.
+    last = numbers.groupby(days.to_numpy()).transform("max") - first + 1
+    short = (last == count * 23 / 24) & (days != days.iloc[-1]) & (days != days.iloc[0])
+    refuse(
+        cells,
+        (numbers - first >= count) | (short & (numbers - first + 1 == last)),
+        "ends a day of 23 or 25 hours. Give times, with file_timezone=, in place of numbers.",
+    )
+    minutes = ((numbers - first) * 1440 // count).astype(int)
+    return as_text(minutes // 60) + ":" + as_text(minutes % 60).str.zfill(2)

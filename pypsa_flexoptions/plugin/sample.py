@@ -1,0 +1,140 @@
+"""Actuals for those who have none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Integral
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.design.assumed import KINDS
+from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.forecasts.error_model import default_levels
+from pypsa_flexoptions.forecasts.resampling import snapshot_lengths
+from pypsa_flexoptions.forecasts.sampling import correlations, outcomes, scores
+from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.plugin.simulate import case_rows
+from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.kinds import weather_kind
+
+_FINE = np.array(
+    [0.002, 0.008, 0.02, 0.04, 0.08, 0.1, 0.15, 0.2, 0.15, 0.1, 0.08, 0.04, 0.02, 0.008, 0.002]
+)
+_MOST_SPREAD = 0.9
+
+
+def sample_actuals(
+    n: Network, cases: int = 1, seed: int = 0, *, step: str | pd.Timedelta | None = None
+) -> pd.DataFrame:
+    """Actuals drawn from the stored design's forecasts, for `simulate_real_time` and `compare`.
+
+    Errors persist for hours, and are alike between buyers of one kind that are near each other.
+    Each buyer follows its triggers. Under assumed errors it is each fleet's total that does, so
+    its members stray further. A case does not depend on how many are drawn.
+
+    Args:
+        step: Such as "5min", for rows that are finer than the snapshots.
+
+    Returns:
+        Snapshots x buyers in MW, with rows (case, snapshot) if there are several cases.
+    """
+    if not (isinstance(cases, Integral) and cases > 0 and isinstance(seed, Integral) and seed >= 0):
+        raise InputError(
+            f"`cases` is {cases!r} and `seed` {seed!r}. Give whole numbers, from 1 and from 0."
+        )
+    design, market = prepare(n, stored := stored_or_default(n), stored.rules.kind, {})
+    buyers, (rows, hours, blend) = market.buyers, _times(market, step)
+    size, kinds = _sizes_and_kinds(n, buyers)
+    places = n.c.buses.static[["x", "y"]].to_numpy(float)
+    drawn = np.zeros((cases, len(rows), len(size)))
+    # A portfolio's triggers are joint, so its members move as one.
+    account = buyers.accounts()[0]
+    leader = np.unique(account, return_index=True)[1][account]
+    for number, kind in enumerate(KINDS):
+        if not (own := np.flatnonzero(kinds[leader] == kind)).size:
+            continue
+        sites, site = np.unique(buyers.bus[leader[own]], return_inverse=True)
+        alike = correlations(kind, sites, places[sites])
+        score = [
+            scores(kind, hours, alike, np.random.default_rng([seed, case, number]))
+            for case in range(cases)
+        ]
+        share = np.bincount(site, size[own]) / (size[own].sum() or 1)
+        for buyer, column in zip(own, site, strict=True):
+            levels, chances = _levels(
+                design, market, buyer, kind, size[buyer], share @ alike @ share
+            )
+            sign = -1 if buyers.is_load[buyer] else 1  # a load's first level is its highest
+            levels, chances = blend(sign * levels[:, ::sign]), chances[::sign]
+            most = np.inf if sign < 0 else np.maximum(size[buyer], levels[:, -1])
+            for case in range(cases):
+                drawn[case, :, buyer] = outcomes(
+                    levels, chances, most, sign * score[case][:, column]
+                )
+    index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
+    return pd.DataFrame(drawn.reshape(len(index), -1), index, buyers.labels.rename("name"))
+
+
+def _sizes_and_kinds(n: Network, buyers: Buyers) -> tuple[np.ndarray, np.ndarray]:
+    units = n.c.generators.static.loc[buyers.name[~buyers.is_load]]
+    if buyers.extendable.any() and not n.is_solved:
+        raise InputError(
+            f"{some(buyers.name[buyers.extendable])} is extendable and has no capacity yet. Call "
+            "`n.optimize()` first."
+        )
+    size = units["p_nom_opt"].where(units["p_nom_extendable"], units["p_nom"])
+    peak = np.abs(buyers.forecast[:, buyers.is_load]).max(axis=0)
+    return np.r_[size, peak], np.r_[weather_kind(units).replace("", "wind"), ["load"] * len(peak)]
+
+
+def _levels(
+    design: Design, market: Market, buyer: int, kind: str, size: float, together: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """A buyer's injections in MW (snapshots x levels), and their probabilities.
+
+    `together` is the share of its fleet's variance that is left when errors partly cancel.
+    """
+    buyers = market.buyers
+    scale = size if buyers.extendable[buyer] else 1.0
+    if design.given_triggers or kind == "load" or not size:
+        return buyers.triggers[:, buyer] * scale, market.probabilities
+    spread = min(design.spreads[kind] / np.sqrt(together), max(_MOST_SPREAD, design.spreads[kind]))
+    return size * default_levels(
+        buyers.forecast[:, buyer] * scale / size, _FINE, kind, spread
+    ), _FINE
+
+
+def _times(
+    market: Market, step: str | pd.Timedelta | None
+) -> tuple[pd.Index, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
+    """The rows, their hours from the first, and what takes a table of snapshots to them."""
+    snapshots, lengths = market.snapshots, market.hours[:, 0]
+    dated = isinstance(snapshots, pd.DatetimeIndex) and snapshots.is_monotonic_increasing
+    hour = pd.Timedelta(hours=1)
+    starts = np.asarray((snapshots - snapshots[0]) / hour) if dated else lengths.cumsum() - lengths
+    if step is None:
+        return snapshots, starts, lambda table: table
+    try:
+        length = pd.Timedelta(step) / hour
+    except ValueError:
+        length = np.nan
+    lengths = np.asarray(snapshot_lengths(snapshots, lengths) / hour) if dated else lengths
+    counts = lengths / length if length > 0 else lengths * np.nan
+    if not dated or not (np.abs(counts - counts.round()) < 1e-9).all() or counts.min() < 1:
+        raise InputError(
+            f"`step` is {step!r}. It must divide the snapshots, which must be dates in order."
+        )
+    owner = np.repeat(np.arange(len(snapshots)), counts.round().astype(int))
+    hours = starts[owner] + length * (np.arange(len(owner)) - owner.searchsorted(owner))
+    rows = snapshots[0] + pd.to_timedelta(hours, unit="h").round("s")
+
+    def blend(table: np.ndarray) -> np.ndarray:
+        """Straight lines between the snapshots' middles, and zero where the table is."""
+        lines = [np.interp(hours + length / 2, starts + lengths / 2, column) for column in table.T]
+        return np.column_stack(lines) * table[owner].any(axis=1, keepdims=True)
+
+    return rows.rename("snapshot"), hours, blend
