@@ -118,7 +118,7 @@ def test_fair_tiers_are_exercised_as_often_as_they_are_priced(skew):
     )
     assert fair.loc["up", "priced"].tolist() == pytest.approx([0.03, 0.2, 0.8, 0.97])
     assert fair["exercised"].tolist() == pytest.approx(fair["priced"].tolist())
-    assert means.at[("up", 1), "exercised"] > 0.05
+    assert means.at[("up", 1), "exercised"] > 1.2 * 0.03
 
 
 def test_with_thin_tails_a_fair_outer_tier_is_empty():

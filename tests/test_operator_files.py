@@ -37,6 +37,9 @@ def hours(first, count, step="h"):
         "15.01.2030 01:00;15.01.2030 02:00;2",
         "date,time,w\n2030-01-15,00:00 - 01:00,1\n2030-01-15,01:00 - 02:00,2",
         "date,time,w\n2030-01-15,00:00-01:00,1\n2030-01-15,01:00-02:00,2",
+        "w,Start - End\n1,2030-01-15 00:00 - 2030-01-15 01:00\n2,2030-01-15 01:00 - 02:00",
+        "w,Ende,Anfang,Datum\n1,01:00,00:00,15.01.2030\n2,02:00,01:00,15.01.2030",
+        "Date,Hour Ending,w\n2030-01-15,1.0,1\n2030-01-15,2.0,2\nTotal,3.0,3",
         "date,hour,w\n2030-01-15,0,1\n2030-01-15,1,2",
         "Date,Hour Ending,w\n01/15/2030,1,1\n01/15/2030,2,2",
         "Date,HE,w\n01/15/2030,01:00,1\n01/15/2030,02:00,2",
@@ -62,7 +65,7 @@ def test_periods_of_unknown_length_need_a_heading(read):
     text = "Year,Month,Day,Period,w\n2030,1,15,1,5\n2030,1,15,2,6"
     with pytest.raises(fo.InputError, match=r"periods run from 1 to 2.*columns="):
         read(text)
-    table = read(text, columns={"Period": "hour ending", "w": "w"})
+    table = read(text, columns={"Period": "hour ending"})
     assert list(table.index) == hours("2030-01-15", 2)
 
 
@@ -145,10 +148,11 @@ def test_zones_behind_the_stamps(read):
 
 def test_a_picked_column_is_converted_to_megawatts(read):
     text = (
-        "Datum;Anfang;Ende;Wind [MWh] Original;Solar (kW)\n"
-        "15.01.2030;00:00;00:15;1.000,5;500\n15.01.2030;00:15;00:30;10;250"
+        "Datum;Anfang;Ende;Wind [MWh] Original;Solar (kW);pv (MW)\n"
+        "15.01.2030;00:00;00:15;1.000,5;500;1\n15.01.2030;00:15;00:30;10;250;2"
     )
     table = read(text, columns={"Wind [MWh] Original": "wind", "Solar (kW)": "solar"})
+    assert list(read(text, columns={"pv (MW)": "pv"})) == ["pv"]
     assert table.to_dict("list") == {"wind": [4002, 40], "solar": [0.5, 0.25]}
 
 
@@ -203,6 +207,9 @@ def test_a_zone_before_99_quantiles_that_cross(read):
     assert triggers.sel(name="2", level=2).values == pytest.approx([1, 1])  # the mean of 0.5 to 1.5
     with pytest.raises(fo.InputError, match=r"'site' is no quantile.*columns="):
         read(text.replace("ZONEID", "site"), "quantiles")
+    renamed = {"site": "name", "TIMESTAMP": "hour ending"}
+    ending = read(text.replace("ZONEID", "site"), "quantiles", columns=renamed)
+    assert ending.equals(quantiles.assign_coords(snapshot=hours("2030-01-15", 2)))
 
 
 def test_members_as_rows(read):

@@ -70,7 +70,7 @@ def read_table(
         or spaces takes the network's spelling.
     columns
         The headings to read, or a new heading for each: a name, a label such as "p10", or an axis
-        such as "name". Columns of times and axes are kept, and all others left out.
+        such as "name". Columns of times and axes are kept. If only those are listed, all are.
     rows
         By heading, the value or values of the rows to read.
     name

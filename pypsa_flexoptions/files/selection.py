@@ -74,13 +74,15 @@ class Selection:
             if c in new
         ]
         for column, heading in new.items():
-            if word(heading) != word(old[column]):
+            if heading != old[column]:
                 header.loc[header.index[-1], column] = (
                     f"{heading} | {old[column]}" if column in timed else heading
                 )
         taken = {m for heading in new.values() for m in meanings(heading)}
         axes = {"name", axis, "probability"} - taken - ({"name"} if self.name else set())
         kept = {*new, *(c for c, h in old.items() if meanings(h) & axes or not h.strip())}
+        if all(c in timed or meanings(heading) for c, heading in new.items()):  # no values picked
+            kept |= set(old.index.drop(time_columns(old, table.body)))
         if "snapshot" not in taken:
             kept |= set(time_columns(old, table.body))
         table = _without(replace(table, header=header), [c for c in old.index if c not in kept])
@@ -172,8 +174,9 @@ def _without_totals(table: Table, names: Collection[str]) -> Table:
     """Closing rows that have "Total" or the like where the others have their time."""
     headings = table.header.iloc[-1]
     timed = [c for c in time_columns(headings, table.body) if headings[c] not in names]
-    if not timed:
+    if not timed or table.body.empty:
         return table
-    closing = table.body[timed].iloc[-10:].apply(as_text).agg("".join, axis=1).map(word)
-    count = int(closing.str.fullmatch(_TOTALS)[::-1].cummin().sum())
+    closing = table.body[timed].iloc[-10:].apply(as_text).map(word)
+    totals = closing.apply(lambda cells: cells.str.fullmatch(_TOTALS)).any(axis=1)
+    count = int(totals[::-1].cummin().sum())
     return replace(table, body=table.body.iloc[: len(table.body) - count])

@@ -19,6 +19,7 @@ DATE = (
 )
 _CLOCK = r"\s*\d\d?:\d\d"
 _END = re.compile(r"(?<![A-Za-z])(?i:end|ende|ending|bis|to|he)(?![a-z])|(?i:ending)|[a-z]End\b")
+_START = re.compile(r"(?i)start|begin|from|von|anfang")
 _HOUR_ENDING = r"hourend(?:ing)?|he"
 _PARTS = ("year", "month", "day")
 _PERIODS = rf"period|interval|settlementperiod|hour|{_HOUR_ENDING}"
@@ -53,22 +54,30 @@ def _has_clock(cells: pd.Series) -> bool:
     return bool(text.str.contains(r"\d:\d\d").any())
 
 
+def _marks_end(heading: str, cells: pd.Series) -> bool:
+    """A cell that holds a whole interval starts with its start, whatever the heading."""
+    whole = as_text(cells[:1]).str.contains(":[0-9].*(?: [-\u2013] .*:|/[0-9]{4}-)").any()
+    return bool(_END.search(heading)) and not whole and not _START.search(heading)
+
+
 def _role(heading: str) -> str:
     """The heading as a word, without a zone in brackets or the heading that it replaces."""
     return word(re.split(r" \| |[(\[]", heading)[0])
 
 
 def time_columns(headings: pd.Series, body: pd.DataFrame) -> list[Any]:
-    """Those with a known heading, and leading dates and clock times under any."""
+    """Those with a known heading, and dates and clock times under any."""
     roles = headings.map(_role)
     other = headings.index[[not meanings(heading) for heading in headings]]
     found = {c for c, h in headings.items() if "snapshot" in meanings(h.split(" | ")[0])}
-    found |= {c for c in other[:2] if look_like_dates(body[c])}
+    first = as_text(body[other].iloc[0]) if len(body) else pd.Series([], dtype="str")
+    dates = first.index[first.str.match(DATE)]
+    found |= set(dates.intersection(other[:2])) or (set() if found else set(dates))
     found |= set(roles.index[roles.str.fullmatch("(?:hour|interval)end(?:ing)?")])
     if parts := set(_PARTS) <= set(roles):
         found |= set(roles.index[roles.isin([*_PARTS, "minute"])])
     if found:
-        found |= {c for c in other[:4] if _look_like_clocks(body[c])}
+        found |= set(first.index[first.str.match(_CLOCK)])
         found |= set(roles.index[roles.isin(_MARKS)])
         if parts or not any(_has_clock(body[c]) for c in found):
             dated = parts or any(look_like_dates(body[c]) for c in found)
@@ -79,7 +88,7 @@ def time_columns(headings: pd.Series, body: pd.DataFrame) -> list[Any]:
 def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
     """From the time columns. A repeated hour is told by the rows' order, not by its mark."""
     headings = headings[~headings.map(_role).isin(_MARKS)]
-    ends = headings.map(lambda heading: bool(_END.search(heading))).astype(bool)
+    ends = pd.Series({c: _marks_end(heading, body[c]) for c, heading in headings.items()})
     if any(_has_clock(body[c]) for c in headings.index[~ends]):
         headings, ends = headings[~ends], ends[~ends]  # the start says it all
     stated, ending = " ".join(headings), bool(ends.any())
@@ -108,7 +117,9 @@ def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
 
 def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
     """The times at which numbered hours or periods of a day start."""
-    numbers = pd.to_numeric(as_text(cells).str.extract(r"^\s*(\d{1,4})\s*(?:\*|DST)?\s*$")[0])
+    numbers = pd.to_numeric(
+        as_text(cells).str.extract(r"^\s*(\d{1,4})(?:[.,]0+)?\s*(?:\*|DST)?\s*$")[0]
+    )
     refuse(cells, numbers.isna(), f"is no number of the day's {role}. Mend or remove the row.")
     first, count = 1, 24 if role == "hour" or re.fullmatch(_HOUR_ENDING, role) else numbers.max()
     if role == "hour" and numbers.min() == 0:

@@ -35,7 +35,8 @@ def _as_written(stamps: Stamps, clock: Clock) -> pd.Index:
     if times.tz is None:
         times = times.round("s")  # a spreadsheet's sums of hours drift by milliseconds
     if stamps.ending:
-        step = HOUR if stamps.hourly else times.unique().sort_values().diff().min()
+        step = times.unique().sort_values().diff().min()
+        step = HOUR if stamps.hourly and not step < HOUR else step
         refuse(cells[:1], [pd.isna(step)], "ends an interval of unknown length. Give its start.")
         times -= step
     return times
