@@ -1,6 +1,11 @@
+import gc
+
 import pytest
 
 from tests.data import data_folder
+
+# Building a model makes many short-lived objects, and by default each 700 start a collection.
+gc.set_threshold(200_000, 50, 100)
 
 
 @pytest.fixture(scope="session")

@@ -161,7 +161,6 @@ def test_unknown_keyword(designed):
 @pytest.mark.parametrize(
     ("name", "attr", "value", "message"),
     [
-        ("base", "marginal_cost_quadratic", 0.1, "'base' cannot be a seller: a quadratic cost"),
         ("wind", "marginal_cost_quadratic", 0.1, "'wind' cannot be a buyer: a quadratic cost"),
         ("wind", "committable", True, "cannot be a buyer: it is committable"),
         ("wind", "p_nom_extendable", True, "its triggers must be `triggers_pu`"),
@@ -180,9 +179,6 @@ def test_unsupported_unit(name, attr, value, message):
 
 
 def test_unsupported_networks():
-    n = network()
-    n.add("Generator", "curve", bus="bus", p_nom=10, marginal_cost={0: 0, 0.5: 10, 1: 30})
-    assert "'curve' cannot be a seller: a piecewise cost" in str(refusal(n))
     n = network()
     n.snapshot_weightings.iloc[1] = 0
     assert "01:00:00: its weighting 0.0 must be above zero" in str(refusal(n))

@@ -171,7 +171,7 @@ def test_no_trade_and_a_schedule_that_needs_luck_are_warnings(caplog):
 )
 def test_a_tie_is_explained(ramp, reason, caplog):
     study = fo.compare(armed(half_days(1), ramp=ramp), MARKETS, **HERE)
-    assert reason in study.notes[0] and reason in warnings_of(caplog)
+    assert reason in study.notes[-1] and reason in warnings_of(caplog)
 
 
 def test_the_books_close_on_lost_load_a_soft_balance_and_a_costly_cable():
