@@ -247,6 +247,8 @@ class Study:
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
         """`cost_differences` as bars, with their confidence intervals."""
         table = self.cost_differences(reference).iloc[:, :3]
+        # In a tie, the axis would otherwise blow the solver's rounding up into bars.
+        table = table.mask(table.abs() < 1e-9 * self.summary["expected_cost"].abs().max(), 0.0)
         return plots.costs(table, f"Cost above {reference or self.reference}", ax)
 
     def plot_margins(self, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
