@@ -22,7 +22,7 @@ from pypsa_flexoptions.cli.loading import (
 )
 from pypsa_flexoptions.errors import InputError, SolveError
 from pypsa_flexoptions.output.files import check_output, staged
-from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.output.tables import absent_files, write_tables
 from pypsa_flexoptions.plugin.api import stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.results import Results
@@ -59,7 +59,7 @@ def clear(args: Namespace) -> int:
     tables |= {f"real_time_{name}": getattr(real_time, name) for name in _REAL_TIME}
     tables |= vars(settlement) | {"cash_flows": settlement.cash_flows}
     tables["triggers"] = _as_input(day_ahead, market.buyers)
-    with staged(out, [f"{name}.csv" for name, table in tables.items() if table is None]) as scratch:
+    with staged(out, absent_files(tables)) as scratch:
         n.export_to_netcdf(scratch / "network.nc")
         write_tables(tables, scratch)
     print(f"Cleared {day_ahead.design}. Expected cost: {real_time.expected_cost:,.2f}")

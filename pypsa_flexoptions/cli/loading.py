@@ -18,7 +18,7 @@ from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.hook import arm
-from pypsa_flexoptions.plugin.stored_design import has_design, load_design, store_design
+from pypsa_flexoptions.plugin.stored_design import has_design, store_design
 from pypsa_flexoptions.study.calendar import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
@@ -116,7 +116,8 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
             path, "triggers", [*names, *stored.portfolios], args, per_unit=not args.triggers
         )
         if "probability" not in triggers.coords:
-            settings["probabilities"] = _probabilities(n, triggers.sizes["level"])
+            kept = stored.rules.probabilities if has_design(n) else ()
+            settings["probabilities"] = _probabilities(kept, triggers.sizes["level"])
         settings["triggers" if args.triggers else "triggers_pu"] = triggers
         named = triggers.get_index("name")
         settings["portfolios"] = {k: v for k, v in stored.portfolios.items() if k in named}
@@ -129,23 +130,21 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
     return market
 
 
-def _probabilities(n: pypsa.Network, count: int) -> tuple[float, ...] | None:
+def _probabilities(stored: tuple[float, ...], count: int) -> tuple[float, ...] | None:
     """For a file of triggers that has none."""
-    stored = load_design(n) if has_design(n) else None
-    if stored and len(kept := stored.rules.probabilities) == count:
-        say(f"The triggers have no probabilities, so the stored ones are kept: {some(kept)}.")
-        return kept
+    if len(stored) == count:
+        say(f"The triggers have no probabilities, so the stored ones are kept: {some(stored)}.")
+        return stored
     say("The triggers have no `probability` column, so the levels' probabilities are equal.")
     return None
 
 
 def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFrame | None:
     buyers = market.buyers
-    picks = _given(args, "columns", "rows", "name")
     draws = _given(args, "cases", "seed")
     if draws and args.actuals != "sample":
         raise InputError("--cases and --seed need `--actuals sample`.")
-    if picks and args.actuals in (None, "levels", "sample"):
+    if _given(args, "columns", "rows", "name") and args.actuals in (None, "levels", "sample"):
         raise InputError("--columns, --rows and --name need a file of --actuals.")
     if args.actuals == "levels":
         return None

@@ -14,8 +14,7 @@ _FORMULA = ("=", "+", "-", "@")
 
 def write_tables(tables: Mapping[str, object], folder: str | PathLike[str]) -> None:
     """Write `<name>.csv` for each DataFrame and Series among `tables`, and none for None."""
-    ours = [f"{name}.csv" for name, table in tables.items() if table is None]
-    with staged(check_output(folder, folder=True), ours) as scratch:
+    with staged(check_output(folder, folder=True), absent_files(tables)) as scratch:
         for name, table in tables.items():
             if isinstance(table, pd.DataFrame | pd.Series):
                 numbered = table.index.names == [None]
@@ -23,6 +22,11 @@ def write_tables(tables: Mapping[str, object], folder: str | PathLike[str]) -> N
                 _as_text(pd.DataFrame(table)).to_csv(
                     scratch / f"{name}.csv", index=not numbered, encoding="utf-8-sig"
                 )
+
+
+def absent_files(tables: Mapping[str, object]) -> list[str]:
+    """Those that another run may have written, and this one does not."""
+    return [f"{name}.csv" for name, table in tables.items() if table is None]
 
 
 def _as_text(table: pd.DataFrame) -> pd.DataFrame:
