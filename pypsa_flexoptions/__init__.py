@@ -20,6 +20,7 @@ from pypsa_flexoptions.plugin.results import audit, results
 from pypsa_flexoptions.plugin.sample import sample_actuals
 from pypsa_flexoptions.plugin.simulate import simulate_real_time
 from pypsa_flexoptions.plugin.statistics import cash_flows
+from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.report.page import write_report
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
@@ -29,6 +30,7 @@ __all__ = [
     "InputError",
     "MarketDesign",
     "NoResultsError",
+    "RollingDispatch",
     "SolveError",
     "add_flexibility_options",
     "add_imbalance_reserves",

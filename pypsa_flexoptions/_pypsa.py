@@ -19,6 +19,7 @@ from pypsa.optimization.optimize import OptimizationAccessor
 
 PREFIX = "Flex-"  # of every variable and constraint that a design adds
 
+RESERVE = "FlexReserve-"  # of those of operating reserves, which real time has too
 OWN = "own: "  # in a `Program`, before the name of each constraint that the user added
 
 # Families of PyPSA's constraints, by their names in the model.
@@ -32,14 +33,19 @@ RAMP_ROWS = re.compile(
     rf"{_UNIT}-(p-ramp_limit_(up|down)(-(run|start|shut)-bigM)?"
     r"|com-partly-(start-up|shut-down)|com-p-before)$"
 )
+SWITCHING_ROWS = re.compile(r"\w+-com-(transition-|(up|down)-time|partly-|p-before|p-current)")
+STORAGE_ROWS = re.compile(r"(StorageUnit|Store)-energy_balance$")
+LEVEL_ROWS = re.compile(r"(StorageUnit|Store)-(fix|ext)-(state_of_charge|e)-(lower|upper)$")
 BUDGET_ROWS = re.compile(r"Generator-e_sum_(min|max)$")
 GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
 BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance$")
 FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s|v_ang(-var)?)-(lower|upper)$")
+KIRCHHOFF_ROWS = "Kirchhoff-Voltage-Law"
+FLOWS = re.compile(r"(Line|Transformer)-s$")
 LOSS_ROWS = re.compile(r"(Line|Transformer)-loss_(tangents-\d+--?1|secants-\w+)$")
 CURVE_ROWS = re.compile(r"\w+-\w+_piecewise")
 _OTHER_ROWS = re.compile(
-    r"(Kirchhoff-Voltage-Law|(StorageUnit|Store)-energy_balance|(Line|Transformer)-loss_upper"
+    rf"({RESERVE}[\w-]+|Kirchhoff-Voltage-Law|(StorageUnit|Store)-energy_balance|(Line|Transformer)-loss_upper"
     r"|\w+-com-(transition-(start-up|shut-down)|(up|down)-time)"
     r"|\w+-(status|start_up|shut_down)-\w+-(fixed|variable)-upper"
     r"|\w+-maint-(event-count|start-horizon|window|(mod)?status-(lb|le-maint|le-status))"
@@ -170,15 +176,15 @@ def quiet(*others: str) -> Iterator[None]:
 
 
 @contextmanager
-def without_remarks_on(prefix: str) -> Iterator[None]:
+def without_remarks_on(*prefixes: str) -> Iterator[None]:
     """PyPSA logs each variable and dual that it cannot write to the network. We write our own."""
 
     def is_about_others(record: logging.LogRecord) -> bool:
         if "shadow-prices" in str(record.msg) and isinstance(record.args, tuple) and record.args:
-            others = [x for x in str(record.args[0]).split(", ") if not x.startswith(prefix)]
+            others = [x for x in str(record.args[0]).split(", ") if not x.startswith(prefixes)]
             record.args = (", ".join(others),)
             return bool(others)
-        return f"'{prefix}" not in record.getMessage()
+        return not any(f"'{prefix}" in record.getMessage() for prefix in prefixes)
 
     logger = logging.getLogger(OptimizationAccessor.__module__)
     logger.addFilter(is_about_others)

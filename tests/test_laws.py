@@ -2,11 +2,11 @@
 
 import pytest
 
-from tests.laws.checks import LAWS
+from tests.laws import LAWS, check
 
 
 @pytest.mark.parametrize(
-    "seed", range(2 * len(LAWS)), ids=lambda seed: f"{LAWS[seed % 8].__name__}-{seed}"
+    "seed", range(len(LAWS) + 4), ids=lambda seed: f"{LAWS[seed % len(LAWS)].__name__}-{seed}"
 )
 def test_law(seed):
-    LAWS[seed % len(LAWS)](seed)
+    check(seed)

@@ -77,7 +77,7 @@ def test_costs_and_margins_leave_out_the_failed_day(study):
     bars = drawn(study.plot_costs).patches
     assert [bar.get_width() for bar in bars] == pytest.approx(study.summary["cost_difference"])
     ax = drawn(study.plot_margins, names=["+load"])
-    assert legend(ax) == ["energy_only", "<i>_$options$"]
+    assert legend(ax) == ["energy only", "<i>_$options$"]
     assert all(box.get_x() + box.get_width() < 0 for box in ax.patches)
     assert "+load (load)" not in rows(drawn(study.plot_margins))
 

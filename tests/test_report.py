@@ -71,7 +71,7 @@ def test_names_are_shown_and_not_run(page):
 
 def test_the_page_has_the_figures_the_failures_and_the_versions(study, page):
     options = study.summary.iloc[1]
-    for column in ("expected_cost", "cost_difference_low", "cost_difference_high"):
+    for column in ("expected_cost", "cost_difference", "load_payment", "buyer_spread"):
         assert f"{options[column]:z,.0f}" in page.texts
     assert {"2030-01-03", study.failed["reason"][0]} <= set(page.texts)
     assert any(text.startswith("1 of 3 days") for text in page.texts)

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from pypsa import Network
-from scipy import stats
 
 from pypsa_flexoptions import (
     InputError,
@@ -18,6 +17,7 @@ from pypsa_flexoptions import (
     simulate_real_time,
 )
 from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
+from tests.coverage import coverage
 
 HERE = {"workers": 1, "progress": False}
 
@@ -211,18 +211,22 @@ def test_a_folder_is_reopened_and_guards_its_inputs(tmp_path):
         open_study(folder)
 
 
-def test_the_interval_is_students_for_days_that_are_not_alike():
-    daily = np.array([1.0, 3, 1, 3])  # the autocorrelation is negative, and counts as none
-    half = stats.t.ppf(0.975, 3) * np.sqrt(4 / 3) * 4 / np.sqrt(4)
-    assert total_with_interval(daily) == pytest.approx((8, 8 - half, 8 + half))
-
-
-def test_the_interval_widens_for_spells_of_like_days():
-    daily = np.array([1.0, 1, 3, 3])  # r = (1 - 1 + 1) / 4, so 4 * 0.75 / 1.25 = 2.4 days count
-    half = stats.t.ppf(0.975, 1.4) * np.sqrt(4 / 3) * 4 / np.sqrt(2.4)
-    assert total_with_interval(daily)[2] == pytest.approx(8 + half)
-
-
 def test_the_tail_takes_part_of_an_outcome():
     _, tail = spread_and_tail(np.array([[10.0], [-100], [0]]), np.array([0.5, 0.02, 0.48]))
     assert tail == pytest.approx([(0.02 * -100 + 0.03 * 0) / 0.05])
+
+
+def test_few_days_have_no_interval():
+    assert total_with_interval(np.arange(13.0)) == pytest.approx((78, np.nan, np.nan), nan_ok=True)
+
+
+def test_the_interval_is_read_from_the_slow_waves():
+    """The first wave, of amplitude 3 over 16 days, has the squared size 9 * 16 / 2 = 72."""
+    daily = 5 + 3 * np.cos(np.pi * (np.arange(16) + 0.5) / 16)
+    half = 4.302653 * np.sqrt(16 * (72 + 0) / 2)  # Student's, with two degrees of freedom
+    assert total_with_interval(daily) == pytest.approx((80, 80 - half, 80 + half))
+
+
+@pytest.mark.parametrize("shape", ["normal", "lognormal"])
+def test_the_interval_covers_skewed_and_persistent_differences(shape):
+    assert coverage(shape, 0.5, 28, runs=500) == pytest.approx(0.95, abs=0.03)

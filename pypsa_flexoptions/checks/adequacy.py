@@ -10,6 +10,8 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.tables import ratio
 
+_BIDDER_GAP = 0.02  # of the price: a bidder that ends further from equilibrium matters
+
 
 def unbacked(market: Market, awards: Awards) -> np.ndarray:
     """Snapshots x 1: MW that are scheduled above the buyers' mean, with no option behind them."""
@@ -25,7 +27,7 @@ def unbacked(market: Market, awards: Awards) -> np.ndarray:
 
 def unbacked_remark(energy: float) -> str:
     return (
-        f"The schedule relies on {energy:,.6g} MWh of wind and solar above their mean, or of load "
+        f"The schedule relies on {energy:,.1f} MWh of wind and solar above their mean, or of load "
         "below its mean, with no options behind it. If the forecast comes true, that much may go "
         "unserved. Add sellers, for example with `sellers='all'`, or capacity."
     )
@@ -44,4 +46,18 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
         remarks.append(nothing_traded_remark(market.rules.kind))
     if short := float((unbacked(market, awards) * market.weight).sum()):
         remarks.append(unbacked_remark(short))
+    loads = market.grid.load_shares()
+    gap, price = np.abs(awards.virtual_gap(market))[:, market.grid.zone], awards.schedule.prices
+    if remark := bidder_remark(*((x * loads).sum(axis=1).mean() for x in (gap, price))):
+        remarks.append(remark)
     return remarks
+
+
+def bidder_remark(gap: float, price: float) -> str | None:
+    """`gap` is the mean distance of the day-ahead price from what the bidder expects."""
+    if not gap > max(_BIDDER_GAP * abs(price), 0.01):
+        return None
+    return (
+        f"The virtual bidder ended {gap:.2f} per MWh from equilibrium on average, at a mean price "
+        f"of {price:.2f}. More `virtual_rounds` may bring it closer."
+    )

@@ -7,6 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from pypsa import Network
+from scipy.stats import norm
 
 from pypsa_flexoptions.checks import fast_starts, horizon, sellers
 from pypsa_flexoptions.checks.findings import Evidence, Finding
@@ -86,10 +87,13 @@ def _check_cover(e: Evidence) -> Iterator[Finding]:
 
 
 def _check_requirements(e: Evidence) -> Iterator[Finding]:
-    """(25) and (26): reserves and shortage reach from the mean to the extreme levels."""
+    """(25) and (26): reserves and shortage reach from the mean to the outer levels or percentiles."""
     buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
-    mean = triggers @ e.market.probabilities
-    wanted = np.stack([mean - triggers[..., 0], triggers[..., -1] - mean], -1)
+    chances, ends = e.market.probabilities, triggers[..., [0, -1]]
+    if (percentiles := e.market.rules.percentiles) is not None:
+        at, known = norm.ppf(np.array(percentiles) / 100), norm.ppf(chances.cumsum() - chances / 2)
+        ends = np.apply_along_axis(lambda levels: np.interp(at, known, levels), -1, triggers)
+    wanted = (((triggers @ chances)[..., None] - ends) * [1, -1]).clip(min=0)
     cover = (e.awards.bought + e.awards.self_hedged)[..., 0]
     yield Finding("requirement", buyers.component, buyers.name, np.abs(cover - wanted).max(axis=-1))
 

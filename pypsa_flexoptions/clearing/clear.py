@@ -4,19 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 
-from pypsa_flexoptions.clearing.head_start import start_deliverable
+from pypsa_flexoptions.clearing.guide import guided
+from pypsa_flexoptions.clearing.pricing import repriced
 from pypsa_flexoptions.clearing.virtual import VirtualBidder
 from pypsa_flexoptions.day_ahead.awards import Awards, read_awards
-from pypsa_flexoptions.day_ahead.exercise import on_curves
-from pypsa_flexoptions.day_ahead.flow_limits import FlowLimits
+from pypsa_flexoptions.day_ahead.exercise import on_curves, with_implied_rows
+from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import RESERVES
+from pypsa_flexoptions.solving.lazy import wants_pilot
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.steering import Window
 
 
@@ -25,34 +25,32 @@ class Solved:
     program: Program  # as it was last solved
     solution: Solution
     awards: Awards | None = None  # None if the solve failed
-    limits: FlowLimits | None = None
 
 
 def clear(
     program: Program,
     market: Market,
     lay: Layout,
-    power_flow: PowerFlow,
     choice: SolverChoice,
     window: Window,
 ) -> Solved:
     """Nobody bids virtually in the window's look-ahead."""
-    search, limits = Search(program, choice.for_task("day ahead")), None
     if market.deliverable and market.tiers.size:
-        search.lazy = limits = FlowLimits(program, market.grid, power_flow)
-        if program.is_large_and_loose():
-            search.program = start_deliverable(
-                program, market, limits, choice.for_preparation(), search.began
-            )
+        program = with_flow_limits(program, market)
+        if wants_pilot(program):
+            program = guided(program, market, choice.for_preparation())
+    search = Search(with_implied_rows(program), choice.for_task("day ahead"))
     bidder = None
-    if market.rules.kind == RESERVES and market.rules.virtual_bidder:
+    if market.rules.has_bidder:
         bidder = VirtualBidder(program, market, choice, window)
         if not (relaxation := bidder.place_bids(search)).ok:
             return Solved(search.program, relaxation)
     if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
         return Solved(search.program, solution)
+    if not (solution := repriced(search, solution, market, choice)).ok:
+        return Solved(search.program, solution)
     solution = on_curves(search.program, solution, market)
     awards = read_awards(search.program, solution, market, lay)
     if bidder is not None:
         awards = replace(awards, foreseen=bidder.foresee(awards.schedule))
-    return Solved(search.program, solution, awards, limits)
+    return Solved(search.program, solution, awards)

@@ -1,4 +1,4 @@
-"""The virtual bidder of the reserve design: day-ahead price = expected real-time price."""
+"""The virtual bidder: day-ahead price = expected real-time price."""
 
 from __future__ import annotations
 
@@ -19,6 +19,7 @@ from pypsa_flexoptions.system.tables import ratio, sum_by
 
 _TOLERANCE = 1e-3  # per MWh
 _PRECISION = 1e-7  # MW
+_MARGIN = 1e-4  # MW: so that a kink at the bracket's very end lies within the last bid
 _SLIVER = 1e-9  # MW: keeps a position of zero a variable, so that the solver keeps its basis
 _STEP = 0.125  # of the spread: the longest move, for the next solve starts from this one's basis
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
@@ -78,7 +79,8 @@ class VirtualBidder:
             position = (lower + upper) / 2
             if (upper - lower < _PRECISION).all():
                 break
-        bid(np.minimum(lower, traded), np.maximum(upper, traded), expected)
+        margin = _MARGIN * (upper > lower) * (rules.soft_balance is None)
+        bid(np.minimum(lower, traded) - margin, np.maximum(upper, traded) + margin, expected)
         return solution
 
     def foresee(self, schedule: Dispatch) -> np.ndarray:

@@ -12,6 +12,7 @@ from pypsa_flexoptions.cli import commands
 from pypsa_flexoptions.cli.arguments import NAME, build_parser
 from pypsa_flexoptions.cli.loading import say
 from pypsa_flexoptions.errors import SolveError
+from pypsa_flexoptions.solving.progress import Progress
 
 _COMMANDS = {
     "clear": commands.clear,
@@ -41,10 +42,11 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 @contextmanager
 def _logging(verbose: bool) -> Iterator[None]:
-    """Show this package's warnings alone, or with `verbose` everybody's remarks."""
+    """Show this package's warnings and progress alone, or with `verbose` everybody's remarks."""
     root, handler = logging.getLogger(), logging.StreamHandler()
     handler.setFormatter(logging.Formatter("%(levelname)s: %(message)s"))
-    level = root.level
+    level, progress = root.level, logging.getLogger(Progress.__module__)
+    progress.setLevel(logging.INFO)
     root.addHandler(handler)
     root.setLevel(logging.INFO if verbose else logging.WARNING)
     try:
@@ -56,3 +58,4 @@ def _logging(verbose: bool) -> Iterator[None]:
     finally:
         root.removeHandler(handler)
         root.setLevel(level)
+        progress.setLevel(logging.NOTSET)

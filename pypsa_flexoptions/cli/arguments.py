@@ -79,6 +79,7 @@ def _add_study(parser: ArgumentParser) -> None:
 def _add_exports(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--html", metavar="FILE", help="write a self-contained report")
+    add("--currency", default="", metavar="SIGN", help="for the report, such as $ or EUR")
     add("--csv", metavar="DIR", help="write the study's tables")
 
 
@@ -92,6 +93,7 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--start", metavar="DATE", help="the first day, or its number if snapshots have no dates")
     add("--days", type=_count, metavar="N", help="how many days; default: all, or 3 of the demo")
     add("--cost-curves", action="store_true", help="RTS-GMLC: the units' true heat-rate curves")
+    add("--reserves", action="store_true", help="RTS-GMLC: its spinning and regulation reserves")
     add("--portfolio", action="store_true", help="RTS-GMLC: the wind farms buy together")
 
     group = parser.add_argument_group("market", "What is not given stays as the network stores it.")
@@ -106,6 +108,9 @@ def _add_market(parser: ArgumentParser) -> None:
         help="the error to assume, such as wind=0.04 solar=0.03 of capacity, load=0.02 of the peak",
     )
     add = group.add_argument
+    add("--virtual-bidder", action=BooleanOptionalAction, help="under every design, or under none")
+    add("--pricing", choices=("fixed", "relaxed"), help="commitment when prices are set")
+    add("--settlement", choices=("pool", "locational"), help="of options; default: pool")
     add("--sellers", nargs="+", metavar="NAME", help="names or carriers, or `all` that can move")
     add("--offers", metavar="FILE", help="strikes, ramps and scarcity costs")
     add(
@@ -115,9 +120,22 @@ def _add_market(parser: ArgumentParser) -> None:
         "for one case per trigger level; default: the network's `actual` series, else levels",
     )
     add("--cases", type=_count, metavar="N", help="of `--actuals sample`; default: 1")
-    add("--seed", type=int, metavar="N", help="of `--actuals sample`; default: 0")
+    add("--seed", type=int, metavar="N", help="of sampled actuals and outages; default: 0")
     add("--deliverability", action=BooleanOptionalAction, help="keep flow limits at every level")
-    add("--virtual-rounds", type=_count, metavar="N", help="reserves: the most bisection rounds")
+    add("--virtual-rounds", type=_count, metavar="N", help="the bidder's most bisection rounds")
+
+    add = parser.add_argument_group(
+        "rolling real time", "Any of these makes real time roll."
+    ).add_argument
+    add("--step", metavar="TIME", help="such as 5min; default: as fine as the actuals")
+    add("--step-look-ahead", metavar="TIME", help="how far each step looks; default: 1h")
+    add("--step-forecast", choices=("persistence", "perfect"), help="what it expects there")
+    add("--start-up-time", metavar="TIME", help="of fast starts; default: 10min")
+    add(
+        "--outages",
+        metavar="FILE",
+        help="1 from the time that a unit is out and 0 from its return, or `sample`",
+    )
 
     add = parser.add_argument_group("solving").add_argument
     add(

@@ -8,6 +8,7 @@ from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -18,6 +19,7 @@ from pypsa_flexoptions.cli.loading import (
     chosen_snapshots,
     load_actuals,
     load_network,
+    load_real_time,
     say,
 )
 from pypsa_flexoptions.errors import InputError, SolveError
@@ -42,6 +44,7 @@ def clear(args: Namespace) -> int:
     market = apply_design(n, args, args.design)
     log_choices(n, stored_or_default(n), market)
     actuals, options = load_actuals(n, market, args), dict(args.solver_option)
+    rolling = load_real_time(n, args)
     silent = SolverChoice.silent(args.solver, options).keywords
     status, condition = n.optimize(
         solver_name=args.solver,
@@ -53,11 +56,13 @@ def clear(args: Namespace) -> int:
     if status != "ok":
         raise SolveError(f"The day-ahead market could not be solved: {condition}.")
     day_ahead = fo.results(n)
-    real_time = fo.simulate_real_time(n, actuals, solver_name=args.solver, solver_options=options)
+    real_time = fo.simulate_real_time(
+        n, actuals, real_time=rolling, solver_name=args.solver, solver_options=options
+    )
     settlement = fo.settle(n, real_time)
     tables = {f"day_ahead_{name}": table for name, table in vars(day_ahead).items()}
     tables |= {f"real_time_{name}": getattr(real_time, name) for name in _REAL_TIME}
-    tables |= vars(settlement) | {"cash_flows": settlement.cash_flows}
+    tables |= settlement._tables
     tables["triggers"] = _as_input(day_ahead, market.buyers)
     with staged(out, absent_files(tables)) as scratch:
         n.export_to_netcdf(scratch / "network.nc")
@@ -87,12 +92,15 @@ def compare(args: Namespace) -> int:
     n = load_network(args)
     market = apply_design(n, args)
     actuals, snapshots = load_actuals(n, market, args), chosen_snapshots(market, args)
+    rolling = load_real_time(n, args)
+    bidder: Any = {"virtual_bidder": True} if args.virtual_bidder else {}
     with _removed_on_failure(args.folder):
         study = fo.compare(
             n,
-            args.designs,
+            [fo.MarketDesign(name, **bidder) for name in args.designs],
             actuals,
             snapshots=snapshots,
+            real_time=rolling,
             folder=args.folder,
             look_ahead=args.look_ahead,
             linearized_unit_commitment=args.commitment == "linearized",
@@ -134,7 +142,7 @@ def _export(study: Study, args: Namespace) -> int:
     print(summary_text(study).to_string())
     print(f"\nReference: {study.reference}. Days: {study.summary['days'].iloc[0]}.")
     if args.html:
-        write_report(study, args.html)
+        write_report(study, args.html, currency=args.currency)
         say(f"Wrote {args.html}.")
     if args.csv:
         study.to_csv(args.csv)

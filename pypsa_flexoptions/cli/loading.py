@@ -22,6 +22,13 @@ from pypsa_flexoptions.plugin.stored_design import has_design, store_design
 from pypsa_flexoptions.study.calendar import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
+_ROLLING = {  # flag: the setting of `RollingDispatch`
+    "step": "step",
+    "step_look_ahead": "look_ahead",
+    "step_forecast": "forecast",
+    "start_up_time": "start_up_time",
+    "outages": "outages",
+}
 _REMEDIES = {
     "dayfirst=True": "--dayfirst",
     "dayfirst=False": "--no-dayfirst",
@@ -41,17 +48,21 @@ def say(message: str) -> None:
 def load_network(args: Namespace) -> pypsa.Network:
     source, demo = Path(args.network).expanduser(), args.network == "demo"
     if _is_rts(args):
-        clone = source if source.exists() else None
         return fo.examples.rts_gmlc(
-            clone, args.start, args.days, portfolio=args.portfolio, cost_curves=args.cost_curves
+            _clone(args),
+            args.start,
+            args.days,
+            portfolio=args.portfolio,
+            cost_curves=args.cost_curves,
+            reserves=args.reserves,
         )
     if not demo and not source.exists():
         raise InputError(
             f"{source} does not exist. Give a network, an RTS-GMLC clone, `rts-gmlc` or `demo`."
         )
     days = {"days": args.days} if args.days and demo and not args.start else {}
-    if args.portfolio or args.cost_curves:
-        raise InputError("--portfolio and --cost-curves need RTS-GMLC.")
+    if args.portfolio or args.cost_curves or args.reserves:
+        raise InputError("--reserves, --portfolio and --cost-curves need RTS-GMLC.")
     if args.command == "clear" and (args.start or args.days) and not days:
         raise InputError(
             "With `clear`, --start and --days need RTS-GMLC. `compare` takes them for any network."
@@ -70,6 +81,11 @@ def load_network(args: Namespace) -> pypsa.Network:
     if n.c.buses.static.empty:
         raise InputError(f"{source} holds no PyPSA network: it has no buses.")
     return n
+
+
+def _clone(args: Namespace) -> Path | None:
+    source = Path(args.network).expanduser()
+    return source if source.exists() else None
 
 
 def _is_rts(args: Namespace) -> bool:
@@ -106,6 +122,9 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
     settings: dict[str, Any] = {
         "sellers": ALL if args.sellers == [ALL] else args.sellers,
         "deliverability": args.deliverability,
+        "virtual_bidder": args.virtual_bidder,
+        "pricing": args.pricing,
+        "settlement": args.settlement,
         "virtual_rounds": args.virtual_rounds,
         "forecast_error": args.forecast_error and dict(args.forecast_error),
         "commitment": None if args.commitment == "linearized" else args.commitment,
@@ -142,14 +161,16 @@ def _probabilities(stored: tuple[float, ...], count: int) -> tuple[float, ...] |
 def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFrame | None:
     buyers = market.buyers
     draws = _given(args, "cases", "seed")
-    if draws and args.actuals != "sample":
+    if args.actuals != "sample" and draws.keys() - (
+        {"seed"} if args.outages == "sample" else set()
+    ):
         raise InputError("--cases and --seed need `--actuals sample`.")
     if _given(args, "columns", "rows", "name") and args.actuals in (None, "levels", "sample"):
         raise InputError("--columns, --rows and --name need a file of --actuals.")
     if args.actuals == "levels":
         return None
     if args.actuals == "sample":
-        return fo.sample_actuals(n, **draws)
+        return fo.sample_actuals(n, **draws, step=args.step)
     if args.actuals:
         values: dict[str, list[str]] = {}
         for heading, value in args.rows or ():
@@ -161,6 +182,9 @@ def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFr
         }
         # A gap is refused later, if it lies in the snapshots that are used.
         return _read(args.actuals, "series", list(buyers.labels), args, gaps=True, **picks)
+    if _is_rts(args) and _given(args, *_ROLLING):
+        say("Real time uses the data's five-minute series; --actuals changes that.")
+        return fo.examples.rts_gmlc_actuals(_clone(args), args.start, args.days)
     stored = {
         label: table[name]
         for label, component, name in zip(buyers.labels, buyers.component, buyers.name, strict=True)
@@ -170,6 +194,14 @@ def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFr
         return None
     say("Real time uses the network's `actual` series; --actuals changes that.")
     return pd.DataFrame(stored)
+
+
+def load_real_time(n: pypsa.Network, args: Namespace) -> fo.RollingDispatch | None:
+    settings = {_ROLLING[flag]: value for flag, value in _given(args, *_ROLLING).items()}
+    if args.outages not in (None, "sample"):
+        names = [*n.c.generators.static.index, *n.c.links.static.index]
+        settings["outages"] = _read(args.outages, "series", names, args)
+    return fo.RollingDispatch(**settings, seed=args.seed or 0) if settings else None
 
 
 def _given(args: Namespace, *keys: str) -> dict[str, Any]:

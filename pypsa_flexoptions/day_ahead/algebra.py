@@ -47,12 +47,18 @@ def parts(expr: LinearExpression, *dims: Any) -> tuple[np.ndarray, np.ndarray, n
 
 
 def variable(
-    m: Model, name: str, axes: Axes, lower: Any = 0.0, upper: Any = np.inf, where: Any = True
+    m: Model,
+    name: str,
+    axes: Axes,
+    lower: Any = 0.0,
+    upper: Any = np.inf,
+    where: Any = True,
+    prefix: str = PREFIX,
 ) -> LinearExpression:
     """A new variable, which is left out where it could only be zero."""
     exists = array(where & ((np.asarray(lower) != 0) | (np.asarray(upper) != 0)), *axes)
     bounds = array(lower, *axes), array(upper, *axes)
-    added = m.add_variables(*bounds, coords=list(axes), name=PREFIX + name, mask=exists)
+    added = m.add_variables(*bounds, coords=list(axes), name=prefix + name, mask=exists)
     return expression(m, axes, added.labels.to_numpy()[..., None])
 
 
@@ -116,13 +122,18 @@ def packed(labels: np.ndarray, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarr
 
 
 def constrain(
-    m: Model, name: str, lhs: LinearExpression, sign: str, where: xr.DataArray | None = None
+    m: Model,
+    name: str,
+    lhs: LinearExpression,
+    sign: str,
+    where: xr.DataArray | None = None,
+    prefix: str = PREFIX,
 ) -> None:
     """Add `lhs sign 0`, where it holds a variable."""
     mask = ((lhs.vars >= 0) & (lhs.coeffs != 0)).any(TERM)
     mask = mask if where is None else mask & where
     if mask.any():
-        m.add_constraints(_rows(lhs, sign, 0.0), name=PREFIX + name, mask=mask)
+        m.add_constraints(_rows(lhs, sign, 0.0), name=prefix + name, mask=mask)
 
 
 def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:

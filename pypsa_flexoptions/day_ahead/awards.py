@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -23,6 +23,7 @@ from pypsa_flexoptions.system.dispatch import (
     read_dispatch,
 )
 from pypsa_flexoptions.system.steering import STEERING
+from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
 
 
@@ -43,6 +44,10 @@ class Awards(Timed):
     cost: np.ndarray  # snapshots x 1: expected, without (4e)
     gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
     capital_cost: float
+
+    def virtual_gap(self, market: Market) -> np.ndarray:
+        """Snapshots x zones: the day-ahead price less the real-time one that it expects."""
+        return -self.foreseen @ market.probabilities + 0.0
 
     def deviation(self, market: Market) -> np.ndarray:
         """Snapshots x offers x levels: MW off the schedule when the products are exercised."""
@@ -168,3 +173,12 @@ class Cleared:
     mark: np.ndarray  # the fingerprint of its dispatch
     solves: np.ndarray  # by snapshot: the number of the solve that cleared it
     changed: pd.Index  # snapshots whose inputs or dispatch were edited after the solve
+
+
+def by_step(market: Market, awards: Awards, steps: Steps) -> tuple[Market, Awards]:
+    """Each step is settled against the awards of its snapshot."""
+    if not steps.are_finer:
+        return market, awards
+    fine = awards.window(steps.owner)
+    fine = replace(fine, schedule=steps.schedule(awards.schedule), cost=fine.cost * steps.share)
+    return market.by_step(steps), fine

@@ -12,6 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
 from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.reserves import add_operating_reserves
 from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
@@ -22,6 +23,7 @@ from pypsa_flexoptions.system.grid import PASSIVE
 def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:
     """Add the design's variables, rows and costs: (3)-(13) for options, (23)-(31) for reserves."""
     _check_rows_are_known(m, market)
+    add_operating_reserves(m, market.system)
     lay, before = Layout(m, market), set(m.constraints)
     _add_market(m, market, lay, earlier)
     _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
@@ -35,6 +37,8 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
     least, most = (triggers[..., 0], triggers[..., -1]) if is_options else (mean, mean)
     buyers.limit_schedules(m, market, lay, most)
     buyers.schedule_loads(m, market, lay, least, most)
+    if market.rules.has_bidder:
+        buyers.zonal_supply(m, market, lay, "virtual")
     if market.tiers.empty:
         return
 

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
+from scipy.stats import norm
 
 from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, families
 from pypsa_flexoptions.day_ahead.algebra import (
@@ -163,11 +164,10 @@ def reserve_demand(m: Model, market: Market, lay: Layout) -> Demand:
     below = probabilities.cumsum()[:-1]
     loss = [buyers.scarcity[..., 0], (buyers.cost - buyers.scarcity[..., 1]).clip(min=0)]
     value = np.stack(loss, -1)[..., None] * np.array([below, 1 - below]) + market.rules.tie_break
+    value = value.clip(max=market.rules.price_cap)
     costs = [shortage * lay.by(value, lay.buyer, lay.direction, step)]
     if market.rules.soft_balance is not None:
         costs.append(_penalty(m, market, lay, zonal_supply(m, market, lay, "unmet"), array(1.0)))
-    if market.rules.virtual_bidder:
-        zonal_supply(m, market, lay, "virtual")
     bought = total((steps - shortage).sum("step"), "buyer", lay.pool_of, lay.pool)
     return Demand(bought * array(1.0, lay.tier), costs)
 
@@ -179,13 +179,26 @@ def reserve_steps(market: Market) -> np.ndarray:
     curve = np.where(buyers.extendable, alone, market.grid.zone[buyers.bus])
 
     def steps(triggers: np.ndarray) -> np.ndarray:
+        mean = (triggers @ market.probabilities)[..., None]
+        if (percentiles := market.rules.percentiles) is not None:
+            ends = triggers @ _percentile_weights(market.probabilities, percentiles)
+            triggers = triggers.clip(
+                np.minimum(ends[..., :1], mean), np.maximum(ends[..., 1:], mean)
+            )
         width = np.diff(triggers).clip(min=0)
-        up = ((triggers @ market.probabilities)[..., None] - triggers[..., :-1]).clip(0, width)
+        up = (mean - triggers[..., :-1]).clip(0, width)
         return np.stack([up, width - up], axis=2)
 
     joint = steps(sum_by(buyers.triggers, curve, curve.max() + 1))[:, curve]
     own = steps(buyers.triggers).sum(axis=-1, keepdims=True)
     return own * ratio(joint, joint.sum(axis=-1, keepdims=True))
+
+
+def _percentile_weights(probabilities: np.ndarray, percentiles: tuple[float, float]) -> np.ndarray:
+    """Levels x 2. Each level stands at the middle of its probability, on a normal scale."""
+    known = norm.ppf(probabilities.cumsum() - probabilities / 2)
+    wanted = norm.ppf(np.array(percentiles) / 100)
+    return np.array([np.interp(wanted, known, one) for one in np.eye(len(known))])
 
 
 def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpression:

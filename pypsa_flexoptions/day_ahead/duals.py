@@ -9,7 +9,7 @@ import numpy as np
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.exercise import OWN_COPIES
-from pypsa_flexoptions.day_ahead.flow_limits import FlowLimits
+from pypsa_flexoptions.day_ahead.flow_limits import FLOW_LIMITS, origins
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving.program import Program, take
@@ -18,9 +18,7 @@ from pypsa_flexoptions.system.offers import SIGN
 _COPY = re.compile(PREFIX + r"(?:headroom|budget|ramping|backing|link|expected)-(.+)")
 
 
-def folded_duals(
-    program: Program, duals: np.ndarray, market: Market, lay: Layout, limits: FlowLimits | None
-) -> np.ndarray:
+def folded_duals(program: Program, duals: np.ndarray, market: Market, lay: Layout) -> np.ndarray:
     """By row: how the objective changes with its bound, wherever that bound stands."""
     total = np.r_[duals, 0.0]  # the last entry takes the position -1
 
@@ -38,8 +36,9 @@ def folded_duals(
     if (copies := program.rows.get(OWN_COPIES)) is not None:
         own = program.rows_named(_pypsa.OWN + name for name in market.rules.under_exercise)
         add(np.flatnonzero(own), duals[copies.index].sum(axis=0))
-    if limits is not None:
-        add(limits.origin, take(duals, limits.rows).sum(axis=1))
+    if FLOW_LIMITS in program.rows:
+        originals, limits = origins(program, market)
+        add(originals, duals[limits].sum(axis=0))
 
     # A plain offer's room to its limits stands in its group's row.
     if (tiers := program.rows.get(PREFIX + "tiers")) is not None:

@@ -13,7 +13,7 @@ from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.solving.program import SELDOM, Block, Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.offers import OFFLINE
 
@@ -141,6 +141,16 @@ def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
     program = program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
     put(program.lower, program.columns[CURVE_COST].index, -np.inf)
     return program
+
+
+def with_implied_rows(program: Program) -> Program:
+    """A limit on a schedule cannot be broken where the same limit holds under exercise."""
+    role = program.role.copy()
+    for name, copy in program.rows.items():
+        original = program.rows.get(name.removeprefix(PREFIX + "headroom-"))
+        if original is not None and original is not copy and copy.names is not None:
+            put(role, np.where(copy.index >= 0, original.of(copy.names), -1), SELDOM)
+    return replace(program, role=role)
 
 
 def on_curves(program: Program, solution: Solution, market: Market) -> Solution:

@@ -17,7 +17,11 @@ def expected_prices(market: Market, awards: Awards, available: np.ndarray) -> np
     error = awards.schedule.triggers(buyers) - available[..., None]
     distance = np.abs(sum_by(error, zone, zones))  # snapshots x zones x levels
     nearest = (distance <= distance.min(axis=-1, keepdims=True) + 1e-9) * market.probabilities
-    by_level = _of_options(market, awards) if market.rules.kind == OPTIONS else awards.foreseen
+    by_level = (
+        _of_options(market, awards)
+        if market.rules.kind == OPTIONS and not market.rules.has_bidder
+        else awards.foreseen
+    )
     move = (by_level * nearest).sum(axis=-1) / nearest.sum(axis=-1)
     return awards.schedule.prices + move[:, grid.zone] * (grid.zone >= 0)
 

@@ -2,83 +2,108 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.solving.program import Program, entries, take
-from pypsa_flexoptions.system.grid import Grid, PowerFlow
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.solving.program import (
+    DEFINING,
+    SELDOM,
+    Block,
+    Program,
+    entries,
+    last_snapshots,
+    put,
+)
+from pypsa_flexoptions.system.dispatch import balance_rows
+from pypsa_flexoptions.system.grid import PASSIVE
 
-_TOLERANCE = 1e-6  # MW
-_NEARLY = 0.02  # of a limit: adding these too saves rounds
+FLOW_LIMITS, _FLOW_MOVE = PREFIX + "flow_limits", PREFIX + "flow_move"
 
 
-class FlowLimits:
-    """PyPSA's limits on lines and transformers, at every level, added as they are found broken.
+def with_flow_limits(program: Program, market: Market) -> Program:
+    """With the change in each flow at each level, and PyPSA's limits on the changed flows.
 
-    Few of them ever bind, and each is a dense row, so writing them all out is far slower.
+    The changes obey PyPSA's own rows for Kirchhoff's laws, given what exercise injects.
     """
+    grid, flows = market.grid, _flows(program, market)
+    if not flows.size:
+        return program
+    injection = program.columns[PREFIX + "injection"].index  # snapshots x levels x buses
+    everywhere = np.ones((*injection.shape[:2], flows.shape[1]), bool)
+    program = program.with_columns(_FLOW_MOVE, everywhere, 0.0, [(np.full((1, 1, 1), -1), 0.0)])
+    change, size = program.columns[_FLOW_MOVE].index, len(program.cost)
+    put(program.lower, change, -np.inf)
+    put(program.defined, change, True)
+    _define_idle_injections(program, injection, ~grid.is_slack)
 
-    def __init__(self, program: Program, grid: Grid, power_flow: PowerFlow) -> None:
-        self.power_flow = power_flow
-        self._injection = program.columns[PREFIX + "injection"].index  # snapshot, level, bus
-        flows = np.hstack([program.positions(f"{c}-s", x) for c, x in power_flow.names.items()])
-        watched = [(c, name) in grid.watched for c, x in power_flow.names.items() for name in x]
-        marked = np.zeros(len(program.cost) + 1, bool)
-        marked[flows[:, np.array(watched, bool)]] = True
-        rows = program.rows_like(_pypsa.FLOW_ROWS) & program.rows_touching(marked[:-1])
-        self.origin, self._limits, *self._bounds = _without_losses(program, np.flatnonzero(rows))
-        count = len(self.origin)
-        on_flows = self._limits[:, flows.ravel()].tocoo()
-        snapshot, branch = np.divmod(on_flows.col, max(flows.shape[1], 1))
-        self._by_flow = on_flows.tocsr()
-        self._by_branch = entries((count, flows.shape[1]), (on_flows.row, branch, on_flows.data))
-        self.snapshot = np.zeros(count, int)
-        self.snapshot[on_flows.row] = snapshot
-        self.rows = np.full((count, self._injection.shape[1]), -1)  # of those that were added
+    nodes = balance_rows(program, grid.buses)[:, ~grid.is_slack].ravel()
+    cycles = np.flatnonzero(program.rows_like(_pypsa.KIRCHHOFF_ROWS))
+    laws, (_, limits, lower, upper) = program.matrix[np.r_[nodes, cycles]], _limits(program, market)
+    angles = program.positions(_pypsa.PHASE_SHIFT, grid.shifters)
+    turns = program.columns.get(PREFIX + "phase_move")
+    at_levels, held = [], []
+    for level in range(change.shape[1]):
+        terms = [(flows, change[:, level], 1.0)]
+        terms += [] if turns is None else [(angles, turns.index[:, level], 1.0)]
+        moved = entries((size, size), *terms)
+        injected = np.arange(len(nodes)), injection[:, level, ~grid.is_slack].ravel(), 1.0
+        at_levels.append(laws @ moved + entries(laws.shape, injected))
+        held.append(limits + limits @ moved)
 
-        # By limit: the phase moves of its snapshot (levels x shifters), and their coefficients.
-        moves = program.columns.get(PREFIX + "phase_move")
-        self._phase = (
-            np.full((*self.rows.shape, 0), -1) if moves is None else moves.index[self.snapshot]
-        )
-        self._per_degree = np.zeros((count, self._phase.shape[-1]))
-        if moves is not None and count:
-            angles = program.positions(_pypsa.PHASE_SHIFT, grid.shifters)
-            own = self._limits[:, angles.ravel()].tocoo()
-            self._per_degree += self._by_branch @ power_flow.per_degree
-            self._per_degree[own.row, own.col % len(grid.shifters)] += own.data
+    count = change.shape[1]
+    program = _with_levels(
+        program, _FLOW_MOVE, at_levels, np.zeros((2, count * laws.shape[0])), DEFINING
+    )
+    return _with_levels(program, FLOW_LIMITS, held, np.tile([lower, upper], count), SELDOM)
 
-    def __call__(self, program: Program, x: np.ndarray) -> Program | None:
-        """The program with the limits that `x` breaks, and those it nearly does; else None."""
-        if not (self.near(x, 0.0) & (self.rows < 0)).any():
-            return None
-        return self.add(program, self.near(x, _NEARLY) & (self.rows < 0))
 
-    def near(self, x: np.ndarray, margin: float) -> np.ndarray:
-        """Limits x levels: those that `x` breaks, or comes within this share of."""
-        if not self.rows.size:
-            return self.rows >= 0
-        snapshots, levels, buses = self._injection.shape
-        change = self.power_flow.flows(take(x, self._injection).reshape(-1, buses).T)
-        change = change.reshape(-1, snapshots, levels).transpose(1, 0, 2).reshape(-1, levels)
-        loading = (self._limits @ x)[:, None] + self._by_flow @ change
-        loading += (take(x, self._phase) * self._per_degree[:, None]).sum(axis=-1)
-        lower, upper = (bound[:, None] for bound in self._bounds)
-        size = np.nan_to_num(np.minimum(abs(lower), abs(upper)), posinf=0)
-        return np.maximum(loading - upper, lower - loading) > _TOLERANCE - margin * size
+def origins(program: Program, market: Market) -> tuple[np.ndarray, np.ndarray]:
+    """The rows of PyPSA's that the limits were made from, and the limits' rows by level."""
+    index = program.rows[FLOW_LIMITS].index
+    return _limits(program, market)[0], np.sort(index[index >= 0]).reshape(index.shape[1], -1)
 
-    def add(self, program: Program, limits: np.ndarray) -> Program:
-        """The program with the marked limits (limits x levels)."""
-        row, level = np.nonzero(limits)
-        self.rows[row, level] = len(program.row_lower) + np.arange(len(row))
-        factors = self.power_flow.factors(self._by_branch[row])
-        factors[np.abs(factors) < 1e-9] = 0
-        place = np.arange(len(row))[:, None], self._injection[self.snapshot[row], level]
-        phase = place[0], self._phase[row, level], self._per_degree[row]
-        added = self._limits[row] + entries((len(row), len(program.cost)), (*place, factors), phase)
-        return program.with_rows(sparse.csr_array(added), *(bound[row] for bound in self._bounds))
+
+def _with_levels(
+    program: Program, name: str, by_level: list[sparse.csr_array], bounds: np.ndarray, role: int
+) -> Program:
+    """With these rows, level after level, as a block of snapshots x levels x rows."""
+    time = last_snapshots(by_level[0], program.time)
+    rank = pd.Series(time).groupby(time).cumcount().to_numpy()
+    index = np.full((program.time.max() + 1, len(by_level), rank.max(initial=0) + 1), -1)
+    index[time, :, rank] = (
+        len(program.role) + np.arange(bounds.shape[1]).reshape(len(by_level), -1).T
+    )
+    program = program.with_rows(sparse.vstack(by_level, format="csr"), bounds[0], bounds[1], role)
+    return replace(
+        program, rows={**program.rows, name: Block(index, dims=("snapshot", "level", "row"))}
+    )
+
+
+def _flows(program: Program, market: Market) -> np.ndarray:
+    return np.hstack([program.positions(f"{c}-s", market.names[c]) for c in PASSIVE])
+
+
+def _define_idle_injections(program: Program, injection: np.ndarray, buses: np.ndarray) -> None:
+    """Nothing is injected where nobody trades, so a solver need not see those columns."""
+    rows = program.rows[PREFIX + "injection"].ordered("level", "name")
+    idle = (np.diff(program.matrix.indptr)[rows] == 1) & (rows >= 0) & buses
+    program.defined[injection[idle]], program.role[rows[idle]] = True, DEFINING
+
+
+def _limits(
+    program: Program, market: Market
+) -> tuple[np.ndarray, sparse.csr_array, np.ndarray, np.ndarray]:
+    watched = [(c, name) in market.grid.watched for c in PASSIVE for name in market.names[c]]
+    marked = np.zeros(len(program.cost), bool)
+    put(marked, _flows(program, market)[:, np.array(watched, bool)], True)
+    rows = program.rows_like(_pypsa.FLOW_ROWS) & program.rows_touching(marked)
+    return _without_losses(program, np.flatnonzero(rows))
 
 
 def _without_losses(

@@ -32,7 +32,10 @@ class Layout:
         must_take = np.any(buyers.must_take > 0, axis=0)
         apart = must_take | bool(market.rules.under_exercise)
         self.pool_of, first_buyer = _alike(place[buyers.bus], apart, buyers.scarcity)
-        strike = offers.bid * (market.rules.kind == OPTIONS)
+        # Reserves are cleared at their offer prices, and options at their strikes.
+        strike = (
+            offers.bid if market.rules.kind == OPTIONS else market.offer_price[..., None] * SIGN
+        )
         self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
         self.pool_scarcity = buyers.scarcity[:, first_buyer]

@@ -14,19 +14,22 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.assumed import GIVEN, KINDS, fit_spreads
 from pypsa_flexoptions.design.design import DEFAULT, Design
+from pypsa_flexoptions.design.reserves import REQUIREMENT, reserves_from
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
 from pypsa_flexoptions.design.settings import ALL, RESERVES, ReserveSettings, Rules, Settings
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
-from pypsa_flexoptions.system.tables import Key, as_pandas
+from pypsa_flexoptions.system.steps import HOUR
+from pypsa_flexoptions.system.tables import Key, as_duration, as_pandas
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
 _VALUES = {
     "strike_up": SELLERS,
     "strike_down": SELLERS,
     "ramp": SELLERS,
+    "offer_price": SELLERS,
     "scarcity_up": BUYERS,
     "scarcity_down": BUYERS,
 }
@@ -39,6 +42,11 @@ def _at_least_zero(value: Any) -> bool:
 def _is_soft_balance(value: Any) -> bool:
     pair = isinstance(value, tuple | list) and len(value) == 2
     return pair and all(map(_at_least_zero, value)) and value[1] > 0
+
+
+def _is_percentiles(value: Any) -> bool:
+    pair = isinstance(value, tuple | list) and len(value) == 2 and all(map(_at_least_zero, value))
+    return pair and value[0] <= 50 <= value[1] <= 100
 
 
 def _is_names(value: Any) -> bool:
@@ -62,6 +70,11 @@ _RULES: dict[str, tuple[Any, Any, str]] = {
     ),
     "virtual_bidder": (lambda v: isinstance(v, bool | np.bool_), bool, "True or False"),
     "virtual_rounds": (lambda v: isinstance(v, Integral) and int(v) > 0, int, "1 or more"),
+    "pricing": (_one_of("fixed", "relaxed"), str, "fixed or relaxed"),
+    "settlement": (_one_of("pool", "locational"), str, "pool or locational"),
+    "percentiles": (_is_percentiles, lambda v: tuple(map(float, v)), "a pair such as (2.5, 97.5)"),
+    "price_cap": (_at_least_zero, float, "a number, zero or more"),
+    "response_time": (as_duration, lambda v: pd.Timedelta(v) / HOUR, "a time such as '30min'"),
 }
 
 
@@ -91,9 +104,12 @@ def apply_settings(
     n: Network, base: Design, kind: str, settings: Mapping[str, Any], problems: Problems
 ) -> Design:
     """`base` as a design of this `kind`, with the given settings in place of its own."""
+    rules = replace(base.rules, kind=kind)
+    if kind != base.rules.kind and rules.virtual_bidder:  # it was asked for under another design
+        rules = replace(rules, virtual_bidder=None)
     design = replace(
         base,
-        rules=_rules(replace(base.rules, kind=kind), settings, problems),
+        rules=_rules(rules, settings, problems),
         scalars=dict(base.scalars),
         static=dict(base.static),
         series=dict(base.series),
@@ -114,6 +130,9 @@ def apply_settings(
         )
     if "zones" in settings:
         changes["zones"] = _zones(n, settings["zones"], problems)
+    if "operating_reserves" in settings:
+        _forget(design, REQUIREMENT)
+        changes["reserves"] = reserves_from(n, design, settings["operating_reserves"], problems)
     for what in _VALUES:
         if what in settings:
             _set_values(n, design, what, settings[what], problems)

@@ -29,6 +29,7 @@ class Design:
     branches: Choice | None = None  # None: all of them
     zones: str | dict[str, Any] | None = None
     portfolios: dict[str, list[Key]] = field(default_factory=dict)
+    reserves: dict[str, dict[str, Any]] = field(default_factory=dict)  # operating reserves
     given_triggers: bool = False
     spreads: dict[str, float] = field(default_factory=dict)  # of assumed errors; fitted if empty
     scalars: dict[str, float] = field(default_factory=dict)  # one value for everyone

@@ -11,6 +11,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.buyers import read_buyers
 from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.reserves import read_reserves
 from pypsa_flexoptions.design.selection import BRANCHES
 from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
@@ -20,8 +21,9 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
 from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
-from pypsa_flexoptions.system.offers import Draws, Offers
+from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers
 from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System, check_network, read_system
 from pypsa_flexoptions.system.tables import (
     Key,
@@ -42,6 +44,7 @@ class Market(Timed):
     offers: Offers
     draws: Draws
     curves: Curves
+    offer_price: np.ndarray  # snapshots x offers: of imbalance reserves, per MW and hour
 
     @property
     def snapshots(self) -> pd.Index:
@@ -86,6 +89,9 @@ class Market(Timed):
         """The market on the system with this plan, and with the strikes that follow from it."""
         system = self.system.planned(plan)
         return replace(self, system=system, offers=system.valued(self.offers, self.draws))
+
+    def by_step(self, steps: Steps) -> Market:
+        return replace(self.window(steps.owner), system=steps.system(self.system))
 
     @property
     def needs_plan(self) -> np.ndarray:
@@ -138,6 +144,12 @@ def read_market(
         problems,
     )
     _check_strikes_on_curves(offers, draws, curves, problems)
+    offer_price = _offer_prices(design, offers, snapshots, problems)
+    reserves = (
+        system.reserves
+        if system
+        else read_reserves(n, design, snapshots, grid, buyers, (offers, draws), problems)
+    )
     problems.raise_any()
     if system is None:
         system = read_system(
@@ -151,8 +163,48 @@ def read_market(
             shedding[electric],
             np.array(design.rules.probabilities),
             design.rules.soft_balance,
+            reserves,
         )
-    return Market(system, design.rules, design.deliverable, grid, buyers, offers, draws, curves)
+    if design.rules.kind == RESERVES and design.rules.response_time is not None:
+        offers = _within(design.rules.response_time, offers, system)
+    return Market(
+        system, design.rules, design.deliverable, grid, buyers, offers, draws, curves, offer_price
+    )
+
+
+def _offer_prices(
+    design: Design, offers: Offers, snapshots: pd.Index, problems: Problems
+) -> np.ndarray:
+    prices, cap = np.zeros(offers.cost.shape), design.rules.price_cap
+    for component in set(offers.component) if design.rules.kind == RESERVES else ():
+        own = offers.component == component
+        prices[:, own] = design.values(
+            component, "offer_price", list(offers.name[own]), snapshots, 0.0
+        )
+    problems.add_where(
+        ~(np.isfinite(prices) & (prices >= 0) & (prices <= (np.inf if cap is None else cap))),
+        snapshots,
+        [repr(label) for label in offers.labels],
+        "its `offer_price` {} must be zero or more, and no more than `price_cap`.",
+        prices,
+    )
+    return prices
+
+
+def _within(hours: float, offers: Offers, system: System) -> Offers:
+    """The offers, with no more than running plants can ramp in this time."""
+    paces = system.paces
+    unit = np.where(offers.mode == RUNNING, paces.find(offers.component, offers.name), -1)
+    size = system.given_capacity
+    size[unit[offers.extendable & (unit >= 0)]] = np.inf  # those have a limit per unit
+    with np.errstate(invalid="ignore"):
+        rate = paces.per_hour(system.hours, size)[:, unit]
+    factor = offers.factor[..., None]
+    reach = np.where(factor > 0, rate, rate[..., ::-1]) * np.abs(factor) * hours
+    ramp = np.where(unit[:, None] >= 0, np.minimum(offers.ramp, reach), offers.ramp)
+    return replace(
+        offers, ramp=ramp, ramp_pu=offers.ramp_pu * np.minimum(hours / system.hours, 1)[..., None]
+    )
 
 
 def _watched(n: Network, design: Design, problems: Problems) -> frozenset[Key]:

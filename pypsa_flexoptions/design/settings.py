@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from datetime import timedelta
 from os import PathLike
 from typing import Any, Literal, TypeAlias, TypedDict
 
@@ -51,13 +52,20 @@ class Settings(TypedDict, total=False):
     ramp_between: Literal["same_level", "worst_case"] | None
     commitment: Literal["exact", "rounded"] | None
     under_exercise: str | Sequence[str] | None
+    virtual_bidder: bool | None
+    virtual_rounds: int | None
+    operating_reserves: Mapping[str, Mapping[str, Any]] | None
+    pricing: Literal["fixed", "relaxed"] | None
+    settlement: Literal["pool", "locational"] | None
 
 
 class ReserveSettings(Settings, total=False):
     """See `add_imbalance_reserves`."""
 
-    virtual_bidder: bool | None
-    virtual_rounds: int | None
+    percentiles: tuple[float, float] | None
+    price_cap: float | None
+    response_time: str | timedelta | None
+    offer_price: Values | None
 
 
 @dataclass(frozen=True)
@@ -70,6 +78,18 @@ class Rules:
     soft_balance: tuple[float, float] | None = None
     ramp_between: str = "same_level"
     commitment: str = "exact"
-    virtual_bidder: bool = True
+    virtual_bidder: bool | None = None
     virtual_rounds: int | None = None
     under_exercise: tuple[str, ...] = ()
+    pricing: str | None = None
+    settlement: str = "pool"
+    percentiles: tuple[float, float] | None = None
+    price_cap: float | None = None
+    response_time: float | None = None  # hours
+
+    @property
+    def has_bidder(self) -> bool:
+        """By default only imbalance reserves have one. It has nothing to gain under foresight."""
+        if self.virtual_bidder is None or self.kind == PERFECT_FORESIGHT:
+            return self.kind == RESERVES
+        return self.virtual_bidder

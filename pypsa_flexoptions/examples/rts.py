@@ -6,25 +6,28 @@ credit in publications. None of it ships with this package; the extra `rts` inst
 
 from __future__ import annotations
 
-import logging
-from dataclasses import dataclass
-from importlib import resources
-from pathlib import Path, PurePosixPath
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pypsa
 import xarray as xr
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.examples.rts_files import Source, load_name, read_csv
+from pypsa_flexoptions.examples.rts_reserves import read_reserves
 from pypsa_flexoptions.examples.rts_thermal import THERMAL, add_thermal
-from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
+from pypsa_flexoptions.forecasts.error_model import (
+    PROBABILITIES,
+    SPREADS,
+    default_levels,
+    load_levels,
+)
 from pypsa_flexoptions.forecasts.levels import Method
 from pypsa_flexoptions.forecasts.resampling import on_snapshots
 from pypsa_flexoptions.forecasts.triggers import Probabilities, triggers_from_history
 from pypsa_flexoptions.plugin.api import add_flexibility_options
-
-logger = logging.getLogger(__name__)
 
 _BASE_MVA = 100
 _RENEWABLE = {
@@ -34,7 +37,8 @@ _RENEWABLE = {
     "Hydro": "hydro",
     "CSP": "csp",
 }
-_BUYERS = ("Wind", "Solar PV")
+_LEARNING_DAYS = 14
+_LOAD_ERROR = 0.02  # of the forecast, assumed while there is no history
 
 
 def rts_gmlc(
@@ -46,6 +50,8 @@ def rts_gmlc(
     cost_curves: bool = False,
     probabilities: Probabilities = PROBABILITIES,
     portfolio: bool = False,
+    past_only: bool = False,
+    reserves: bool | Sequence[str] = False,
 ) -> pypsa.Network:
     """RTS-GMLC with Flexibility Options, ready for `n.optimize()`.
 
@@ -53,15 +59,36 @@ def rts_gmlc(
     those of `history_triggers`, fairly priced. Combustion turbines that start from cold within the
     hour are fast-start sellers.
     With `portfolio`, the wind farms buy together as "wind".
+
+    With `past_only`, a day's triggers are learnt from the days up to two before it, and the
+    year's first 14 days have assumed errors. `reserves` adds the data's spinning and regulation
+    reserves as operating reserves; or name them, from "spinning", "regulation" and "flexibility".
     """
-    source = _Source.read(path)
+    source = Source.read(path)
     n = _network(source, source.window(start, days), committable, cost_curves)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None
-    triggers = _triggers(source, n.snapshots, probabilities, portfolios, "fair")
+    triggers = (_from_the_past if past_only else _triggers)(
+        source, n.snapshots, probabilities, portfolios, "fair"
+    )
     turbines = source.units("Gas CT", "Oil CT")
     fast_start = list(turbines.index[turbines["Start Time Cold Hr"] <= 1]) if committable else None
-    add_flexibility_options(n, triggers=triggers, fast_start=fast_start, portfolios=portfolios)
+    add_flexibility_options(
+        n,
+        triggers=triggers,
+        fast_start=fast_start,
+        portfolios=portfolios,
+        operating_reserves=read_reserves(source, n, reserves),
+    )
     return n
+
+
+def rts_gmlc_actuals(
+    path: str | Path | None = None, start: str | pd.Timestamp | None = None, days: int | None = None
+) -> pd.DataFrame:
+    """What the buyers of `rts_gmlc` really had or took, in MW, every five minutes."""
+    source = Source.read(path)
+    hours = source.window(start, days)
+    return source.actual[source.actual.index.floor("h").isin(hours)]
 
 
 def read_network(
@@ -82,13 +109,14 @@ def read_network(
     Simplifications:
 
     - Transformers are lines, without their taps. Ratings are the continuous ones. The HVDC link
-      is lossless and freely dispatched. There are no reserves, outages or load shedding.
+      is lossless and freely dispatched. There is no load shedding.
     - A thermal unit's cost is the straight line through the end points of its heat-rate curve, or
       its average cost at full output where that line would make standing by pay. With
       `cost_curves` it is the curve itself, which needs `committable`. Every start is a
       cold one. Minimum up and down times are rounded up to whole hours.
     - Ramp limits are set only where they can bind within an hour. A unit starts to, and stops
-      from, the larger of its minimum output and an hour's ramp.
+      from, the larger of its minimum output and an hour's ramp. For a rolling dispatch, thermal
+      units have the data's `ramp_rate`, `forced_outage_rate` and `repair_time`.
     - Before the first hour combustion turbines are off and the other units on, all for long
       enough to switch at once, and from any output.
     - With `committable=False` units have no minimum output and offer at their average cost at
@@ -98,7 +126,7 @@ def read_network(
     - The battery starts at its given charge and may end empty. Its losses are split evenly between
       charging and discharging. Synchronous condensers are left out.
     """
-    source = _Source.read(path)
+    source = Source.read(path)
     return _network(source, source.window(start, days), committable, cost_curves)
 
 
@@ -116,136 +144,18 @@ def history_triggers(
     They are learnt from the whole year without the day itself and its two neighbours. A load's
     levels are ascending consumption. `portfolio` adds the wind farms' total as "wind".
     """
-    source = _Source.read(path)
+    source = Source.read(path)
     portfolios = {"wind": list(source.units("Wind").index)} if portfolio else None
     return _triggers(source, source.window(start, days), probabilities, portfolios, method)
 
 
-@dataclass(frozen=True)
-class _Source:
-    """A clone's tables, and its series as hours x components in MW."""
-
-    folder: Path
-    buses: pd.DataFrame
-    generators: pd.DataFrame
-    forecast: pd.DataFrame
-    minimum: pd.DataFrame
-    actual: pd.DataFrame
-
-    @classmethod
-    def read(cls, path: str | Path | None) -> _Source:
-        root = _packaged() if path is None else Path(path).expanduser()
-        folder = _find(root, "RTS_Data/SourceData") or _find(root, "SourceData")
-        if folder is None:
-            raise InputError(
-                f"There is no RTS_Data/SourceData in {str(path)!r}: give the root of a clone of "
-                "github.com/GridMod/RTS-GMLC, or its RTS_Data folder."
-            )
-        buses, generators = _table(folder, "bus.csv"), _table(folder, "gen.csv")
-        pointers = _table(folder, "timeseries_pointers.csv").query("Category != 'Reserve'")
-        owners = _table(folder, "storage.csv").reset_index().set_index("Storage")["GEN UID"]
-        pointers["Object"] = pointers["Object"].astype(str).replace(owners.to_dict())
-        is_minimum = pointers["Parameter"] == "PMin MW"
-        minimum = _series(folder, pointers[is_minimum].query("Simulation == 'DAY_AHEAD'"), buses)
-        forecast = _series(folder, pointers[~is_minimum].query("Simulation == 'DAY_AHEAD'"), buses)
-
-        buyers = generators.index[generators["Category"].isin(_BUYERS)]
-        live = pointers[~is_minimum].query("Simulation == 'REAL_TIME'")
-        live = live[live["Object"].isin(buyers) | (live["Category"] == "Area")]
-        files = {file: _find(folder, file) for file in live["Data File"].unique()}
-        found = {pointer: file for pointer, file in files.items() if file}
-        logger.info("Real-time series used: %s.", some(f.name for f in found.values()) or "none")
-        actual = _series(folder, live[live["Data File"].isin(found)], buses)
-        return cls(folder, buses, generators, forecast, minimum, actual)
-
-    def units(self, *categories: str) -> pd.DataFrame:
-        return self.generators[self.generators["Category"].isin(categories)]
-
-    def window(self, start: str | pd.Timestamp | None, days: int | None) -> pd.DatetimeIndex:
-        hours = self.forecast.index
-        try:
-            first = hours.get_loc(hours[0] if start is None else pd.Timestamp(start))
-        except (KeyError, TypeError, ValueError):
-            raise InputError(
-                f"start is {start!r}: give a date from {hours[0].date()} to {hours[-1].date()}."
-            ) from None
-        if days is None:
-            return hours[first:]
-        most = (len(hours) - first) // 24
-        if not isinstance(days, int | np.integer) or not 1 <= days <= most:
-            raise InputError(
-                f"days is {days!r}: give a whole number from 1 to {most}, "
-                f"as the data ends on {hours[-1].date()}."
-            )
-        return hours[first : first + 24 * days]
-
-
-def _packaged() -> Path:
-    try:
-        return Path(str(resources.files("dispatches_data.packages.rts_gmlc")))
-    except ModuleNotFoundError:
-        raise InputError(
-            "RTS-GMLC is not installed. Run `pip install 'pypsa-flexoptions[rts]'`, or give the "
-            "path of a clone of github.com/GridMod/RTS-GMLC."
-        ) from None
-
-
-def _find(folder: Path, relative: str) -> Path | None:
-    """The path below `folder`, whatever its letter case."""
-    for part in PurePosixPath(relative).parts:
-        if not (folder / part).exists():
-            entries = folder.iterdir() if folder.is_dir() else ()
-            alike = [entry.name for entry in entries if entry.name.lower() == part.lower()]
-            if not alike:
-                return None
-            part = alike[0]
-        folder /= part
-    return folder
-
-
-def _table(folder: Path, relative: str) -> pd.DataFrame:
-    """A CSV file, indexed by its first column."""
-    if (file := _find(folder, relative)) is None:
-        raise InputError(f"There is no {folder / relative}: restore it from RTS-GMLC.")
-    return pd.read_csv(file, index_col=0)
-
-
-def _series(folder: Path, pointers: pd.DataFrame, buses: pd.DataFrame) -> pd.DataFrame:
-    """The hourly series that `pointers` name, with each area's load split over its buses."""
-    columns: dict[str, pd.Series] = {}
-    for file, rows in pointers.groupby("Data File"):
-        table = _hourly(_table(folder, file).reset_index(), PurePosixPath(file).name)
-        for name, category in zip(rows["Object"], rows["Category"], strict=True):
-            if name not in table:
-                raise InputError(f"{file} has no column {name!r}: restore it from RTS-GMLC.")
-            if category == "Area":
-                peak = buses.loc[(buses["Area"] == int(name)) & (buses["MW Load"] > 0), "MW Load"]
-                columns |= {_load(b): table[name] * mw / peak.sum() for b, mw in peak.items()}
-            else:
-                columns[name] = table[name]
-    return pd.DataFrame(columns)
-
-
-def _hourly(table: pd.DataFrame, what: str) -> pd.DataFrame:
-    """Hourly means of a file whose `Period` counts from 1 within the day."""
-    step = pd.Timedelta(days=1) / table["Period"].max()
-    stamps = pd.to_datetime(table[["Year", "Month", "Day"]]) + (table["Period"] - 1) * step
-    values = table.drop(columns=["Year", "Month", "Day", "Period"]).set_index(stamps)
-    end = stamps.max().floor("D") + pd.Timedelta(days=1)
-    periods = pd.date_range(stamps.min().floor("D"), end, freq=step, inclusive="left")
-    return on_snapshots(values, periods, what).resample("h").mean()
-
-
-def _load(bus: int) -> str:
-    return f"{bus}_LOAD"
-
-
 def _triggers(
-    source: _Source,
+    source: Source,
     snapshots: pd.Index,
     probabilities: Probabilities,
     portfolios: dict[str, list[str]] | None,
     method: Method,
+    past_only: bool = False,
 ) -> xr.DataArray:
     buyers = source.actual.columns
     if buyers.empty:
@@ -255,17 +165,51 @@ def _triggers(
         )
     return triggers_from_history(
         source.forecast,
-        source.actual,
+        source.hourly_actual,
         target=source.forecast.loc[snapshots, buyers],
         capacity=source.generators["PMax MW"].reindex(buyers).fillna(np.inf),
         probabilities=probabilities,
         portfolios=portfolios,
         method=method,
+        past_only=past_only,
     )
 
 
+def _from_the_past(
+    source: Source,
+    snapshots: pd.Index,
+    probabilities: Probabilities,
+    portfolios: dict[str, list[str]] | None,
+    method: Method,
+) -> xr.DataArray:
+    """Until there is a history to learn from, the levels are those of the error model."""
+    hours = source.forecast.index
+    early = snapshots[snapshots < hours[24 * _LEARNING_DAYS]]
+    later = (
+        snapshots.difference(early) if len(early) < len(snapshots) else hours[[24 * _LEARNING_DAYS]]
+    )
+    learnt = _triggers(source, later, probabilities, portfolios, method, past_only=True)
+    triggers, chances = (
+        learnt.reindex(snapshot=snapshots.to_numpy()),
+        learnt["probability"].to_numpy(),
+    )
+    if early.empty:
+        return triggers
+    for name, forecast in source.forecast.loc[early, source.actual.columns].items():
+        if name in source.generators.index:
+            size, kind = source.generators.loc[name, ["PMax MW", "Category"]]
+            kind = _RENEWABLE[kind]
+            levels = size * default_levels(forecast.to_numpy() / size, chances, kind, SPREADS[kind])
+        else:
+            levels = load_levels(forecast.to_numpy(), chances, _LOAD_ERROR)
+        triggers.loc[early, name] = levels
+    for name, members in (portfolios or {}).items():
+        triggers.loc[early, name] = triggers.loc[early, members].sum("name")
+    return triggers
+
+
 def _network(
-    source: _Source, snapshots: pd.Index, committable: bool, cost_curves: bool
+    source: Source, snapshots: pd.Index, committable: bool, cost_curves: bool
 ) -> pypsa.Network:
     n = pypsa.Network(name="RTS-GMLC")
     n.set_snapshots(snapshots)
@@ -274,16 +218,20 @@ def _network(
     add_thermal(n, source.units(*THERMAL), committable, cost_curves)
     _add_renewables(n, source)
     _add_batteries(n, source)
-    loads = {_load(bus): str(bus) for bus in source.buses.index if _load(bus) in source.forecast}
+    loads = {
+        load_name(bus): str(bus) for bus in source.buses.index if load_name(bus) in source.forecast
+    }
     demand = source.forecast.loc[n.snapshots, list(loads)]
     n.add("Load", list(loads), bus=list(loads.values()), carrier="AC", p_set=demand)
     for static, dynamic in ((n.generators, n.generators_t), (n.loads, n.loads_t)):
         if len(buyers := static.index[static.index.isin(source.actual.columns)]):
-            dynamic["actual"] = on_snapshots(source.actual[buyers], n.snapshots, "Real-time data")
+            dynamic["actual"] = on_snapshots(
+                source.hourly_actual[buyers], n.snapshots, "Real-time data"
+            )
     return n
 
 
-def _add_grid(n: pypsa.Network, source: _Source) -> None:
+def _add_grid(n: pypsa.Network, source: Source) -> None:
     buses = source.buses.rename(index=str)
     n.add(
         "Bus",
@@ -294,7 +242,7 @@ def _add_grid(n: pypsa.Network, source: _Source) -> None:
         y=buses["lat"],
         area=buses["Area"].astype(str),
     )
-    lines = _table(source.folder, "branch.csv")
+    lines = read_csv(source.folder, "branch.csv")
     # PyPSA takes ohms, and turns them into per unit with the voltage of bus0.
     ohms = lines["From Bus"].map(source.buses["BaseKV"]) ** 2 / _BASE_MVA
     n.add(
@@ -307,7 +255,7 @@ def _add_grid(n: pypsa.Network, source: _Source) -> None:
         r=lines["R"].clip(lower=1e-6) * ohms,  # PyPSA warns of a resistance of zero
         s_nom=lines["Cont Rating"],
     )
-    links = _table(source.folder, "dc_branch.csv")
+    links = read_csv(source.folder, "dc_branch.csv")
     n.add(
         "Link",
         links.index,
@@ -319,7 +267,7 @@ def _add_grid(n: pypsa.Network, source: _Source) -> None:
     )
 
 
-def _add_renewables(n: pypsa.Network, source: _Source) -> None:
+def _add_renewables(n: pypsa.Network, source: Source) -> None:
     units = source.units(*_RENEWABLE)
     p_nom = units["PMax MW"]
     available = source.forecast.loc[n.snapshots, units.index] / p_nom
@@ -338,9 +286,9 @@ def _add_renewables(n: pypsa.Network, source: _Source) -> None:
     n.generators_t["p_min_pu"] = fixed / p_nom[fixed.columns].to_numpy()
 
 
-def _add_batteries(n: pypsa.Network, source: _Source) -> None:
+def _add_batteries(n: pypsa.Network, source: Source) -> None:
     units = source.units("Storage")
-    stores = _table(source.folder, "storage.csv").query("position == 'head'").loc[units.index]
+    stores = read_csv(source.folder, "storage.csv").query("position == 'head'").loc[units.index]
     one_way = np.sqrt(units["Storage Roundtrip Efficiency"] / 100)
     n.add(
         "StorageUnit",

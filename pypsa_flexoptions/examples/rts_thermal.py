@@ -58,6 +58,9 @@ def add_thermal(
         p_min_pu=p_min_pu,
         ramp_limit_up=ramp_limit,
         ramp_limit_down=ramp_limit,
+        ramp_rate=units["Ramp Rate MW/Min"],
+        forced_outage_rate=units["FOR"],
+        repair_time=units["MTTR Hr"],
         **attributes,
     )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterable, Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -10,11 +11,20 @@ import pandas as pd
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 MOST = 8  # participants that a plot names
 _LONGEST_LABEL = 40
 _NOISE = 1e-6  # MW or money below this is the solver's
 _GREY = "0.7"
+_DESIGN_COLOURS = {
+    "energy_only": "C4",
+    "imbalance_reserves": "C1",
+    "deliverable_reserves": "#a85400",
+    "flexibility_options": "C0",
+    "deliverable_options": "C9",
+    "perfect_foresight": "C2",
+}
 
 
 def schedule(
@@ -56,16 +66,51 @@ def sold(up: pd.DataFrame, down: pd.DataFrame, title: str, ax: Axes | None = Non
     """Two tables of snapshots x sellers, stacked above and below the axis."""
     ax, edges = _over_time(ax, up.index)
     sellers, rest = _largest(np.vstack([up, down]).T, up.columns)
-    areas = []
-    for sign, side in zip((1, -1), np.hsplit(sellers.to_numpy(), 2), strict=True):
-        floor = np.zeros(len(up))
-        for i, values in enumerate(sign * side):
-            colour = _GREY if rest and i == len(side) - 1 else _colour(i)
-            areas.append(ax.stairs(floor + values, edges, baseline=floor, fill=True, fc=colour))
-            floor = floor + values
-    ax.axhline(0, color="black", linewidth=0.6)
-    _legend(ax, areas[: len(sellers)], sellers.index)
+    ups, downs = np.hsplit(sellers.to_numpy(), 2)
+    _stack(ax, edges, -downs, rest)
+    _legend(ax, _stack(ax, edges, ups, rest), sellers.index)
     return _finish(ax, title, y="MW down (below zero) and up")
+
+
+def day(buyers: pd.DataFrame, moves: pd.DataFrame, energy_prices: pd.DataFrame) -> Figure:
+    """Three panels over time: lines of the buyers' MW, a stack of moves, and lines of prices."""
+    import matplotlib.pyplot as plt
+
+    figure, (top, middle, bottom) = plt.subplots(
+        3, figsize=(10, 8), sharex=True, layout="constrained"
+    )
+    for ax, table, title, unit in (
+        (top, buyers, "The buyers' net injection", "MW"),
+        (bottom, energy_prices, "Energy prices, weighted by load", "Per MWh"),
+    ):
+        _, edges = _over_time(ax, table.index)
+        styles = [{"color": _GREY}, {"color": "C0"}, {"color": "black"}][-table.shape[1] :]
+        lines = [
+            ax.stairs(values.to_numpy(), edges, baseline=None, linewidth=1.5, **style)
+            for (_, values), style in zip(table.items(), styles, strict=True)
+        ]
+        _legend(ax, lines, table.columns)
+        _finish(ax, title, y=unit)
+    _, edges = _over_time(middle, moves.index)
+    movers, rest = _largest(moves.to_numpy().T, moves.columns)
+    areas = _stack(middle, edges, movers.to_numpy().clip(min=0), rest)
+    _stack(middle, edges, movers.to_numpy().clip(max=0), rest)
+    _legend(middle, areas, movers.index)
+    _finish(middle, "Who moved off the schedule", y="MW")
+    for ax in (top, middle):
+        ax.set_xlabel("")
+    return figure
+
+
+def _stack(ax: Axes, edges: np.ndarray, layers: np.ndarray, rest: bool) -> list:
+    """Areas on top of each other, from zero. With `rest`, the last stands for all the others."""
+    floor, areas = np.zeros(len(edges) - 1), []
+    for i, values in enumerate(layers):
+        colour = _GREY if rest and i == len(layers) - 1 else _colour(i)
+        areas.append(ax.stairs(floor + values, edges, baseline=floor, fill=True, fc=colour))
+        floor = floor + values
+    ax.axhline(0, color="black", linewidth=0.6)
+    return areas
 
 
 def cash_flows(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
@@ -78,7 +123,7 @@ def cash_flows(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
         if (column.abs() > _NOISE).any():
             amounts = column.to_numpy()
             side = (amounts > 0).astype(int)
-            handles[_words(item)] = ax.barh(rows, amounts, 0.6, ends[side, rows], color=_colour(i))
+            handles[words(item)] = ax.barh(rows, amounts, 0.6, ends[side, rows], color=_colour(i))
             ends[side, rows] += amounts
     (handles["net"],) = ax.plot(table.sum(axis=1), rows, "D", color="black", markersize=4)
     _legend(ax, list(handles.values()), handles)
@@ -87,9 +132,9 @@ def cash_flows(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
 
 def costs(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
     """Designs x (cost difference, its lower bound, its upper bound). Bounds may be NaN."""
-    ax = _by_row(ax, table.index)
+    ax = _by_row(ax, table.index.map(words))
     rows, (value, low, high) = np.arange(len(table)), table.to_numpy().T
-    handles: list = [ax.barh(rows, value, 0.6, color=[_colour(i) for i in range(len(table))])]
+    handles: list = [ax.barh(rows, value, 0.6, color=_design_colours(table.index))]
     if np.isfinite(low).any():
         handles = [ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="ko", capsize=3)]
         _legend(ax, handles, ["95% confidence\ninterval"])
@@ -107,16 +152,16 @@ def margins(table: pd.DataFrame, weights: pd.Series, title: str, ax: Axes | None
     shown = np.argsort(-risk, kind="stable")[:MOST]
     ax = _by_row(ax, table.columns[shown], height=0.15 + 0.13 * len(designs))
     thickness, boxes = 0.8 / max(len(designs), 1), []
-    for i, design in enumerate(designs):
+    for i, (design, colour) in enumerate(zip(designs, _design_colours(designs), strict=True)):
         values, chance = table.loc[design].to_numpy()[:, shown], weights.loc[design].to_numpy()
         lowest, low, median, high, highest = np.quantile(
             values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, weights=chance, method="inverted_cdf"
         )
         rows = np.arange(len(shown)) - 0.4 + (i + 0.5) * thickness
-        ax.hlines(rows, lowest, highest, color=_colour(i), linewidth=1)
-        boxes.append(ax.barh(rows, high - low, 0.8 * thickness, low, color=_colour(i)))
-        ax.scatter(median, rows, 14, "white", edgecolors=_colour(i), zorder=3)
-    _legend(ax, boxes, designs)
+        ax.hlines(rows, lowest, highest, color=colour, linewidth=1)
+        boxes.append(ax.barh(rows, high - low, 0.8 * thickness, low, color=colour))
+        ax.scatter(median, rows, 14, "white", edgecolors=colour, zorder=3)
+    _legend(ax, boxes, designs.map(words))
     if (hidden := table.shape[1] - len(shown)) > 0:
         title += f" ({hidden:,} steadier participants not shown)"
     return _finish(ax, title, x="Gross margin per day: median, middle half and middle 90%")
@@ -204,10 +249,18 @@ def _colour(i: int) -> str:
     return f"C{(0, 1, 2, 3, 4, 5, 6, 9, 8, 7)[i % 10]}"
 
 
+def _design_colours(designs: pd.Index) -> list[str]:
+    """The built-in designs have the same colours in every study, which no other design takes."""
+    others = itertools.cycle(["C3", "C5", "C6", "C8", "black"])
+    return [_DESIGN_COLOURS.get(design) or next(others) for design in designs]
+
+
 def _short(labels: Iterable) -> list[str]:
     texts = map(str, labels)
     return [t if len(t) <= _LONGEST_LABEL else t[: _LONGEST_LABEL - 1] + "…" for t in texts]
 
 
-def _words(identifier: object) -> str:
-    return str(identifier).replace("_", " ")
+def words(identifier: object) -> str:
+    """Such as "energy_only" for reading. Anything but a plain identifier stays as it is."""
+    text = str(identifier)
+    return text.replace("_", " ") if text.isidentifier() and text.islower() else text

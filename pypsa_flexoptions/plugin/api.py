@@ -62,6 +62,17 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
         commitment: "exact" (default), or "rounded" to keep the first schedule that rounding the
             relaxation gives, and report the proven gap.
         under_exercise: Names of your own constraints that must also hold at every level.
+        operating_reserves: `{name: settings}` of reserves that stand under every design. The
+            settings are `requirement` (MW), `load` and `renewables` (shares that add to it),
+            `direction`, `response_time`, `buses`, `providers`, and the `price` of a release.
+        virtual_bidder: Whether a virtual bidder brings the day-ahead price to the expected
+            real-time price. Default: only under imbalance reserves.
+        virtual_rounds: The most rounds of bisection for its position. Each solves the day-ahead
+            market and every level of real time. Default: 14, or 30 with a soft balance.
+        pricing: Prices in both markets with commitment "fixed", or "relaxed". Default: each
+            market's own duals, with integers fixed.
+        settlement: "pool" (default): a zone's buyers share what its sellers are paid and pay.
+            "locational": they trade at their own bus, and the rest is congestion rent.
     """
     _add(n, OPTIONS, settings)
 
@@ -73,10 +84,11 @@ def add_imbalance_reserves(n: Network, **settings: Unpack[ReserveSettings]) -> N
     Without arguments it takes over the settings of a stored design.
 
     Keyword Args:
-        virtual_bidder: Whether a virtual bidder brings the day-ahead price to the expected
-            real-time price. Default: True.
-        virtual_rounds: The most rounds of bisection for its position. Each solves the day-ahead
-            market and every level of real time. Default: 14, or 30 with a soft balance.
+        percentiles: Of the error, that the requirements reach, such as `(2.5, 97.5)`. Default:
+            they reach the lowest and the highest level.
+        price_cap: Per MW and hour, on the demand curve and on offers.
+        response_time: Such as "30min": a running plant sells what it can ramp in that time.
+        offer_price: Per MW and hour; a number, by name, or by name and snapshot. Default: 0.
     """
     _add(n, RESERVES, settings)
 

@@ -17,6 +17,7 @@ from pypsa import Network
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.plugin.stored_design import is_input, record_of
 from pypsa_flexoptions.system.attributes import covered
+from pypsa_flexoptions.system.paces import RAMP_RATE, column_of
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, built_capacity, dense
 
 # What format version 1 covered.
@@ -34,7 +35,7 @@ _OUTPUTS = {"Generator": "p", "Link": "p0", "StorageUnit": "p", "Store": "p", "L
 
 def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
     """What version 1 covered, and every other input that can matter."""
-    mark = of_inputs_v1(n, snapshots)
+    mark = of_inputs_v1(n, snapshots) + _of_reserves(n, snapshots)
     for component in (*COMPONENTS, "Bus", "GlobalConstraint", "LineType", "TransformerType"):
         c, units = n.c[component], _in_use(n, component)
         if units.empty:
@@ -59,6 +60,18 @@ def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
             )
             for number, points in enumerate(own.to_numpy(float)):
                 mark = mark + _weighted(points, _codes(own.columns), f"{component} {attr} {number}")
+    return mark
+
+
+def _of_reserves(n: Network, snapshots: pd.Index) -> np.ndarray:
+    """Their requirements, and the ramp rates where a response time makes those count."""
+    design, series, mark = record_of(n)["design"], n.c.buses.dynamic, np.zeros(len(snapshots))
+    for attr in filter(is_input, series):
+        values = series[attr].reindex(snapshots).to_numpy(float)
+        mark += _weighted(values, _codes(series[attr].columns), attr)
+    if design.get("reserves") or design["rules"].get("response_time"):
+        for units in (active(n, "Generator"), active(n, "Link")):
+            mark += _weighted(column_of(units, RAMP_RATE), _codes(units.index), RAMP_RATE)
     return mark
 
 

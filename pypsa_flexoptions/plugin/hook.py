@@ -22,7 +22,7 @@ from pypsa.common import as_index
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions._pypsa import PREFIX, RESERVE
 from pypsa_flexoptions.checks.adequacy import market_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
@@ -92,11 +92,11 @@ class MarketAccessor(_pypsa.Accessor):
         return super().solve_model(*args, **kwargs)
 
     def assign_solution(self) -> None:
-        with _pypsa.without_remarks_on(PREFIX):
+        with _pypsa.without_remarks_on(PREFIX, RESERVE):
             super().assign_solution()
 
     def assign_duals(self, assign_all_duals: bool = False) -> None:
-        with _pypsa.without_remarks_on(PREFIX):
+        with _pypsa.without_remarks_on(PREFIX, RESERVE):
             super().assign_duals(assign_all_duals)
 
     def optimize_transmission_expansion_iteratively(
@@ -165,6 +165,8 @@ class MarketModel(linopy.Model):
         )
         if _ADDED in self.constraints:
             self.remove_constraints(_ADDED)
+        if _ADDED in self.variables:
+            self.remove_variables(_ADDED)
         program = program_of(self, clearing.market.system)
         choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
         exercised = with_exercise(program, clearing.market, clearing.layout)
@@ -174,9 +176,7 @@ class MarketModel(linopy.Model):
         solved = _clear(exercised, clearing, choice)
         solution = solved.solution
         if solution.ok:
-            duals = folded_duals(
-                solved.program, solution.duals, clearing.market, clearing.layout, solved.limits
-            )
+            duals = folded_duals(solved.program, solution.duals, clearing.market, clearing.layout)
             solution = replace(solution, duals=duals)
         elif solution.condition.startswith("infeasible") and not len(self.variables.sos):
             self._add_rows_of(solved.program)
@@ -187,15 +187,13 @@ class MarketModel(linopy.Model):
         return self.assign_result(self._result(solution, choice.name))
 
     def _add_rows_of(self, program: Program) -> None:
-        """The rows that were added while solving, as far as they hold the model's variables."""
-        labels, first = (
-            self.variables.label_index.vlabels,
-            len(self.constraints.label_index.clabels),
-        )
-        rows = ~program.rows_touching(np.arange(len(program.cost)) >= len(labels))
-        rows[:first] = False
-        matrix = program.matrix[rows][:, : len(labels)]
-        both = sparse.csr_array(sparse.vstack([matrix, -matrix]))
+        """The rows that were added to the model's for solving, and the columns that they need."""
+        labels = self.variables.label_index.vlabels
+        rows = slice(len(self.constraints.label_index.clabels), None)
+        if (extra := pd.RangeIndex(len(labels), len(program.cost), name="column")).size:
+            lower, upper = (pd.Series(b[extra], extra) for b in (program.lower, program.upper))
+            labels = np.r_[labels, self.add_variables(lower, upper, [extra], _ADDED).labels]
+        both = sparse.csr_array(sparse.vstack([program.matrix[rows], -program.matrix[rows]]))
         bound = np.r_[program.row_upper[rows], -program.row_lower[rows]]
         if (kept := np.isfinite(bound) & (np.diff(both.indptr) > 0)).any():
             lhs = as_expression(self, both[kept], labels)
@@ -294,7 +292,7 @@ def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solve
         market = market.planned(found.plan.of(market.needs_plan))
         program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
-    solved = clear(program, market, clearing.layout, clearing.power_flow, choice, window)
+    solved = clear(program, market, clearing.layout, choice, window)
     if solved.solution.ok:
         clearing.solved = market, solved
     return solved

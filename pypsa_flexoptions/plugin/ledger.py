@@ -16,8 +16,8 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.plugin import fingerprint
+from pypsa_flexoptions.plugin.real_time import RealTime, case_rows
 from pypsa_flexoptions.plugin.results import by_product
-from pypsa_flexoptions.plugin.simulate import RealTime, case_rows
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, Posting, check_settleable
 from pypsa_flexoptions.settlement.products import Exercise
@@ -78,7 +78,11 @@ class Settlement:
 
     def to_csv(self, folder: str | PathLike[str]) -> None:
         """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
-        write_tables({**vars(self), "cash_flows": self.cash_flows}, folder)
+        write_tables(self._tables, folder)
+
+    @property
+    def _tables(self) -> dict[str, object]:
+        return {**vars(self), "cash_flows": self.cash_flows}
 
     def __repr__(self) -> str:
         return f"<Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows>"
@@ -92,15 +96,15 @@ def settle(
     `snapshots` limits a settlement without `rt`; with `rt`, its own snapshots are settled.
     """
     cleared = read_cleared(n, snapshots if rt is None else rt._cleared.market.snapshots)
-    market = cleared.market
-    check_settleable(market)
-    accounts = Accounts(market, cleared.awards)
+    check_settleable(cleared.market)
+    if rt is not None:
+        _check_same_solve(cleared, rt._cleared)
+    accounts = Accounts(*((cleared.market, cleared.awards) if rt is None else rt._by_step))
     exercises: list[Exercise | None] = []
     if rt is None:
         probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")
         postings, dispatches = [accounts.day_ahead], [cleared.awards.schedule]
     else:
-        _check_same_solve(cleared, rt._cleared)
         probabilities, dispatches = rt.probabilities, [o.dispatch for o in rt._outcomes]
         settled = [accounts.real_time(outcome) for outcome in rt._outcomes]
         postings = [accounts.day_ahead + added for added, _ in settled]

@@ -35,7 +35,11 @@ class Results:
             shortage.
         triggers: MW of injection by (name, level), so negative for a load.
         schedule: The buyers' day-ahead injections in MW.
-        virtual: MW sold by the virtual bidder of the reserve design, by zone.
+        virtual: MW sold by the virtual bidder, by zone.
+        virtual_gap: How far it ended from equilibrium: the day-ahead price less the real-time
+            price that it expects, by zone.
+        operating_reserves: MW held, by (name, reserve).
+        operating_reserve_prices: Per MW and hour, by reserve.
         probabilities: By level.
         expected_cost: The objective without the tie-break (4e), over all cleared snapshots. Under
             reserves it holds no cost of real time, so compare designs by `RealTime.expected_cost`.
@@ -54,12 +58,15 @@ class Results:
     probabilities: pd.Series
     expected_cost: float
     gap: float
+    virtual_gap: pd.DataFrame
+    operating_reserves: pd.DataFrame
+    operating_reserve_prices: pd.DataFrame
 
     def plot_schedule(self, ax: Axes | None = None, *, buyer: str | None = None) -> Axes:
         """One buyer's schedule within its triggers; by default that of all buyers together."""
         buyers = self.schedule.columns
         if buyer is not None:
-            buyers = pd.Index([_one_of(buyers, buyer, "buyer")])
+            buyers = buyers[[position_in(buyers, buyer, "buyer")]]
         triggers = self.triggers[buyers].T.groupby(level="level").sum().T
         who = buyers[0] if len(buyers) == 1 else f"all {len(buyers):,} buyers"
         return plots.schedule(self.schedule[buyers].sum(axis=1), triggers, f"Schedule of {who}", ax)
@@ -67,7 +74,7 @@ class Results:
     def plot_prices(self, ax: Axes | None = None, *, zone: object = None) -> Axes:
         """The price of each direction and tier in one zone; by default in the first."""
         zones = self.prices.columns.unique(0)
-        zone = zones[0] if zone is None else _one_of(zones, zone, "zone")
+        zone = zones[0 if zone is None else position_in(zones, zone, "zone")]
         where = f" in zone {zone}" if len(zones) > 1 else ""
         return plots.prices(self.prices[zone], f"Prices of {self._product}{where}", ax)
 
@@ -104,6 +111,8 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     zones, wired = market.trading_zones, np.isin(grid.zone, market.trading_zones)
     levels = pd.Index(np.arange(1, len(market.probabilities) + 1), name="level")
 
+    reserves, holdings = market.system.reserves, awards.schedule.reserves
+
     def by_holder(values: np.ndarray) -> np.ndarray:
         return sum_by(values, account_of, len(holders))
 
@@ -128,13 +137,22 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         probabilities=pd.Series(market.probabilities, levels, name="probability"),
         expected_cost=float(awards.cost.sum()) + awards.capital_cost,
         gap=float(awards.gap.max()),
+        virtual_gap=pd.DataFrame(awards.virtual_gap(market)[:, zones], rows, grid.zones[zones]),
+        operating_reserves=pd.DataFrame(
+            holdings.held.reshape(len(rows), -1),
+            rows,
+            pd.MultiIndex.from_product(
+                [market.system.offers.labels[reserves.offer].rename("name"), reserves.products]
+            ),
+        ),
+        operating_reserve_prices=pd.DataFrame(holdings.prices, rows, reserves.products),
     )
 
 
-def _one_of(known: pd.Index, label: object, what: str) -> object:
-    if label not in known:
+def position_in(known: pd.Index, label: object, what: str) -> int:
+    if label not in known or not isinstance(position := known.get_loc(label), int | np.integer):
         raise InputError(f"There is no {what} {label!r}. Choose from {some(known)}.")
-    return label
+    return int(position)
 
 
 def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market) -> pd.DataFrame:

@@ -14,12 +14,13 @@ from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.forecasts.error_model import default_levels
-from pypsa_flexoptions.forecasts.resampling import snapshot_lengths
 from pypsa_flexoptions.forecasts.sampling import correlations, outcomes, scores
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
-from pypsa_flexoptions.plugin.simulate import case_rows
+from pypsa_flexoptions.plugin.real_time import case_rows
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.steps import HOUR, Steps
+from pypsa_flexoptions.system.tables import as_duration
 
 _FINE = np.array(
     [0.002, 0.008, 0.02, 0.04, 0.08, 0.1, 0.15, 0.2, 0.15, 0.1, 0.08, 0.04, 0.02, 0.008, 0.002]
@@ -112,29 +113,15 @@ def _times(
     market: Market, step: str | pd.Timedelta | None
 ) -> tuple[pd.Index, np.ndarray, Callable[[np.ndarray], np.ndarray]]:
     """The rows, their hours from the first, and what takes a table of snapshots to them."""
-    snapshots, lengths = market.snapshots, market.hours[:, 0]
-    dated = isinstance(snapshots, pd.DatetimeIndex) and snapshots.is_monotonic_increasing
-    hour = pd.Timedelta(hours=1)
-    starts = np.asarray((snapshots - snapshots[0]) / hour) if dated else lengths.cumsum() - lengths
-    if step is None:
-        return snapshots, starts, lambda table: table
-    try:
-        length = pd.Timedelta(step) / hour
-    except ValueError:
-        length = np.nan
-    lengths = np.asarray(snapshot_lengths(snapshots, lengths) / hour) if dated else lengths
-    counts = lengths / length if length > 0 else lengths * np.nan
-    if not dated or not (np.abs(counts - counts.round()) < 1e-9).all() or counts.min() < 1:
-        raise InputError(
-            f"`step` is {step!r}. It must divide the snapshots, which must be dates in order."
-        )
-    owner = np.repeat(np.arange(len(snapshots)), counts.round().astype(int))
-    hours = starts[owner] + length * (np.arange(len(owner)) - owner.searchsorted(owner))
-    rows = snapshots[0] + pd.to_timedelta(hours, unit="h").round("s")
+    if step is not None and not as_duration(step):
+        raise InputError(f"`step` is {step!r}. It must divide the snapshots, such as '5min'.")
+    steps = Steps.of(market.system, as_duration(step))
+    rows, lengths = steps.index, steps.hours
+    dated = isinstance(rows, pd.DatetimeIndex) and rows.is_monotonic_increasing
+    hours = np.asarray((rows - rows[0]) / HOUR) if dated else lengths.cumsum() - lengths
 
     def blend(table: np.ndarray) -> np.ndarray:
         """Straight lines between the snapshots' middles, and zero where the table is."""
-        lines = [np.interp(hours + length / 2, starts + lengths / 2, column) for column in table.T]
-        return np.column_stack(lines) * table[owner].any(axis=1, keepdims=True)
+        return steps.lines(table) * table[steps.owner].any(axis=1, keepdims=True)
 
-    return rows.rename("snapshot"), hours, blend
+    return rows, hours, blend if steps.are_finer else lambda table: table

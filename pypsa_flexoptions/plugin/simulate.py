@@ -11,114 +11,32 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
+from pypsa_flexoptions.day_ahead.awards import Awards, by_step
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
+from pypsa_flexoptions.day_ahead.reserves import add_operating_reserves
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import SolveError
+from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.plugin.stored_results import read_cleared, read_earlier
-from pypsa_flexoptions.real_time.actuals import Cases, read_cases
-from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
+from pypsa_flexoptions.real_time.dispatcher import Dispatcher
+from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.resuming import resumed
+from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.planning import solve_plan
 from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.steering import Window
-from pypsa_flexoptions.system.tables import in_sequence, unique_labels
-
-
-@dataclass(frozen=True, repr=False)
-class RealTime:
-    """The real-time market in each case. Tables have rows (case, snapshot); power is in MW."""
-
-    _cleared: Cleared
-    _cases: Cases
-    _outcomes: list[Outcome]
-
-    @property
-    def probabilities(self) -> pd.Series:
-        """The levels' probabilities; equal for given actuals."""
-        return pd.Series(self._cases.probabilities, self._cases.labels, name="probability")
-
-    @property
-    def cost(self) -> pd.Series:
-        """By case: day-ahead and real time together, comparable with `Results.expected_cost`."""
-        capital = self._cleared.awards.capital_cost
-        costs = [outcome.cost.sum() + capital for outcome in self._outcomes]
-        return pd.Series(costs, self._cases.labels, name="cost")
-
-    @property
-    def expected_cost(self) -> float:
-        return float(self.cost @ self.probabilities)
-
-    @property
-    def gap(self) -> float:
-        """The largest proven gap among the cases; 0 unless integer fast starts were decided."""
-        return float(np.max([outcome.gap for outcome in self._outcomes]))
-
-    @property
-    def prices(self) -> pd.DataFrame:
-        """Per MWh, by bus."""
-        return self._table(lambda o: o.dispatch.prices, self._cleared.market.grid.buses)
-
-    @property
-    def dispatch(self) -> pd.DataFrame:
-        """By generator. `series` has the other components."""
-        return self.series("Generator", "p")
-
-    @property
-    def unserved(self) -> pd.DataFrame:
-        """By bus, with the output of load-shedding generators."""
-        market = self._cleared.market
-        return self._table(lambda outcome: outcome.not_served(market.system), market.grid.buses)
-
-    @property
-    def dumped(self) -> pd.DataFrame:
-        """By bus: surplus that nothing could absorb."""
-        market = self._cleared.market
-        return self._table(lambda outcome: outcome.thrown_away(market.system), market.grid.buses)
-
-    @property
-    def curtailed(self) -> pd.DataFrame:
-        """Available and not produced: by buyer, then by the wind and solar that do not buy."""
-        system = self._cleared.market.system
-        certain = system.names["Generator"][system.certain]
-        components = [*system.buyers.component, *["Generator"] * len(certain)]
-        names = unique_labels(components, [*system.buyers.name, *certain])
-        return self._table(lambda outcome: outcome.curtailed(system), names)
-
-    def series(self, component: str, attr: str) -> pd.DataFrame:
-        """One of PyPSA's variables, such as `("Line", "s")` or `("Generator", "status")`."""
-        known = [k for k, v in self._outcomes[0].dispatch.values.items() if v.ndim == 2]
-        if (variable := f"{component}-{attr}") not in known:
-            raise InputError(f"Real time has no {variable!r}. It has {', '.join(known)}.")
-        market = self._cleared.market
-        table = self._table(lambda o: o.dispatch.values[variable], market.names[component])
-        return (
-            table.loc[:, market.system.committable[component]]
-            if attr in _pypsa.COMMITMENT
-            else table
-        )
-
-    def _table(self, read: Callable[[Outcome], np.ndarray], columns: pd.Index) -> pd.DataFrame:
-        rows = case_rows(self._cases.labels, self._cleared.market.snapshots)
-        return pd.DataFrame(
-            np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name")
-        )
-
-    def __repr__(self) -> str:
-        return f"<RealTime: {len(self._outcomes)} cases, expected cost {self.expected_cost:,.2f}>"
-
-
-def case_rows(cases: pd.Index, snapshots: pd.Index) -> pd.MultiIndex:
-    return pd.MultiIndex.from_product([cases, snapshots], names=["case", "snapshot"])
+from pypsa_flexoptions.system.step_limits import Past
+from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import dense, in_sequence
 
 
 def simulate_real_time(
@@ -126,14 +44,15 @@ def simulate_real_time(
     actuals: Any = None,
     *,
     snapshots: Sequence | None = None,
+    real_time: RollingDispatch | None = None,
     solver_name: str = "highs",
     solver_options: Mapping[str, Any] | None = None,
     extra_functionality: Callable[[Network, pd.Index], None] | None = None,
 ) -> RealTime:
     """Re-dispatch a cleared network against what was really available. `n` stays as it is.
 
-    Real time knows a case's availability for all its snapshots at once. Commitments stand, except
-    that fast-start units may start. Snapshots that were cleared by separate solves, as in a
+    Commitments stand, except that fast-start units may start.
+    Snapshots that were cleared by separate solves, as in a
     rolling horizon, are re-dispatched separately.
 
     Args:
@@ -142,11 +61,18 @@ def simulate_real_time(
             `(case, snapshot)`, or a DataArray `(case, snapshot, name)`. A file will do too.
             By default there is one case for each level of the triggers.
         snapshots: Some of the cleared snapshots; all by default.
+        real_time: A `RollingDispatch`. By default, real time knows a case's availability for all
+            its snapshots at once.
         extra_functionality: Adds your own constraints to the dispatch, as in `n.optimize`.
     """
+    check_real_time(real_time)
     cleared = read_cleared(n, snapshots)
     market, awards = cleared.market, cleared.awards
-    cases = read_cases(actuals, market.system, awards.schedule.buyer_size(market.buyers))
+    step, cases = read_steps(
+        actuals, market.system, awards.schedule.buyer_size(market.buyers), real_time
+    )
+    steps = Steps.of(market.system, step)
+    cases = with_rolling_inputs(n, market.system, steps, cases, real_time)
     options = dict(solver_options or {})
     if solver_name == "highs" and (gap := float(awards.gap.max())) > DEFAULT_GAP:
         options.setdefault("mip_rel_gap", gap)  # no more precise than the schedule it starts from
@@ -166,59 +92,89 @@ def simulate_real_time(
                 **cleared.build,
             )
         _pypsa.claim_rows(model)
+        add_operating_reserves(model, part.system)
         if extra_functionality is not None:
             extra_functionality(twin, part.snapshots)
-        at_levels = actuals is None and market.rules.kind == OPTIONS
+        at_levels = actuals is None and market.rules.kind == OPTIONS and not steps.are_finer
         earlier = read_earlier(n, part) if at_levels else None
         program = program_of(model, part.system)
-        by_solve.append(
-            _run_cases(program, part, awards.window(own), cases.window(own), earlier, choice)
+        run = _Solve(
+            part, awards.window(own), steps.window(own), real_time, _past(n, part), earlier
         )
+        by_solve.append(run.outcomes(program, cases.window(steps.within(own)), choice))
     outcomes = [
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
         for parts in zip(*by_solve, strict=True)
     ]
-    return RealTime(cleared, cases, outcomes)
+    return RealTime(cleared, steps, cases, outcomes)
 
 
-def _run_cases(
-    model: Program,
-    market: Market,
-    awards: Awards,
-    cases: Cases,
-    earlier: Earlier | None,
-    choice: SolverChoice,
-) -> list[Outcome]:
-    """Solve the cases in turn, each from the basis of the last."""
-    system, schedule = market.system, awards.schedule
-    if (market.needs_plan & ~system.plan.priced).any():
-        system = system.planned(_late_plan(model, market, schedule, choice))
-    real_time = Redispatch(model, system, Window(len(system.snapshots)))
-    scheduled, size = real_time.scheduled(schedule), schedule.buyer_size(system.buyers)
-    choice.check(bool(scheduled.integer.any()), scheduled.hessian.nnz > 0)
-    solver, plan, outcomes = choice.for_task("real time"), system.plan, []
-    for case, label in enumerate(cases.labels):
-        available, left = cases.available[..., case], np.zeros(len(system.stocks))
-        program = real_time.facing(scheduled, available, size)
-        if earlier is not None:
-            program, left = resumed(
-                program, system, earlier.deviation[:, case], earlier.drift[:, case]
-            )
-        solution = real_time.solve(
-            program,
-            expected_prices(market, awards, available),
-            solver,
-            market.rules.commitment == "rounded",
+@dataclass(frozen=True)
+class _Solve:
+    """Snapshots that were cleared together."""
+
+    market: Market
+    awards: Awards
+    steps: Steps
+    rolling: RollingDispatch | None
+    past: Past
+    earlier: Earlier | None
+
+    def outcomes(self, model: Program, cases: Cases, choice: SolverChoice) -> list[Outcome]:
+        """Solve the cases in turn, each from the basis of the last."""
+        rules, schedule, system = (
+            self.market.rules,
+            self.awards.schedule,
+            self._planned(model, choice),
         )
-        outcome = real_time.outcome(solution.require(f"Real time in case {label!r}"), available)
-        shortfall = plan.path.total + left - outcome.path.total
-        outcomes.append(outcome.charged(system.stocks, plan.worth[-1] * shortfall))
-    return outcomes
+        window = Window(len(system.snapshots))
+        dispatcher = Dispatcher(
+            model, system, schedule, window, self.steps, self.rolling, self.past
+        )
+        choice.check(bool(dispatcher.program.integer.any()), dispatcher.program.hessian.nnz > 0)
+        pricing = Pricing(choice, rules.commitment == "rounded", rules.pricing)
+        fine, outcomes = by_step(self.market, self.awards, self.steps), []
+        for case, label in enumerate(cases.labels):
+            available, program, left = cases.available[..., case], dispatcher.program, np.zeros(1)
+            if (earlier := self.earlier) is not None:
+                program, left = resumed(
+                    program, system, earlier.deviation[:, case], earlier.drift[:, case]
+                )
+            expected = expected_prices(*fine, available)
+            try:
+                outcome = dispatcher.run(
+                    available, cases.outages.in_case(case), expected, pricing, program
+                ).outcome
+            except SolveError as error:
+                raise SolveError(f"In case {label!r}: {error}") from None
+            shortfall = system.plan.path.total + left - outcome.path.total
+            outcomes.append(outcome.charged(system.stocks, system.plan.worth[-1] * shortfall))
+        return outcomes
+
+    def _planned(self, model: Program, choice: SolverChoice) -> System:
+        """With a worth for each stock that needs one: all of them, if no step sees the end.
+
+        Results of format version 1 were stored without a plan.
+        """
+        system, schedule = self.market.system, self.awards.schedule
+        myopic = (
+            self.rolling is not None
+            and self.rolling.hours_ahead + 1e-9 < self.steps.hours[1:].sum()
+        )
+        if not (lacking := (self.market.needs_plan | myopic) & ~system.plan.priced).any():
+            return system
+        if isinstance(found := solve_plan(model, system, choice.open()), Solution):
+            raise found.failure("The plan")
+        # A store that the day-ahead market did not value is measured against its schedule.
+        plan = found.plan.ending_with(system.stocks, schedule.values, ~self.market.needs_plan)
+        return system.planned(system.plan.completed(plan, lacking))
 
 
-def _late_plan(model: Program, market: Market, schedule: Dispatch, choice: SolverChoice) -> Plan:
-    """For results of format version 1, which were stored without a plan."""
-    found = solve_plan(model, market.system, choice.open())
-    if isinstance(found, Solution):
-        raise found.failure("The plan")
-    return found.plan.of(market.needs_plan).ending_with(market.system.stocks, schedule.values)
+def _past(n: Network, market: Market) -> Past:
+    """As PyPSA has it: the schedule of the snapshot before, or `p_init` before the first."""
+    first, paces, outputs = n.snapshots.get_loc(market.snapshots[0]), market.system.paces, []
+    for component in dict.fromkeys(paces.component):
+        attr = {"Generator": "p", "Link": "p0"}[component] if first else "p_init"
+        names, before = paces.name[paces.component == component], n.snapshots[[max(first - 1, 0)]]
+        outputs.append(dense(n, component, attr, names, before)[0])
+    return Past.of(market.system, np.concatenate(outputs))

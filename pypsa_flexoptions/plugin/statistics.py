@@ -11,7 +11,7 @@ from pypsa.statistics import groupers
 
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.plugin.ledger import settle
-from pypsa_flexoptions.plugin.simulate import RealTime
+from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.system.grid import read_grid
 from pypsa_flexoptions.system.tables import COMPONENTS
 

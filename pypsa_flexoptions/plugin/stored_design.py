@@ -16,12 +16,14 @@ from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 META = "flexoptions"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
 
 _CHOICES = ("buyers", "sellers", "fast_start", "branches")
-_INPUT = re.compile(PREFIX + r"(trigger_(pu_)?\d+|(strike|scarcity)_(up|down)|ramp)")
+_INPUT = re.compile(
+    PREFIX + r"(trigger_(pu_)?\d+|(strike|scarcity)_(up|down)|ramp|offer_price|reserve_\d+)"
+)
 
 
 def has_design(n: Network) -> bool:
@@ -80,6 +82,8 @@ def load_design(n: Network) -> Design:
     rules: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()
     }
+    if version < 3 and rules["virtual_bidder"]:  # it was the default, and held for reserves alone
+        rules["virtual_bidder"] = None
     for key in _CHOICES:
         if isinstance(choice := stored[key], dict):
             stored[key] = Choice(
@@ -88,7 +92,7 @@ def load_design(n: Network) -> Design:
             )
     stored["portfolios"] = {k: list(map(tuple, v)) for k, v in stored["portfolios"].items()}
     static, series = {}, {}
-    for component in COMPONENTS:
+    for component in (*COMPONENTS, "Bus"):
         c = n.c[component]
         for attr in filter(is_input, c.static.columns):
             static[component, attr.removeprefix(PREFIX)] = c.static[attr].dropna().astype(float)

@@ -13,8 +13,8 @@ from pypsa import Network
 
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
 from pypsa_flexoptions.day_ahead.sellers import Earlier
+from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.market import Market, read_market
-from pypsa_flexoptions.design.settings import RESERVES
 from pypsa_flexoptions.errors import NoResultsError, some
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.stored_design import (
@@ -28,6 +28,7 @@ from pypsa_flexoptions.plugin.stored_design import (
 from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
 from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.reserves import Holdings
 from pypsa_flexoptions.system.stocks import Path
 from pypsa_flexoptions.system.tables import dense, positions_of
 
@@ -51,6 +52,9 @@ def write_awards(
     """`inputs` is the fingerprint from when the model was built."""
     snapshots = market.snapshots
     arrays = {**vars(awards), "strike": market.offers.strike, "drift": drift}
+    arrays |= {
+        f"reserve_{field}": values for field, values in vars(awards.schedule.reserves).items()
+    }
     for field, component, attr, names, place in _frames(market):
         _write(n, component, attr, names, snapshots, arrays[field][place])
     for component in OPERATION:
@@ -72,7 +76,8 @@ def write_awards(
         "capital_cost": awards.capital_cost,
         "build": build,
     }
-    write_record(n, {**record_of(n), "format_version": FORMAT_VERSION, "solve": solve})
+    design = described(load_design(n))  # as this format version has it
+    write_record(n, {"format_version": FORMAT_VERSION, "design": design, "solve": solve})
 
 
 def restate(n: Network) -> None:
@@ -90,7 +95,7 @@ def forget_outdated(n: Network, keep: pd.Index, build: dict[str, Any]) -> None:
     if others.size:
         same = fingerprint.agree(_note(n, "inputs", others), fingerprint.of_inputs(n, others))
         same &= record_of(n)["solve"]["build"] == build and not _solved_again(n)
-        same &= record_of(n)["format_version"] == FORMAT_VERSION
+        same &= record_of(n)["format_version"] > 1
         _write_note(n, "state", others[~same], np.nan)
 
 
@@ -125,8 +130,9 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
     market = replace(market, offers=replace(market.offers, strike=arrays.pop("strike")))
     del arrays["drift"]
     costs = {c: _read(n, c, "cost", names, solved) for c, names in market.names.items()}
+    reserves = Holdings(*(arrays.pop(f"reserve_{field}") for field in ("held", "short", "prices")))
     awards = Awards(
-        schedule=replace(held_dispatch(n, market.system), costs=costs),
+        schedule=replace(held_dispatch(n, market.system), costs=costs, reserves=reserves),
         cost=_note(n, "expected_cost", solved)[:, None],
         gap=_note(n, "gap", solved)[:, None],
         capital_cost=solve["capital_cost"],
@@ -215,8 +221,15 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
     heads = [min(grid.buses[grid.zone == zone]) for zone in range(len(grid.zones))]
     for field in ("virtual", "unmet"):
         yield field, "Bus", field, heads, (every, every)
-    for s in range(len(market.probabilities)) if market.rules.kind == RESERVES else ():
+    for s in range(len(market.probabilities)) if market.rules.has_bidder else ():
         yield "foreseen", "Bus", f"foreseen_{s + 1}", heads, (every, every, s)
+    reserves = market.system.reserves
+    for r in range(len(reserves)):
+        for component in sorted(set(reserves.component)):
+            own = reserves.component == component
+            yield "reserve_held", component, f"reserve_{r + 1}", reserves.name[own], (every, own, r)
+        for field in ("reserve_short", "reserve_prices"):
+            yield field, "Bus", f"{field}_{r + 1}", heads[:1], (every, slice(r, r + 1))
 
 
 def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, Any]:
@@ -233,6 +246,9 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "virtual": (len(grid.zones),),
         "foreseen": (len(grid.zones), len(market.probabilities)),
         "unmet": (len(grid.zones),),
+        "reserve_held": market.system.reserves.eligible.shape[1:],
+        "reserve_short": (len(market.system.reserves),),
+        "reserve_prices": (len(market.system.reserves),),
     }
     arrays = {field: np.zeros((len(snapshots), *shape)) for field, shape in shapes.items()}
     for field, component, attr, names, place in _frames(market):

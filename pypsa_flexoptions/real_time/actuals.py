@@ -4,17 +4,23 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.files import read_table
 from pypsa_flexoptions.forecasts.resampling import on_snapshots
+from pypsa_flexoptions.real_time.outages import read_outages
+from pypsa_flexoptions.real_time.outlook import check_updates
+from pypsa_flexoptions.real_time.settings import SHORTEST_STEP, RollingDispatch
+from pypsa_flexoptions.system.outages import Outages
+from pypsa_flexoptions.system.steps import HOUR, Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed, as_pandas
 
@@ -26,6 +32,63 @@ class Cases(Timed):
     labels: pd.Index
     probabilities: np.ndarray
     available: np.ndarray  # snapshots x buyers x cases, as injections in MW
+    outages: Outages
+
+
+def read_steps(
+    actuals: Any, system: System, size: np.ndarray, rolling: RollingDispatch | None
+) -> tuple[pd.Timedelta | None, Cases]:
+    """The length of real time's steps, None for the snapshots, and the cases on those steps."""
+    if isinstance(actuals, str | PathLike):
+        actuals = read_table(actuals, "series", names=list(system.buyers.labels))
+    step, snapshots = None, Steps.of(system)
+    if rolling is not None:
+        gaps = [index.sort_values().diff().min() / HOUR for index in _dated(actuals)]
+        spacing = pd.Timedelta(hours=np.fmin.reduce([*gaps, snapshots.hours.max()])).round("s")
+        if rolling.step is not None:
+            step = pd.Timedelta(rolling.step)
+        elif spacing / HOUR < snapshots.hours.min() - 1e-9:
+            step = max(spacing, SHORTEST_STEP)
+        if gaps and step is not None and step < spacing:
+            raise InputError(
+                f"`step` is {rolling.step!r}, which is finer than `actuals`. Give a row for each "
+                "step, as `sample_actuals(n, step=...)` does, or take a longer step."
+            )
+    return step, read_cases(actuals, Steps.of(system, step).system(system), size)
+
+
+def with_rolling_inputs(
+    n: Network, system: System, steps: Steps, cases: Cases, rolling: RollingDispatch | None
+) -> Cases:
+    """The cases with their outages, once the other settings are found to fit the system."""
+    if rolling is None:
+        return cases
+    if system.unsettled:
+        raise InputError(
+            f"{some(system.unsettled)}: a `delay` or a piecewise efficiency is not supported in a "
+            "rolling dispatch. Remove it, or leave `real_time` out."
+        )
+    rolling.start_up_hours(system)
+    check_updates(rolling, system, steps, len(cases.labels))
+    return replace(cases, outages=read_outages(n, system, steps, rolling, len(cases.labels)))
+
+
+def _dated(actuals: Any) -> list[pd.DatetimeIndex]:
+    """The time stamps that come with the actuals, in whichever form they are given."""
+    if isinstance(actuals, xr.DataArray):
+        indexes = list(actuals.indexes.values())
+    elif isinstance(actuals, pd.DataFrame | pd.Series):
+        indexes = [actuals.index.unique(level) for level in range(actuals.index.nlevels)]
+    else:
+        parts = (
+            actuals.values()
+            if isinstance(actuals, Mapping)
+            else actuals
+            if isinstance(actuals, list | tuple)
+            else ()
+        )
+        indexes = [index for part in parts for index in _dated(part)]
+    return [index for index in indexes if isinstance(index, pd.DatetimeIndex)]
 
 
 def read_cases(actuals: Any, system: System, size: np.ndarray) -> Cases:
@@ -34,9 +97,9 @@ def read_cases(actuals: Any, system: System, size: np.ndarray) -> Cases:
     triggers = buyers.triggers * size[:, None]
     if actuals is None:
         labels = pd.Index(np.arange(1, triggers.shape[-1] + 1), name="case")
-        return Cases(labels, system.probabilities, triggers)
-    if isinstance(actuals, str | PathLike):
-        actuals = read_table(actuals, "series", names=list(buyers.labels))
+        return Cases(
+            labels, system.probabilities, triggers, Outages.none(len(triggers), len(labels))
+        )
     tables = _by_case(actuals, system.snapshots)
     if not tables:
         raise InputError("`actuals` is empty. Give at least one case.")
@@ -53,7 +116,12 @@ def read_cases(actuals: Any, system: System, size: np.ndarray) -> Cases:
     _warn_of_units(available, np.abs(triggers), system, size)
     labels = pd.Index(list(tables), name="case", tupleize_cols=False)
     signed = np.where(buyers.is_load[:, None], -available, available)
-    return Cases(labels, np.full(len(labels), 1 / len(labels)), signed)
+    return Cases(
+        labels,
+        np.full(len(labels), 1 / len(labels)),
+        signed,
+        Outages.none(len(signed), len(labels)),
+    )
 
 
 def _by_case(actuals: Any, snapshots: pd.Index) -> dict[Any, pd.DataFrame]:

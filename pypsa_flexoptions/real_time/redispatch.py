@@ -8,18 +8,19 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.real_time.moves import SellerMoves
-from pypsa_flexoptions.solving.duals import aimed, solve_aimed, with_slivers
+from pypsa_flexoptions.real_time.pricing import PRICES
+from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.program import Program, entries, put, take
-from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.system.balancing import Balancing
-from pypsa_flexoptions.system.dispatch import Dispatch
-from pypsa_flexoptions.system.offers import OFFLINE
+from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.refining import STEADY
+from pypsa_flexoptions.system.reserves import HELD
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import NOMINAL
 
 _UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
 _SCHEDULED = _UNIT + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))"  # what a `Dispatch` holds
-_PRICES = "price_rule"
 
 
 class Redispatch(Balancing):
@@ -32,19 +33,27 @@ class Redispatch(Balancing):
     def __init__(self, model: Program, system: System, window: Window) -> None:
         super().__init__(model, system, window)
         self._binding = np.arange(len(system.snapshots))[:, None] < window.binding
-        self._starters = system.offers.name[system.offers.mode == OFFLINE]
+        self._starters = system.starters
         self._moves = SellerMoves(self.base, system, window.binding)
-        base = self._moves.with_ramps(self._moves.with_strikes(_without_cycles(self.base)))
+        base = self._moves.with_ramps(self._moves.with_strikes(without_cycles(self.base)))
         wired = np.where(system.grid.electric & self._binding, self.balance, -1)
-        self.base = base = with_slivers(base, _PRICES, wired)
+        self.base = base = with_slivers(base, PRICES, wired)
         unknown = ~base.columns_like(_SCHEDULED)
+        unknown &= ~base.columns_like(HELD)
         self._unit_rows = base.rows_like(_UNIT) & ~base.rows_touching(unknown)
+        self.stands, self._steady = self._standing(), base.rows_named([STEADY])
+        paces, switching = system.paces, ("status", "start_up", "shut_down")
+        units = paces.component[paces.committable], paces.name[paces.committable]
+        # snapshots x committable units x (status, start, stop)
+        self.commitment = np.stack(
+            [base.columns_of(units[0] + f"-{a}", units[1]) for a in switching], -1
+        )
 
     def scheduled(self, schedule: Dispatch) -> Program:
         """The program for this schedule, still to be given a case with `facing`."""
         base, x = self.base, schedule.as_columns(self.base)
         whole = np.where(base.integer, x.round(), x)
-        program = base.fixed(self._standing(schedule), whole)
+        program = base.fixed(self.stands, whole)
         row_lower, row_upper = self._bounds_around(x)
         program = replace(
             program,
@@ -58,23 +67,28 @@ class Redispatch(Balancing):
         self._moves.hold(program, schedule, x)
         return program
 
-    def solve(
-        self, program: Program, expected: np.ndarray, solver: Solver, rounded: bool = False
-    ) -> Solution:
-        """Where prices are not unique, they are those nearest to `expected` (snapshots x buses)."""
-        return solve_aimed(program, _PRICES, expected * self.system.weight, solver, rounded)
-
     def aimed(self, program: Program, expected: np.ndarray) -> Program:
-        """A program with the prices that `solve` would give, for when nothing else is wanted."""
-        return aimed(program, _PRICES, expected * self.system.weight)
+        """A program whose prices, where they are not unique, are those nearest to `expected`."""
+        return aimed(program, PRICES, expected * self.system.weight)
 
-    def _standing(self, schedule: Dispatch) -> np.ndarray:
+    def uncommitted(self, program: Program, running: np.ndarray, first: int = 0) -> Program:
+        """For pricing: from the snapshot `first` on, any part of what is `running` may run."""
+        program, columns = program.copy().relaxed(), self.commitment[first : first + len(running)]
+        put(program.lower, columns, 0.0)
+        put(program.upper, columns, np.inf)
+        put(program.upper, columns[..., 0], running)
+        steady = np.flatnonzero(self._steady)
+        program.row_lower[steady], program.row_upper[steady] = -np.inf, np.inf
+        return program
+
+    def _standing(self) -> np.ndarray:
         """The columns that real time cannot change."""
         stands = np.zeros(len(self.base.cost), bool)
-        for variable in schedule.values.keys() & self.base.columns.keys():
-            component, attr = variable.split("-")
-            columns = self.base.positions(variable, self.system.names[component])
-            put(stands, columns, self._stands(component, attr))
+        for component, nominal in NOMINAL.items():
+            for attr in (*OPERATION.get(component, ()), nominal):
+                if (variable := f"{component}-{attr}") in self.base.columns:
+                    columns = self.base.positions(variable, self.system.names[component])
+                    put(stands, columns, self._stands(component, attr))
         return stands
 
     def _stands(self, component: str, attr: str) -> np.ndarray | bool:
@@ -108,7 +122,7 @@ class Redispatch(Balancing):
             put(lower, final, take(x, final))
 
 
-def _without_cycles(program: Program) -> Program:
+def without_cycles(program: Program) -> Program:
     """Cyclic storage starts real time from its scheduled level, not from one of its choosing."""
     matrix = program.matrix
     for component, variable in _pypsa.LEVELS.items():

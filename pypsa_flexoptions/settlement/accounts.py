@@ -17,7 +17,7 @@ from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE
 from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.stocks import CAP
-from pypsa_flexoptions.system.tables import sum_by
+from pypsa_flexoptions.system.tables import ratio, sum_by
 
 OPERATOR = ("Operator", "operator")
 CONGESTION = {
@@ -33,7 +33,11 @@ ITEMS = (
     "make_whole",
     "make_whole_real_time",
     *CONGESTION.values(),
+    "operating_reserve",
+    "operating_reserve_real_time",
 )
+# Under locational settlement, what the operator is left with from options is congestion rent too.
+_OPTION_RENTS = {"option_premium": "congestion_rent", "option_payoff": "congestion_rent_real_time"}
 # Unserved and dumped energy by bus, the soft balance by zone, the virtual bidder, the operator.
 _STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])
 
@@ -104,10 +108,14 @@ class Accounts:
             sides = exercise.to_sellers, exercise.to_buyers
             postings += self._post_products("option_payoff", *sides)
         elif self.market.rules.kind == RESERVES:
-            prices = self._reserve_prices()
+            prices = self._at_buyers(
+                self.awards.prices, self.awards.bought + self.awards.self_hedged
+            )
             charges = products.reserve_charges(self.market, self.book.triggers, available, prices)
             postings += self._post("reserve_charge", [(self._holders, charges.sum(axis=(2, 3)))])
-        return postings + self._make_starts_whole(postings, outcome.dispatch), exercise
+        held = outcome.dispatch.reserves.held - self.awards.schedule.reserves.held
+        postings += self._reserves("operating_reserve_real_time", held, outcome.dispatch)
+        return postings + self._make_starts_whole(postings, outcome, exercise), exercise
 
     def margins(self, postings: list[Posting], dispatch: Dispatch) -> np.ndarray:
         """Snapshots x participants: all that is received, less the cost of running (Appendix C)."""
@@ -152,11 +160,14 @@ class Accounts:
         postings = self._post("energy_day_ahead", energy)
         prices = awards.prices[:, self._seller_bus]
         if market.rules.kind == OPTIONS:
-            sides = products.premiums(self.book, prices, market.odds)
+            sides = products.premiums(
+                self.book, prices, market.odds, self._own(awards.prices, awards.bought)
+            )
             postings += self._post_products("option_premium", *sides)
         elif market.rules.kind == RESERVES:
             payments = (prices * self.book.sold).sum(axis=(2, 3))
             postings += self._post("reserve_payment", [(self.sellers, payments)])
+        postings += self._reserves("operating_reserve", schedule.reserves.held, schedule)
         running = {
             # Never quite zero: a unit may pay for a stop on a day on which it does not run.
             component: schedule.values[f"{component}-status"] + make_whole.ROUNDING
@@ -164,7 +175,8 @@ class Accounts:
             if committable.any()
         }
         if running:
-            postings += self._make_whole("make_whole", postings, running, schedule)
+            paid = self._losses(self.margins(postings, schedule), running)
+            postings += self._post("make_whole", [*paid, self._to_loads(_total(paid), schedule)])
         return postings
 
     def _energy_real_time(self, outcome: Outcome) -> list[Posting]:
@@ -199,7 +211,7 @@ class Accounts:
             self.market.trading_zones,
         )
         zone_prices, earned = grid.zone_mean(prices), {}
-        if market.rules.kind == RESERVES and market.rules.virtual_bidder:
+        if market.rules.has_bidder:
             earned["Virtual"] = sign * awards.virtual * zone_prices
         if market.rules.soft_balance or market.system.soft_balance:
             besides = sum_by(unmet * prices, grid.zone, len(grid.zones))
@@ -207,46 +219,88 @@ class Accounts:
         return [(self._span[who][zones], amounts[:, zones]) for who, amounts in earned.items()]
 
     def _exercise(self, available: np.ndarray, prices: np.ndarray) -> products.Exercise:
-        """A seller faces its own bus's price only if the grid was checked for its awards."""
+        """In a pool, a seller faces its bus's price only if its awards are deliverable."""
         market = self.market
         zonal = market.grid.zone_mean(prices)
-        own = prices[:, self._seller_bus] if market.deliverable else zonal[:, self.book.seller_zone]
-        return products.payoffs(self.book, available, own, zonal)
+        at_bus = market.deliverable or market.rules.settlement == "locational"
+        own = prices[:, self._seller_bus] if at_bus else zonal[:, self.book.seller_zone]
+        return products.payoffs(
+            self.book, available, own, zonal, self._own(prices, self.awards.bought.sum(axis=(2, 3)))
+        )
 
-    def _reserve_prices(self) -> np.ndarray:
-        """By account. A portfolio pays its members' prices, weighted by their requirements."""
-        prices = self.awards.prices[:, self.market.buyers.bus]
-        weight = self.awards.bought + self.awards.self_hedged + 1e-6
-        return self._by_account(prices * weight) / self._by_account(weight)
+    def _own(self, prices: np.ndarray, weight: np.ndarray) -> np.ndarray | None:
+        """By account: the prices that it trades options at. None under the pool rule."""
+        return (
+            self._at_buyers(prices, weight)
+            if self.market.rules.settlement == "locational"
+            else None
+        )
 
-    def _make_starts_whole(self, postings: list[Posting], dispatch: Dispatch) -> list[Posting]:
-        """For fast-start units that run when they were not scheduled to."""
-        offers = self.market.system.offers
-        starters = self.market.names["Generator"].isin(offers.name[offers.mode == OFFLINE])
-        if not starters.any():
+    def _at_buyers(self, prices: np.ndarray, weight: np.ndarray) -> np.ndarray:
+        """By account. A portfolio has the weighted mean of its members' prices."""
+        weight = weight + 1e-6
+        return self._by_account(prices[:, self.market.buyers.bus] * weight) / self._by_account(
+            weight
+        )
+
+    def _reserves(self, item: str, held: np.ndarray, dispatch: Dispatch) -> list[Posting]:
+        """Loads pay for operating reserves."""
+        reserves = self.market.system.reserves
+        if not len(reserves):
+            return []
+        providers = self._find(reserves.component, reserves.name)
+        paid = [(providers, (held * dispatch.reserves.prices[:, None]).sum(axis=-1))]
+        return self._post(item, [*paid, self._to_loads(_total(paid), dispatch)])
+
+    def _make_starts_whole(
+        self, postings: list[Posting], outcome: Outcome, exercise: products.Exercise | None
+    ) -> list[Posting]:
+        """For fast-start units that run when they were not scheduled to.
+
+        The strike of an option sold from standstill holds the start, so the day-ahead price has
+        charged loads for it. Such a unit is made whole by the buyers who exercised.
+        """
+        market, dispatch, system = self.market, outcome.dispatch, self.market.system
+        generators = market.names["Generator"]
+        if not (starters := generators.isin(system.starters)).any():
             return []
         extra = (
             dispatch.values["Generator-status"] - self.awards.schedule.values["Generator-status"]
         )
-        running = {"Generator": np.where(starters & (extra > make_whole.ROUNDING), extra, 0.0)}
-        return self._make_whole(
-            "make_whole_real_time", self.day_ahead + postings, running, dispatch
-        )
-
-    def _make_whole(
-        self, item: str, so_far: list[Posting], running: dict[str, np.ndarray], dispatch: Dispatch
-    ) -> list[Posting]:
-        """Loads pay for the losses that committable units are left with after `so_far`."""
-        market, margins, paid = self.market, self.margins(so_far, dispatch), []
-        for component, status in running.items():
-            eligible = market.system.committable[component]
-            who = self._span[component][eligible]
-            paid.append(
-                (who, make_whole.repayments(market.system, margins[:, who], status[:, eligible]))
+        running = np.where(starters & (extra > make_whole.ROUNDING), extra, 0.0)
+        margins = self.margins(self.day_ahead + postings, dispatch)
+        # What a unit loses while it has failed is its own risk.
+        margins[:, self._span["Generator"]] *= ~outcome.outages.of(system, "Generator")
+        ((who, paid),) = self._losses(margins, {"Generator": running})
+        by_buyers = np.zeros((len(paid), len(self._holders)))
+        if exercise is not None:
+            offers = market.offers
+            sold = self.awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
+            seller = pd.Index(who).get_indexer(self._find(offers.component, offers.name))
+            has_sold = make_whole.daily(system, sum_by(sold, seller, len(who))) > 0
+            called = make_whole.daily(
+                system, exercise.exercisable[:, :, 0].sum(axis=-1) * market.weight
             )
-        total = sum(amounts.sum(axis=1, keepdims=True) for _, amounts in paid)
-        paid.append((self._span["Load"], -total * make_whole.load_shares(market.system, dispatch)))
-        return self._post(item, paid)
+            share = ratio(called, called.sum(axis=1, keepdims=True))
+            by_buyers = (paid * has_sold).sum(axis=1, keepdims=True) * share
+        rest = _total([(who, paid), (self._holders, -by_buyers)])
+        charges = [
+            (self._holders[by_buyers.any(axis=0)], -by_buyers[:, by_buyers.any(axis=0)]),
+            self._to_loads(rest, dispatch),
+        ]
+        return self._post("make_whole_real_time", [(who, paid), *charges])
+
+    def _losses(self, margins: np.ndarray, running: dict[str, np.ndarray]) -> Hourly:
+        """What committable units must be paid so that no day leaves them at a loss."""
+        system, paid = self.market.system, []
+        for component, status in running.items():
+            eligible = system.committable[component]
+            who = self._span[component][eligible]
+            paid.append((who, make_whole.repayments(system, margins[:, who], status[:, eligible])))
+        return paid
+
+    def _to_loads(self, total: np.ndarray, dispatch: Dispatch) -> tuple[np.ndarray, np.ndarray]:
+        return self._span["Load"], -total * make_whole.load_shares(self.market.system, dispatch)
 
     def _post_products(
         self, item: str, to_sellers: np.ndarray, to_buyers: np.ndarray
@@ -258,10 +312,11 @@ class Accounts:
         """Turn amounts per hour into money. The operator takes the other side of their sum."""
         who, entry = np.unique(np.concatenate([who for who, _ in hourly]), return_inverse=True)
         amounts = sum_by(np.hstack([a for _, a in hourly]), entry, len(who)) * self.market.weight
+        rents = CONGESTION | (_OPTION_RENTS if self.market.rules.settlement == "locational" else {})
         other_side = -amounts.sum(axis=1, keepdims=True)
         return [
             Posting(item, who, amounts),
-            Posting(CONGESTION.get(item, item), self._span[OPERATOR[0]], other_side),
+            Posting(rents.get(item, item), self._span[OPERATOR[0]], other_side),
         ]
 
     def _by_account(self, values: np.ndarray) -> np.ndarray:
@@ -270,3 +325,7 @@ class Accounts:
     def _find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         first = np.array([self._span[component][0] for component in components], int)
         return first + self.market.system.positions(components, names)
+
+
+def _total(hourly: Hourly) -> np.ndarray:
+    return np.sum([amounts.sum(axis=1, keepdims=True) for _, amounts in hourly], axis=0)

@@ -52,17 +52,33 @@ class Exercise:
     to_buyers: np.ndarray  # (22)
 
 
-def premiums(book: Book, prices: np.ndarray, odds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(14) to sellers and (15) to buyers. `prices` are the tier prices at each offer's bus."""
-    traded = book.by_zone_of_buyers(book.bought)[:, book.seller_zone] > 1e-9
-    to_sellers = (prices - odds * SIGN[:, None] * book.strike) * book.sold * traded
-    return to_sellers, book.passed_on(to_sellers, book.bought)
+def premiums(
+    book: Book, prices: np.ndarray, odds: np.ndarray, buyer_prices: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """(14) to sellers and (15) to buyers. `prices` are the tier prices at each offer's bus.
+
+    With `buyer_prices`, buyers pay those in place of their sellers', less the same strikes.
+    """
+    sold = book.sold * (book.by_zone_of_buyers(book.bought)[:, book.seller_zone] > 1e-9)
+    strikes = odds * SIGN[:, None] * book.strike * sold
+    to_sellers = prices * sold - strikes
+    if buyer_prices is None:
+        return to_sellers, book.passed_on(to_sellers, book.bought)
+    return to_sellers, -buyer_prices * book.bought - book.passed_on(strikes, book.bought)
 
 
 def payoffs(
-    book: Book, available: np.ndarray, seller_price: np.ndarray, zone_price: np.ndarray
+    book: Book,
+    available: np.ndarray,
+    seller_price: np.ndarray,
+    zone_price: np.ndarray,
+    buyer_price: np.ndarray | None = None,
 ) -> Exercise:
-    """(16)-(22), for each account's availability and the real-time prices."""
+    """(16)-(22), for each account's availability and the real-time prices.
+
+    With `buyer_price`, a buyer gets its own price for what it exercises, and pays what its sellers
+    are left with: their strikes, or their prices where those are better for it.
+    """
     actual = available[..., None]
     imbalance = np.stack(
         [book.triggers[..., 1:] - actual, actual - book.triggers[..., :-1]], axis=2
@@ -75,13 +91,20 @@ def payoffs(
     to_sellers = -spread * share[:, book.seller_zone] * book.sold
     per_mwh = ratio(-book.by_zone_of_sellers(to_sellers), demand)
     strike = zone_price[..., None, None] - SIGN[:, None] * per_mwh
+    to_buyers = book.passed_on(to_sellers, exercisable)
+    if buyer_price is not None:
+        delivered = (
+            SIGN[:, None] * seller_price[..., None, None] * share[:, book.seller_zone] * book.sold
+        )
+        to_buyers += SIGN[:, None] * buyer_price[..., None, None] * exercisable
+        to_buyers += book.passed_on(delivered, exercisable)
     return Exercise(
         exercisable=exercisable,
         share=share,
         in_the_money=book.by_zone_of_sellers(book.sold * (spread > 1e-9)),
         strike=np.where(demand > 0, strike, np.nan),
         to_sellers=to_sellers,
-        to_buyers=book.passed_on(to_sellers, exercisable),
+        to_buyers=to_buyers,
     )
 
 

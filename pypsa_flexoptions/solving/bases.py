@@ -9,15 +9,15 @@ import highspy
 import numpy as np
 
 from pypsa_flexoptions.solving.folding import Bounds, Folding
-from pypsa_flexoptions.solving.program import Basis, Block, Program, last_snapshots, put, spans
+from pypsa_flexoptions.solving.program import Basis, Program, last_snapshots, put, spans
 
-_AT_BOUND, BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
+_AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
 _STRETCH = 24  # snapshots
 
 
 def slack(columns: int, rows: int) -> Basis:
     """The basis to start from when nothing is known."""
-    return Basis(np.full(columns, _AT_BOUND, object), np.full(rows, BASIC, object), np.empty(0))
+    return Basis(np.full(columns, _AT_BOUND, object), np.full(rows, _BASIC, object))
 
 
 def unfolded(highs: Any, program: Program, folding: Folding) -> Basis:
@@ -28,27 +28,25 @@ def unfolded(highs: Any, program: Program, folding: Folding) -> Basis:
     return basis
 
 
-def folded(basis: Basis, program: Program, folding: Folding) -> Any:
-    rows = slack(0, len(program.row_lower)).rows
-    rows[: len(basis.rows)] = basis.rows
-    return _basis(basis.columns[folding.free], rows[folding.kept])
+def folded(basis: Basis, folding: Folding) -> Any:
+    return _basis(basis.columns[folding.free], basis.rows[folding.kept])
 
 
 def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, Folding]) -> Any:
     """The basis of `old` for a program of the same shape, such as the next day's; else None."""
-    basis = highs.getBasis()
-    if not basis.valid or _shapes(old[0]) != _shapes(new[0]):
+    basis, places = highs.getBasis(), [program.places() for program, _ in (old, new)]
+    if not basis.valid or [*map(len, places[0])] != [*map(len, places[1])]:
         return None
+    before, after = _loaded(places[0], *old), _loaded(places[1], *new)
+    if all(map(np.array_equal, before, after)):
+        return basis
     statuses = []
-    for known, default, (before, after) in zip(
-        (basis.col_status, basis.row_status),
-        (_AT_BOUND, BASIC),
-        zip(_places(*old), _places(*new), strict=True),
-        strict=True,
+    for known, default, was, now in zip(
+        (basis.col_status, basis.row_status), (_AT_BOUND, _BASIC), before, after, strict=True
     ):
-        by_place = np.full(max(before.max(initial=0), after.max(initial=0)) + 2, default, object)
-        put(by_place, before, np.array(known, object))
-        statuses.append(by_place[after])
+        by_place = np.full(max(was.max(initial=0), now.max(initial=0)) + 2, default, object)
+        put(by_place, was, np.array(known, object))
+        statuses.append(by_place[now])
     return _basis(*statuses)
 
 
@@ -106,20 +104,11 @@ def _basis(columns: np.ndarray, rows: np.ndarray) -> Any:
     return basis
 
 
-def _shapes(program: Program) -> list[tuple[str, tuple[int, ...]]]:
-    return [
-        (k, b.index.shape) for blocks in (program.columns, program.rows) for k, b in blocks.items()
-    ]
-
-
-def _places(program: Program, folding: Folding) -> tuple[np.ndarray, np.ndarray]:
-    """Where each loaded column and row stands among all named ones; -1 for one without a name."""
-
-    def numbered(blocks: dict[str, Block], size: int) -> np.ndarray:
-        positions = np.concatenate([np.ravel(block.index) for block in blocks.values()])
-        places = np.full(size, -1)
-        put(places, positions, np.arange(len(positions)))
-        return places
-
-    columns = numbered(program.columns, len(program.cost))[folding.free]
-    return columns, numbered(program.rows, len(program.row_lower))[folding.kept]
+def _loaded(
+    places: tuple[np.ndarray, np.ndarray], program: Program, folding: Folding
+) -> tuple[np.ndarray, np.ndarray]:
+    """The place of each column and row that HiGHS holds; -1 for one without a name."""
+    columns, rows = np.full(len(program.cost), -1), np.full(len(program.row_lower), -1)
+    put(columns, places[0], np.arange(len(places[0])))
+    put(rows, places[1], np.arange(len(places[1])))
+    return columns[folding.free], rows[folding.kept]

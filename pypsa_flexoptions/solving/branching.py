@@ -15,6 +15,7 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_flexoptions.solving.program import Program, entries
+from pypsa_flexoptions.solving.progress import Progress
 from pypsa_flexoptions.solving.solution import Solution
 
 Variant = Callable[[Program], Program]
@@ -96,7 +97,7 @@ class Tree:
         self._open: list[_Node] = []
         self._closed = np.inf  # the least objective of the nodes that will not be branched on
         self._best = Solution("unknown")
-        self._steps_left = 0
+        self._steps_left, self._progress = 0, Progress()
 
     def search(self, root: Solution, gap: float) -> Solution:
         """Dive to a solution. If `gap` is then within reach, try to prove it.
@@ -130,6 +131,8 @@ class Tree:
         while True:
             self._steps_left -= 1
             nodes = self._children(nodes[0], dive)
+            best = f"{self._best.objective:,.2f}" if self._best.ok else "none yet"
+            self._progress.say(f"commitment: best cost {best}, {len(self._open)} branches open")
             goes_on = bool(nodes) and nodes[0].objective < ceiling and self._may_go_on()
             for node in nodes[goes_on:]:
                 heapq.heappush(self._open, node)

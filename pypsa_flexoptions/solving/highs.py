@@ -5,7 +5,6 @@ from __future__ import annotations
 import threading
 import time
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import highspy
@@ -31,6 +30,7 @@ _CONDITIONS = {
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
+_MEDIUM, _LARGE = 5_000, 40_000  # rows
 
 
 class Highs:
@@ -43,26 +43,12 @@ class Highs:
         self.branching_time = self._limit / 2 if self._simplex and not steered else 0.0
         self._highs: Any = None
         self._loaded: tuple[Program, Folding] | None = None
-        self._deadline = np.inf
+        self._deadline, self._quiet = np.inf, False
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
         self._deadline = time.monotonic() + self._limit - (spent or 0.0)
-        if program.basis is None or program.integer.any():
-            return self._solve(program, start)
-        # Only at the costs that it was found with is the basis a good start.
-        solution = self._solve(program.priced(program.basis.duals), start)
-        if not solution.ok:
-            return solution
-        solution.duals[: len(program.basis.duals)] += program.basis.duals
-        objective = float(program.costs(solution.x).sum())
-        return replace(solution, objective=objective, bound=objective)
-
-    def basis(self) -> Basis | None:
-        return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
-
-    def _solve(self, program: Program, start: np.ndarray | None) -> Solution:
         integer = bool(program.integer.any())
         fixed = (program.lower == program.upper) & (np.diff(program.hessian.indptr) == 0)
         if integer:  # a search reuses nothing, and must not disturb the basis that is kept
@@ -81,7 +67,26 @@ class Highs:
         if condition == "unknown" and not integer and self._simplex:  # a basis can go bad
             highs.clearSolver()
             condition = self._run(highs, integer)
+        if not integer:
+            self._prepare_next(highs, folding)
         return _read(highs, condition, program, folding, bounds)
+
+    def basis(self) -> Basis | None:
+        return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
+
+    def _is_for_interior_point(self, folding: Folding) -> bool:
+        """From nothing, the simplex takes several times as long on a large program."""
+        chosen = self.options.keys() & {"solver", "run_crossover"}
+        return not chosen and len(folding.kept) > _LARGE and not self._highs.getHessianNumNz()
+
+    def _prepare_next(self, highs: Any, folding: Folding) -> None:
+        """Later solves start from this one's basis, and are too many to show a log each."""
+        self._quiet = True
+        highs.setOptionValue("log_to_console", False)
+        highs.setOptionValue("solver", self.options.get("solver", "choose"))
+        if len(folding.kept) > _MEDIUM and _PRICING not in self.options:
+            # Each new row would make HiGHS work out all its steepest-edge weights again.
+            highs.setOptionValue(_PRICING, _DEVEX)
 
     def _update(self, program: Program, fixed: np.ndarray) -> tuple[Folding, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
@@ -104,9 +109,9 @@ class Highs:
             self._highs = self._load(program, folding, bounds)
             if basis is not None:
                 self._highs.setBasis(basis)
-            if program.basis is not None and _PRICING not in self.options:
-                # Each new row would make HiGHS work out all its steepest-edge weights again.
-                self._highs.setOptionValue(_PRICING, _DEVEX)
+                self._prepare_next(self._highs, folding)
+            elif self._is_for_interior_point(folding):
+                self._highs.setOptionValue("solver", "ipm")
         self._loaded = program, folding
         return folding, bounds
 
@@ -115,7 +120,7 @@ class Highs:
         if program.hessian.nnz or not self._simplex:
             return None
         if program.basis is not None:
-            return bases.folded(program.basis, program, folding)
+            return bases.folded(program.basis, folding)
         basis = self._loaded and bases.carried_over(self._highs, self._loaded, (program, folding))
         if basis is None and (stage := bases.stages(program, folding)) is not None:
             cost = program.cost[folding.free]
@@ -131,6 +136,8 @@ class Highs:
 
     def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
         highs, free = self._open(), folding.free
+        if self._quiet and not program.integer.any():
+            highs.setOptionValue("log_to_console", False)
         highs.addVars(len(free), bounds.lower, bounds.upper)
         _set_costs(highs, program, folding)
         _add_rows(highs, folding, bounds, 0)

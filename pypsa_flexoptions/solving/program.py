@@ -14,6 +14,11 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
 
+# A row's role. It is a hint for the solver, and never changes the optimum.
+NEEDED = 0
+SELDOM = 1  # seldom binds, so it can wait until it is broken
+DEFINING = 2  # one of the equations that together give the `defined` columns
+
 
 @dataclass(frozen=True)
 class Block:
@@ -40,11 +45,10 @@ class Block:
 
 @dataclass(frozen=True)
 class Basis:
-    """Where the simplex may start. Rows that were added since are basic."""
+    """Where the simplex may start, as HiGHS's statuses."""
 
-    columns: np.ndarray  # HiGHS's statuses
+    columns: np.ndarray
     rows: np.ndarray
-    duals: np.ndarray  # of equations that are basic here, yet were priced when it was found
 
 
 def take(values: np.ndarray, positions: np.ndarray, absent: Any = 0.0) -> np.ndarray:
@@ -96,9 +100,12 @@ class Program:
     time: np.ndarray  # each column's snapshot, -1 for capacities and the like
     columns: dict[str, Block]
     rows: dict[str, Block]
+    role: np.ndarray  # by row
+    defined: np.ndarray  # by column: whether it follows from the others, as a line's flow does
     # Programs whose lineages share a beginning share those rows, so a solver can keep its basis.
     lineage: tuple[object, ...] = field(default_factory=lambda: (object(),))
     basis: Basis | None = None
+    guide: np.ndarray | None = None  # for the first rows: a guess at storage's duals, else zero
 
     @classmethod
     def from_model(cls, model: linopy.Model, unordered: Collection[str] = ()) -> Program:
@@ -109,10 +116,6 @@ class Program:
         column_of = _positions(matrices.vlabels, model.variables.items())
         row_of = _positions(matrices.clabels, model.constraints.items())
         columns = {name: _block(v.labels, column_of) for name, v in model.variables.items()}
-        time = np.full(size, -1)
-        for block in columns.values():
-            if block.timed:
-                put(time, block.index.T, np.arange(len(block.index)))
         quadratic = matrices.Q
         return cls(
             matrix=sparse.csr_array(matrices.A),
@@ -123,9 +126,11 @@ class Program:
             lower=matrices.lb,
             upper=matrices.ub,
             integer=matrices.vtypes != "C",
-            time=time,
+            time=_times(columns, size),
             columns=columns,
             rows={name: _block(c.labels, row_of) for name, c in model.constraints.items()},
+            role=np.full(len(matrices.b), NEEDED, np.int8),
+            defined=np.zeros(size, bool),
         )
 
     def positions(self, variable: str, names: pd.Index | np.ndarray) -> np.ndarray:
@@ -164,12 +169,32 @@ class Program:
             return False
         return bool((self.spans()[rows] > 0).mean() < 0.1)
 
+    def places(self) -> tuple[np.ndarray, np.ndarray]:
+        """The named columns and rows, block after block, with -1 where a block has none.
+
+        Where two programs have as many places, such as two days, those in one place are alike.
+        """
+        columns, rows = (
+            np.concatenate([np.empty(0, int), *(np.ravel(b.index) for b in blocks.values())])
+            for blocks in (self.columns, self.rows)
+        )
+        return columns, rows
+
+    def row_times(self) -> np.ndarray:
+        """The snapshot that each row was written for; -1 for one that has none."""
+        return _times(self.rows, len(self.role))
+
     def spans(self) -> np.ndarray:
         return spans(self.matrix, self.time)
 
     def costs(self, x: np.ndarray) -> np.ndarray:
         """Each column's part of the objective."""
         return x * (self.cost + self.hessian @ x / 2)
+
+    def copy(self) -> Program:
+        """With bounds and costs of its own, to be changed in place."""
+        fields = ("lower", "upper", "row_lower", "row_upper", "cost")
+        return replace(self, **{name: getattr(self, name).copy() for name in fields})
 
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros_like(self.integer))
@@ -187,20 +212,25 @@ class Program:
             integer=self.integer & ~columns,
         )
 
-    def with_rows(self, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray) -> Program:
+    def with_rows(
+        self, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, role: int = NEEDED
+    ) -> Program:
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, matrix], format="csr"),
             row_lower=np.r_[self.row_lower, lower],
             row_upper=np.r_[self.row_upper, upper],
+            role=np.r_[self.role, np.full(len(lower), role, np.int8)],
             lineage=(*self.lineage, object()),
         )
 
-    def with_block(self, name: str, where: np.ndarray, matrix: sparse.csr_array) -> Program:
+    def with_block(
+        self, name: str, where: np.ndarray, matrix: sparse.csr_array, role: int = NEEDED
+    ) -> Program:
         """With `matrix` as named rows, one for each marked place of `where`, so far unbounded."""
         count = matrix.shape[0]
         rows = np.where(where, np.cumsum(where).reshape(where.shape) - 1 + len(self.row_lower), -1)
-        program = self.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf))
+        program = self.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf), role)
         return replace(program, rows={**program.rows, name: Block(rows)})
 
     def without_rows(self, rows: np.ndarray) -> Program:
@@ -235,8 +265,9 @@ class Program:
             integer=np.r_[self.integer, np.zeros(count, bool)],
             time=np.r_[self.time, np.nonzero(where)[0]],
             columns={**self.columns, name: Block(np.where(where, new + len(self.cost), -1))},
+            role=self.role.copy(),
+            defined=np.r_[self.defined, np.zeros(count, bool)],
             lineage=(object(),),
-            basis=None,
         )
 
     def select(
@@ -257,6 +288,8 @@ class Program:
             time=self.time[columns],
             columns=_renumbered(self.columns, columns),
             rows=_renumbered(self.rows, rows),
+            role=self.role[rows],
+            defined=self.defined[columns],
         )
 
     def within(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -312,6 +345,14 @@ def _block(labels: Any, position_of: np.ndarray) -> Block:
     labels = labels.transpose("snapshot", ..., "name", missing_dims="ignore")
     names = labels.indexes.get("name")
     return Block(position_of[labels.to_numpy()], names, labels.dims)
+
+
+def _times(blocks: dict[str, Block], size: int) -> np.ndarray:
+    time = np.full(size, -1)
+    for block in blocks.values():
+        if block.timed:
+            put(time, block.index.T, np.arange(len(block.index)))
+    return time
 
 
 def _members(blocks: dict[str, Block], pattern: re.Pattern[str] | str, size: int) -> np.ndarray:

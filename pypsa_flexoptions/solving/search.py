@@ -1,9 +1,8 @@
-"""From a program to a solution with prices: lazy rows, integer commitment, and the pricing run."""
+"""From a program to a solution with prices: integer commitment, and the pricing run."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -12,23 +11,19 @@ from pypsa_flexoptions.solving.branching import Counts, Tree, Variant, fraction_
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
-# Returns the program with the rows that `x` breaks, or None if it breaks none.
-LazyRows = Callable[[Program, np.ndarray], Program | None]
-
 _NEIGHBOURS = 2  # snapshots on each side of a fractional status that stay undecided
 
 
 @dataclass
 class Search:
-    """Solves one program, again and again as its bounds change. It keeps the rows it has found."""
+    """Solves one program, again and again as its bounds change."""
 
     program: Program
     solver: Solver
-    lazy: LazyRows | None = None
     began: float = field(default_factory=time.monotonic)  # a time limit counts from here
 
-    def relaxation(self) -> Solution:
-        return self._solve(Program.relaxed)
+    def relaxation(self, timed: bool = True) -> Solution:
+        return self._solve(Program.relaxed, timed=timed)
 
     def priced(self, rounded: bool = False) -> Solution:
         """The best solution, with the duals of the program that has its integers fixed.
@@ -48,10 +43,10 @@ class Search:
     def _commit(self, rounded: bool) -> Solution:
         """Round the relaxation. Search on from there unless that is already proven good enough."""
         target = self.solver.target_gap
-        if target is None and not rounded and self.lazy is None:
+        if target is None and not rounded:
             return self._solve(lambda program: program)
         relaxed = self.relaxation()
-        if not relaxed.ok:
+        if not relaxed.ok or not fraction_of(relaxed.x[self.program.integer]).any():
             return relaxed
         guess = Solution("unknown", bound=relaxed.objective)
         if rounded or target is not None:
@@ -68,13 +63,11 @@ class Search:
     def _round(self, relaxed: Solution, gap: float) -> Solution:
         """By branching where that is quick. Else the solver decides what is still fractional."""
         if self._may_branch() and is_within_reach(self.program, relaxed.x):
-            plain, counts = self.program, Counts.of(self.program)
-            self.program = counted = counts.added_to(plain)
+            counts = Counts.of(self.program)
+            self.program = counts.added_to(self.program)
             tree = Tree(self.program.integer, counts, self._solve, self._may_branch)
             if (found := tree.search(relaxed, gap)).ok:
                 return found
-            if self.program is counted:  # so that added rows tell callers that lazy ones bind
-                self.program = plain
         settled, whole = _settled(self.program, relaxed.x), np.round(relaxed.x)
         found = self._solve(lambda program: program.fixed(settled, whole))
         return replace(found, bound=relaxed.objective)
@@ -88,14 +81,8 @@ class Search:
         start: np.ndarray | None = None,
         timed: bool = True,
     ) -> Solution:
-        while True:
-            spent = time.monotonic() - self.began if timed else None
-            solution = self.solver.solve(variant(self.program), start, spent)
-            if not solution.ok or self.lazy is None:
-                return solution
-            if (tighter := self.lazy(self.program, solution.x)) is None:
-                return solution
-            self.program = tighter
+        spent = time.monotonic() - self.began if timed else None
+        return self.solver.solve(variant(self.program), start, spent)
 
 
 def _settled(program: Program, x: np.ndarray) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Any solver that linopy knows, and the choice between that route and HiGHS directly."""
+"""Any solver that linopy knows, and the choice between that route and driving one directly."""
 
 from __future__ import annotations
 
@@ -15,8 +15,10 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.solving.gurobi import Gurobi
 from pypsa_flexoptions.solving.highs import Highs
-from pypsa_flexoptions.solving.program import Basis, Program
+from pypsa_flexoptions.solving.lazy import Lazy
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.squares import WithSquares
 
@@ -76,11 +78,14 @@ class SolverChoice:
         options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
         others = {k: v for k, v in self.keywords.items() if k in _LINOPY_KEYWORDS and v}
         if log := others.pop("log_fn", None):
-            options["log_file"] = str(log)
+            options["LogFile" if self.name == "gurobi" else "log_file"] = str(log)
         others.pop("progress", None)
+        env = others.pop("env", None) if self.name == "gurobi" else None
         solver: Solver = _ThroughLinopy(self)
         if self.name == "highs" and others in ({}, {"io_api": "direct"}):
-            solver = WithSquares(Highs(options))
+            solver = WithSquares(Lazy(lambda: Highs(options)))
+        elif self.name == "gurobi" and others in ({}, {"io_api": "direct"}):
+            solver = Lazy(lambda: Gurobi(options, env))
         elif self.name in _NO_QUADRATIC:
             solver = WithSquares(solver)
         return solver if self.began is None else _OnTheClock(solver, self.began)
@@ -106,8 +111,8 @@ class _OnTheClock:
             program, start, None if spent is None else time.monotonic() - self._began
         )
 
-    def basis(self) -> Basis | None:
-        return self._solver.basis()
+    def basis(self) -> None:
+        return None
 
 
 @dataclass

@@ -12,7 +12,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions.solving.program import Basis, Program
+from pypsa_flexoptions.solving.program import NEEDED, Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
 # In units of x * sqrt(curvature), where the square is z^2 / 2. The shortest chord is ten times
@@ -59,8 +59,8 @@ class WithSquares:
                 return Solution("optimal", x, solution.duals[:rows], objective, objective)
         return Solution("iteration_limit")
 
-    def basis(self) -> Basis | None:
-        return None if self._lineage else self._solver.basis()
+    def basis(self) -> None:
+        return None
 
 
 def _with_chords(program: Program, curved: np.ndarray, scale: np.ndarray) -> Program:
@@ -82,6 +82,7 @@ def _with_chords(program: Program, curved: np.ndarray, scale: np.ndarray) -> Pro
         upper=np.r_[program.upper, length],
         integer=np.zeros(total, bool),
         time=np.r_[program.time, np.repeat(program.time[curved], len(length) // count)],
+        role=np.r_[program.role, np.full(count, NEEDED, np.int8)],
+        defined=np.r_[program.defined, np.zeros(len(length), bool)],
         lineage=(object(),),
-        basis=None,
     )

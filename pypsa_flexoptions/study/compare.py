@@ -15,6 +15,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.pieces import Schedule
@@ -31,6 +32,7 @@ def compare(
     actuals: Any = None,
     *,
     snapshots: Any = None,
+    real_time: RollingDispatch | None = None,
     folder: str | PathLike[str] | None = None,
     look_ahead: float = 12,
     linearized_unit_commitment: bool = False,
@@ -54,6 +56,7 @@ def compare(
             change the day-ahead market and its settlement alone.
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
         snapshots: Study only the days that hold these snapshots, starting from the plan's state.
+        real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
         folder: Where finished pieces are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
         extra_functionality: Your own constraints, for both markets.
@@ -66,6 +69,7 @@ def compare(
     """
     if workers is not None and not (isinstance(workers, int) and workers > 0):
         raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")
+    check_real_time(real_time)
     schedule = Schedule(
         look_ahead,
         block_days,
@@ -73,6 +77,7 @@ def compare(
         bool(linearized_unit_commitment),
         solver_name,
         dict(solver_options or {}),
+        real_time,
     )
     setup = Setup(n, read_designs(designs), actuals, snapshots, schedule, extra_functionality)
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)

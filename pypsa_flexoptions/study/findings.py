@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pandas as pd
 from pypsa import Network
@@ -11,7 +13,7 @@ from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense
 
-_TIE = 1e-4  # of the cost: designs that differ by less tie
+TIE = 1e-4  # of the cost: designs that differ by less tie
 
 
 def rigidities(n: Network, system: System) -> list[str]:
@@ -33,7 +35,7 @@ def rigidities(n: Network, system: System) -> list[str]:
 
 def tie_remark(costs: pd.Series, rigid: list[str]) -> list[str]:
     """`costs` are those of the market designs."""
-    if len(costs) < 2 or not np.ptp(costs.to_numpy()) <= _TIE * costs.abs().max():
+    if len(costs) < 2 or not np.ptp(costs.to_numpy()) <= TIE * costs.abs().max():
         return []
     why = (
         f"On these days the network's {' and '.join(rigid)} cost every design the same."
@@ -42,18 +44,21 @@ def tie_remark(costs: pd.Series, rigid: list[str]) -> list[str]:
         "limits and no plant that keeps its schedule, so real time reaches the same dispatch "
         "from any schedule. Add those limits to see what a design is worth."
     )
-    return [f"All market designs tie, within {_TIE:.2%} of the cost. {why}"]
+    return [f"All market designs tie, within {TIE:.2%} of the cost. {why}"]
+
+
+def caps(limits: pd.DataFrame) -> Iterator[tuple[str, pd.Series, float, float]]:
+    """From `Study.limits`: each cap's name, its use by design, the plan's use, and its limit."""
+    for (component, name), rows in limits.groupby(level=["component", "name"], sort=False):
+        if component == CAP:
+            yield name, rows["used"], rows["planned"].iloc[0], rows["limit"].iloc[0]
 
 
 def limit_remarks(limits: pd.DataFrame) -> list[str]:
     """For each cap that a design exceeds, the range of its use over the designs."""
-    remarks = []
-    for (component, name), rows in limits.groupby(level=["component", "name"], sort=False):
-        used, (planned, limit) = rows["used"], rows[["planned", "limit"]].iloc[0]
-        if component == CAP and used.max() > max(limit, planned) + 1e-3 * abs(limit):
-            remarks.append(
-                f"The designs use {used.min():,.0f} to {used.max():,.0f} under {name!r}, whose "
-                f"limit is {limit:,.0f}. A cap is a price in a study, and costs include the "
-                "excess at that price."
-            )
-    return remarks
+    return [
+        f"The designs use {used.min():,.0f} to {used.max():,.0f} under {name!r}, whose limit is "
+        f"{limit:,.0f}. A cap is a price in a study, and costs include the excess at that price."
+        for name, used, planned, limit in caps(limits)
+        if used.max() > max(limit, planned) + 1e-3 * abs(limit)
+    ]

@@ -8,7 +8,6 @@ import json
 import logging
 import os
 from collections.abc import Callable
-from dataclasses import asdict
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -19,6 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.design.design import described
+from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.pieces import Piece
@@ -29,7 +29,7 @@ from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 MANIFEST = "study.json"
 _DEFINING = ("designs", "settings", "inputs", "system", "snapshots")  # a resumed study must agree
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
@@ -78,17 +78,13 @@ class Folder:
         return folder
 
     def _outdated(self, manifest: dict[str, Any]) -> Folder:
-        """Days that were run under other rules of real time cannot be added to."""
+        """Days that were run under other rules cannot be added to."""
         own = self.manifest
-        for design in manifest["designs"].values():  # a setting that version 1 lacked
-            design["rules"] = {
-                k: v for k, v in design["rules"].items() if k != "under_exercise" or v
-            }
-        same = all(own[k] == manifest[k] for k in ("designs", "settings", "inputs", "snapshots"))
+        same = _says_the_same(own, manifest)
         files = [self.file(d, day) for d in range(len(own["designs"])) for day in own["pieces"]]
         found = (
-            f"{self.path} holds a study of format version {own['format_version']}, in which each "
-            "design had a real time of its own."
+            f"{self.path} holds a study of format version {own['format_version']}, whose days "
+            "were run under earlier rules."
         )
         if not (same and all(file.exists() for file in files)):
             raise InputError(
@@ -123,6 +119,32 @@ class Folder:
             raise InputError(f"{file} is damaged. Delete it and run `compare` again.") from error
 
 
+def _says_the_same(old: dict[str, Any], new: dict[str, Any]) -> bool:
+    """Whether the manifest `new` is `old` with today's further settings at their defaults."""
+
+    def without_defaults(settings: dict[str, Any]) -> dict[str, Any]:
+        return {k: v for k, v in settings.items() if v not in (getattr(Rules, k, None), [], {})}
+
+    def defining(manifest: dict[str, Any]) -> list:
+        designs = []
+        for name, design in manifest["designs"].items():
+            rules = {**design["rules"], "probabilities": tuple(design["rules"]["probabilities"])}
+            if manifest is old and rules["virtual_bidder"]:  # it was the default
+                rules["virtual_bidder"] = None
+            rules["virtual_bidder"] = Rules(
+                rules["kind"], virtual_bidder=rules["virtual_bidder"]
+            ).has_bidder
+            designs.append((name, without_defaults(design | {"rules": without_defaults(rules)})))
+        return [
+            designs,
+            without_defaults(manifest["settings"]),
+            manifest["inputs"],
+            manifest["snapshots"],
+        ]
+
+    return defining(old) == defining(new)
+
+
 def _atomically(file: Path, write: Callable[[Path], object]) -> None:
     partial = file.with_suffix(".partial")
     write(partial)
@@ -133,13 +155,18 @@ def _atomically(file: Path, write: Callable[[Path], object]) -> None:
 
 def _manifest(setup: Setup) -> dict[str, Any]:
     calendar, system = setup.calendar, setup.system
-    snapshots = system.snapshots[calendar.positions]
+    steps, rolling = setup.steps, setup.schedule.real_time
+    studied = steps.within(calendar.positions)
+    snapshots, lengths = (
+        steps.index[studied],
+        steps.edges[calendar.end] - steps.edges[calendar.start],
+    )
     dated = isinstance(snapshots, pd.DatetimeIndex)
     return {
         "format_version": FORMAT_VERSION,
         "network": setup.network.name,
         "versions": {package: version(package) for package in _PACKAGES},
-        "settings": asdict(setup.schedule),
+        "settings": vars(setup.schedule) | {"real_time": rolling and rolling.described()},
         "designs": {
             name: described(d) | {"order": i}
             for i, (name, d) in enumerate(zip(setup.names, setup.designs, strict=True))
@@ -150,9 +177,9 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "probabilities": setup.cases.probabilities.tolist(),
         "pieces": sorted({piece.days[0] for chain in setup.chains() for piece in chain}),
         "dated": dated,
-        "day_starts": np.r_[0, (calendar.end - calendar.start).cumsum()].tolist(),
+        "day_starts": np.r_[0, lengths.cumsum()].tolist(),
         "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
-        "weights": system.weight[calendar.positions, 0].tolist(),
+        "weights": (system.weight[steps.owner] * steps.share)[studied, 0].tolist(),
         "notes": setup.notes,
         "rigid": rigidities(setup.network, system),
     }
@@ -182,6 +209,9 @@ def _system_digest(setup: Setup) -> str:
     digest.add(
         system.buyers.triggers, system.buyers.scarcity, system.offers.bid, system.offers.ramp
     )
+    outages = setup.cases.outages
+    digest.add(outages.name, outages.out, system.paces.rate, system.reserves.requirement)
+    digest.add(*(market.offer_price for market in setup.markets))
     if len(system.stocks):
         held = held_dispatch(n, system)
         digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])

@@ -15,6 +15,8 @@ from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.real_time.actuals import Cases
+from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.system.steps import Steps
 
 State = dict[str, np.ndarray]  # cases x last snapshots x names, by PyPSA's variable
 
@@ -29,6 +31,7 @@ class Schedule:
     linearized_unit_commitment: bool
     solver_name: str
     solver_options: dict[str, Any]
+    real_time: RollingDispatch | None
 
 
 @dataclass(frozen=True)
@@ -46,7 +49,8 @@ class Job:
 
     network: Network  # nothing in it is cyclic, and storage starts at the plan's level
     market: Market
-    cases: Cases
+    steps: Steps
+    cases: Cases  # by step
     windows: list[tuple[int, int, int]]  # each day's start, its end, and the look-ahead's end
     last: int  # where the run of days ends, which may be beyond this piece
     history: int | None  # how many snapshots of the past can bind a day; None in a study of one

@@ -5,6 +5,7 @@ from __future__ import annotations
 import json
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.checks.adequacy import unbacked
@@ -20,11 +21,16 @@ STATE = "state "  # the prefix of the variables from which the next piece starts
 
 _PRODUCT = ("zone", "direction", "tier")
 _STOCKS = ("level", "planned_level", "use", "planned_use", "worth")
+_STATE_DIMS = {
+    "stocks": ("book", "stock"),
+    "outputs": ("unit",),
+    "switches": ("switch", "lag", "fast_start"),
+}
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
-    **dict.fromkeys(("unbacked", "self_hedged"), ("day",)),
+    **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage"), ("day",)),
     **dict.fromkeys(_STOCKS, ("day", "stock")),
-    **dict.fromkeys(("day_ahead_price", "real_time_price"), ("snapshot",)),
+    **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
     "cash": ("day", "participant", "item"),
@@ -35,12 +41,14 @@ _DIMS = {
 class Record:
     """Everything is by case, and NaN until its day has been settled. Energy is in MWh."""
 
-    def __init__(self, market: Market, windows: list[tuple[int, int, int]], cases: int) -> None:
-        self._market, self._windows = market, windows
+    def __init__(self, market: Market, windows: list[tuple[int, int]], cases: int) -> None:
+        """`windows` has each day's first step, and the step after its last."""
+        self._windows = windows
         who, stocks = participants(market), market.system.stocks
         self._coords = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
             "name": ("participant", who.get_level_values(1).to_numpy(str)),
+            **{key: ("participant", labels) for key, labels in _described(market, who).items()},
             "zone": market.grid.zones[market.trading_zones].to_numpy(str),
             "direction": DIRECTIONS.to_numpy(str),
             "tier": market.tiers.to_numpy(),
@@ -64,9 +72,17 @@ class Record:
     def fail(self, day: int, case: int, reason: str) -> None:
         self._failure[case, day] = reason
 
-    def add(self, day: int, case: int, awards: Awards, outcome: Outcome, stocks: StockDay) -> None:
-        start, end, _ = self._windows[day]
-        market = self._market.window(slice(start, end))
+    def add(
+        self,
+        day: int,
+        case: int,
+        market: Market,
+        awards: Awards,
+        outcome: Outcome,
+        stocks: StockDay,
+    ) -> None:
+        """All that is given is the day's, by step."""
+        start, end = self._windows[day]
         grid, weight, zones = market.grid, market.weight, market.trading_zones
         accounts = Accounts(market, awards)
         postings = accounts.day_ahead + accounts.real_time(outcome)[0]
@@ -87,6 +103,8 @@ class Record:
             "curtailed": (outcome.curtailed(market.system) * weight).sum(),
             "dumped": (outcome.thrown_away(market.system) * weight).sum(),
             "virtual": (awards.virtual * weight).sum(),
+            "virtual_gap": (np.abs(awards.virtual_gap(market))[:, grid.zone] * loads).sum(axis=1),
+            "reserve_shortage": (outcome.dispatch.reserves.short * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),
             "real_time_price": (outcome.dispatch.prices * loads).sum(axis=1),
@@ -108,11 +126,31 @@ class Record:
         data["failure"] = (("case", "day"), self._failure)
         for variable, values in state.items():
             component, _, attr = variable.partition("-")
-            data[STATE + variable] = (
-                ("case", *(("past", component) if attr else ("book", "stock"))),
-                values,
-            )
+            dims = ("past", component) if attr else _STATE_DIMS[variable]
+            data[STATE + variable] = ("case", *dims), values
         return xr.Dataset(data, self._coords, {"notes": json.dumps(notes)})
+
+
+def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
+    """Each participant's carrier, and its role in the system that all designs share."""
+    system, buyers = market.system, market.system.buyers
+    carrier, role = np.full((2, len(who)), "", object)
+    for component in system.carriers.keys() & set(who.get_level_values(0)):
+        carrier[who.get_level_values(0) == component] = system.carriers[component]
+    offers, generating = system.offers, ~buyers.is_load
+    role[who.isin(list(zip(offers.component, offers.name, strict=True)))] = "seller"
+    role[who.get_level_values(0) == "Load"] = "load"
+    role[who.isin([("Generator", name) for name in buyers.name[generating]])] = "buyer"
+    for name in set(buyers.portfolio) - {""}:
+        members = buyers.portfolio == name
+        role[who.isin([("Portfolio", name)])] = "buyer" if generating[members].any() else "load"
+        carriers = set(
+            carrier[
+                who.isin(list(zip(buyers.component[members], buyers.name[members], strict=True)))
+            ]
+        )
+        carrier[who.isin([("Portfolio", name)])] = carriers.pop() if len(carriers) == 1 else ""
+    return {"carrier": carrier.astype(str), "role": role.astype(str)}
 
 
 def state_of(piece: xr.Dataset) -> dict[str, np.ndarray]:

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.checks.adequacy import nothing_traded_remark, unbacked_remark
+from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
 from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
@@ -22,6 +22,7 @@ from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
 from pypsa_flexoptions.study.findings import limit_remarks, tie_remark
 from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.groups import by_carrier, by_role, listed, participants_of
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
 from pypsa_flexoptions.system.stocks import STORAGE
@@ -31,6 +32,7 @@ if TYPE_CHECKING:
 
 _DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
 _PRICES = ["day_ahead_price", "real_time_price"]
+_MOST_NAMED = 25  # participants
 _SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
 _TABLES = (
     "summary",
@@ -39,6 +41,7 @@ _TABLES = (
     "failed",
     "products",
     "margins",
+    "carrier_margins",
     "daily_margins",
     "cash_flows",
     "awards",
@@ -112,7 +115,8 @@ class Study:
         }
         summary = pd.DataFrame(columns).reindex(self._designs) * (1 if self._good.any() else np.nan)
         failed = [int((d["failure"] != "").any("case").sum()) for d in self._data]
-        return summary.assign(days=int(self._good.sum()), failed_days=failed)
+        summary = summary.assign(days=int(self._good.sum()), failed_days=failed)
+        return summary.join(self._risks() * (1 if self._good.any() else np.nan))
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
         """Each design's cost above the reference's, with a 95% confidence interval over days."""
@@ -154,28 +158,25 @@ class Study:
         """Rows (design, component, name): the expected `total` gross margin, and of one day's
         margin the `mean`, the `spread` (standard deviation) and the mean of the worst 5%, `tail`.
         """
-        count = int(self._good.sum())
-        weights = np.repeat(self.probabilities.to_numpy(), count) / max(count, 1)
+        tables = [
+            self._described(d["margin"].to_numpy(), participants_of(d))[listed(d)]
+            for d in self._data
+        ]
+        return pd.concat(tables, keys=self._designs)
 
-        def describe(data: xr.Dataset) -> pd.DataFrame:
-            values = data["margin"].to_numpy()[:, self._good].reshape(-1, data.sizes["participant"])
-            spread, tail = spread_and_tail(values, weights)
-            mean = weights @ values
-            columns = {"total": mean * count, "mean": mean, "spread": spread, "tail": tail}
-            return pd.DataFrame(columns, _participants(data))[_listed(data)] * (
-                1 if count else np.nan
-            )
-
-        return pd.concat(map(describe, self._data), keys=self._designs)
+    @cached_property
+    def carrier_margins(self) -> pd.DataFrame:
+        """As `margins`, for each carrier's participants together: rows (design, carrier)."""
+        return pd.concat([self._described(*by_carrier(d)) for d in self._data], keys=self._designs)
 
     @cached_property
     def daily_margins(self) -> pd.DataFrame:
         """Rows (design, case, day) x (component, name)."""
         rows = pd.MultiIndex.from_product([self._cases, self._days])
         tables = [
-            pd.DataFrame(d["margin"].to_numpy().reshape(len(rows), -1), rows, _participants(d)).loc[
-                :, _listed(d)
-            ]
+            pd.DataFrame(
+                d["margin"].to_numpy().reshape(len(rows), -1), rows, participants_of(d)
+            ).loc[:, listed(d)]
             for d in self._data
         ]
         return pd.concat(tables, keys=self._designs)
@@ -242,6 +243,8 @@ class Study:
                 found.append(nothing_traded_remark(name))
             if short := float(totals["unbacked"]):
                 found.append(f"Under {name}: {unbacked_remark(short)}")
+            if remark := bidder_remark(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]]):
+                found.append(f"Under {name}: {remark}")
         return found + limit_remarks(self.limits)
 
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
@@ -249,13 +252,16 @@ class Study:
         table = self.cost_differences(reference).iloc[:, :3]
         # In a tie, the axis would otherwise blow the solver's rounding up into bars.
         table = table.mask(table.abs() < 1e-9 * self.summary["expected_cost"].abs().max(), 0.0)
-        return plots.costs(table, f"Cost above {reference or self.reference}", ax)
+        return plots.costs(table, f"Cost above {plots.words(reference or self.reference)}", ax)
 
     def plot_margins(self, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
         """How daily gross margins are spread over days and cases.
 
         Of `names`, or of all but the loads, it shows the participants whose margins vary most.
+        A large system's are grouped by carrier.
         """
+        if names is None and self._is_large:
+            return self._plot_by_carrier(ax)
         table = self.daily_margins.fillna(0.0)
         table = table[table.index.isin(self._days[self._good], level="day")]
         known = table.columns.get_level_values("name")
@@ -268,6 +274,23 @@ class Study:
         table = table.set_axis(plots.participant_labels(table.columns), axis=1).loc[:, chosen]
         weights = self.probabilities.reindex(table.index, level="case")
         return plots.margins(table, weights, "Gross margins", ax)
+
+    @property
+    def _is_large(self) -> bool:
+        """Whether it has too many participants to name them. Earlier formats have no carriers."""
+        return "carrier" in self._data[0] and listed(self._data[0]).sum() > _MOST_NAMED
+
+    def _plot_by_carrier(self, ax: Axes | None) -> Axes:
+        rows = pd.MultiIndex.from_product([self._cases, self._days[self._good]])
+        parts = (by_carrier(data) for data in self._data)
+        tables = [
+            pd.DataFrame(v[:, self._good].reshape(len(rows), -1), rows, who) for v, who in parts
+        ]
+        table = (
+            pd.concat(tables, keys=self._designs).fillna(0.0).drop(columns="loads", errors="ignore")
+        )
+        weights = self.probabilities.reindex(table.index, level="case")
+        return plots.margins(table, weights, "Gross margins by carrier", ax)
 
     def to_csv(self, folder: str | PathLike[str]) -> None:
         """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
@@ -284,14 +307,14 @@ class Study:
                 totals = {
                     k: v + piece[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
                 }
-            who, listed = _participants(data), _listed(data)
+            who, shown = participants_of(data), listed(data)
             columns = {
                 "cash": piece["item"].to_numpy(),
                 "sold": ["up", "down"],
                 "scheduled": ["energy"],
             }
             for name, total in totals.items():
-                cases = [pd.DataFrame(values, who, columns[name])[listed] for values in total]
+                cases = [pd.DataFrame(values, who, columns[name])[shown] for values in total]
                 tables[name].append(pd.concat(cases, keys=self._cases))
         return {name: pd.concat(parts, keys=self._designs) for name, parts in tables.items()}
 
@@ -339,6 +362,38 @@ class Study:
         weights = np.array(self._folder.manifest["weights"]) * self._good[self._day_of]
         return data.fillna(0).weighted(xr.DataArray(weights, dims="snapshot")).mean("snapshot")
 
+    def _described(self, margins: np.ndarray, who: pd.Index) -> pd.DataFrame:
+        """For margins as cases x days x `who`."""
+        count = int(self._good.sum())
+        weights = np.repeat(self.probabilities.to_numpy(), count) / max(count, 1)
+        values = margins[:, self._good].reshape(len(weights), len(who))
+        (spread, tail), mean = spread_and_tail(values, weights), weights @ values
+        columns = {"total": mean * count, "mean": mean, "spread": spread, "tail": tail}
+        return pd.DataFrame(columns, who) * (1 if count else np.nan)
+
+    def _risks(self) -> pd.DataFrame:
+        """The columns that earlier format versions have no data for are NaN."""
+        rows = []
+        for data in self._data:
+            table = self._described(*by_role(data))
+            row = {
+                f"{role}_{k}": table.at[role, k]
+                for role in ("buyer", "seller")
+                for k in ("spread", "tail")
+            }
+            row |= {
+                "load_payment": -table.at["load", "total"],
+                "load_spread": table.at["load", "spread"],
+            }
+            row["virtual_gap"] = row["reserve_shortage"] = np.nan
+            if "virtual_gap" in data:
+                row["virtual_gap"] = self._mean(self._expected(data["virtual_gap"])).item()
+                row["reserve_shortage"] = (
+                    self._expected(data["reserve_shortage"])[self._good].sum().item()
+                )
+            rows.append(row)
+        return pd.DataFrame(rows, self._designs)
+
     def _price_summary(self, data: xr.Dataset) -> xr.Dataset:
         prices = self._expected(data[_PRICES])
         return self._mean(prices.assign(price_gap=abs(prices[_PRICES[0]] - prices[_PRICES[1]])))
@@ -370,18 +425,6 @@ class Study:
 
     def __repr__(self) -> str:
         return f"<Study: {', '.join(self._designs)} over {len(self._days)} days>"
-
-
-def _participants(data: xr.Dataset) -> pd.MultiIndex:
-    return pd.MultiIndex.from_arrays(
-        [data[k].to_numpy() for k in ("component", "name")], names=["component", "name"]
-    )
-
-
-def _listed(data: xr.Dataset) -> np.ndarray:
-    """Stand-ins for unserved energy and virtual bids are listed only where they were used."""
-    stand_in = data["component"].isin(["Bus", "Zone", "Virtual"])
-    return (~stand_in | (abs(data["margin"]) > 0).any(["case", "day"])).to_numpy()
 
 
 def open_study(folder: str | PathLike[str]) -> Study:

@@ -23,7 +23,8 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import remove_stored
-from pypsa_flexoptions.real_time.actuals import Cases, read_cases
+from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
+from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -32,7 +33,9 @@ from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
 from pypsa_flexoptions.study.pieces import Job, Piece, Schedule, build_model
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
+from pypsa_flexoptions.system.outages import Outages
 from pypsa_flexoptions.system.programs import program_of
+from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.stocks import CAP, STORAGE
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense
@@ -76,7 +79,10 @@ class Setup:
             replace(
                 self.plain,
                 rules=replace(
-                    self.plain.rules, kind=PERFECT_FORESIGHT, commitment=market.rules.commitment
+                    self.plain.rules,
+                    kind=PERFECT_FORESIGHT,
+                    commitment=market.rules.commitment,
+                    pricing=market.rules.pricing,
                 ),
             )
             if market.rules.kind == PERFECT_FORESIGHT
@@ -84,8 +90,13 @@ class Setup:
             for _, market in prepared
         ]
         self.calendar = Calendar.of(self.system, snapshots)
+        for design in (d for d in designs if "operating_reserves" in d.settings):
+            problems.add(
+                f"Design {design.name!r} has `operating_reserves`, which belong to the system that "
+                "all designs share. Store them on the network instead."
+            )
         self._check(problems)
-        self.cases = self._read_cases(actuals)
+        self.steps, self.cases = self._read_cases(actuals)
         log_choices(n, self.base, self.plain)
         assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
         self.notes += [_ON_LEVELS] if actuals is None else []
@@ -143,11 +154,13 @@ class Setup:
         ahead = np.searchsorted(elapsed, elapsed[calendar.end] + self.schedule.look_ahead - 1e-9)
         ahead = ahead.clip(calendar.end, None).clip(None, last)
         windows = [(calendar.start[d], calendar.end[d], ahead[d]) for d in piece.days]
-        span, plan = slice(first, windows[-1][2]), horizon.plan
+        span, plan, rolling = slice(first, windows[-1][2]), horizon.plan, self.schedule.real_time
+        steps = self.steps.window(span)
         return Job(
             network=self._network_from(span),
             market=self.markets[piece.design].window(span).planned(plan.window(span)),
-            cases=self.cases.window(span),
+            steps=steps,
+            cases=self.cases.window(self.steps.within(span)),
             windows=[(int(a - first), int(b - first), int(c - first)) for a, b, c in windows],
             last=int(last - first),
             history=self._history
@@ -159,7 +172,9 @@ class Setup:
             lead_up=lead_up.values if lead_up and piece.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
             notes=horizon.notes,
-            schedule=self.schedule,
+            schedule=replace(
+                self.schedule, real_time=rolling and updates_for(rolling, steps.index)
+            ),
             extra_functionality=self.extra_functionality,
         )
 
@@ -207,19 +222,22 @@ class Setup:
             )
         return program_of(n.model, self.system.window(span))
 
-    def _read_cases(self, actuals: Any) -> Cases:
+    def _read_cases(self, actuals: Any) -> tuple[Steps, Cases]:
         """For the whole horizon, though actuals are needed for the studied days alone."""
-        positions, mean = self.calendar.positions, self.system.mean
-        cases = read_cases(actuals, self.system.window(positions), np.ones(mean.shape[1]))
-        available = np.repeat(mean[..., None], len(cases.labels), axis=-1)
-        available[positions] = cases.available
-        return replace(cases, available=available)
+        system, positions, rolling = self.system, self.calendar.positions, self.schedule.real_time
+        size = np.ones(len(system.buyers.name))
+        step, cases = read_steps(actuals, system.window(positions), size, rolling)
+        steps, count = Steps.of(system, step), len(cases.labels)
+        available = np.repeat(system.mean[steps.owner, :, None], count, axis=-1)
+        available[steps.within(positions)] = cases.available
+        cases = replace(cases, available=available, outages=Outages.none(len(steps), count))
+        return steps, with_rolling_inputs(self.network, system, steps, cases, rolling)
 
     def _unmatched(self) -> Iterator[str]:
         """Where a design counts on units that real time, which is the same for all, cannot use."""
         system = self.system
         held = set(system.names["Generator"][system.held])
-        starters = set(system.offers.name[system.offers.mode == OFFLINE])
+        starters = set(system.starters)
         for name, market in zip(self.names, self.markets, strict=True):
             offers = market.offers
             stuck = set(offers.name[offers.component == "Generator"]) & held

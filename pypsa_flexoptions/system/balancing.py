@@ -11,7 +11,9 @@ from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.solving.program import Block, Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.dispatch import balance_rows, cost_by_snapshot, read_dispatch
+from pypsa_flexoptions.system.outages import Outages
 from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.reserves import SHORT
 from pypsa_flexoptions.system.steering import Window, steered, tied_to_path
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
@@ -26,7 +28,7 @@ class Balancing:
 
     def __init__(self, model: Program, system: System, window: Window | None = None) -> None:
         self.system = system
-        base = _with_soft_balance(_with_slack(_physical_part(model, system), system), system)
+        base = _with_soft_balance(_with_slack(physical_part(model, system), system), system)
         if window is not None:
             stocks, plan = system.stocks, system.plan
             base = base.without_rows(base.rows_named(stocks.global_rows))
@@ -40,32 +42,32 @@ class Balancing:
     def facing(
         self, program: Program, available: np.ndarray, size: np.ndarray | float = 1.0
     ) -> Program:
+        """A copy of `program` for this availability. `size` turns the buyers' triggers into MW."""
+        program = program.copy()
+        self.face(program, available, size)
+        return program
+
+    def face(
+        self, program: Program, available: np.ndarray, size: np.ndarray | float, first: int = 0
+    ) -> None:
         """(A.4): buyers produce between nothing and what is available; loads take what they do.
 
         A buyer can self-hedge what it lacks of its highest level, and a load what it has beyond
-        its lowest, whatever was scheduled. `size` turns their triggers into MW.
+        its lowest, whatever was scheduled. `available` has the snapshots from `first` on.
         """
-        system, buyers = self.system, self.system.buyers
-        lower, upper, cost = program.lower.copy(), program.upper.copy(), program.cost.copy()
-        put(lower, self._output, np.minimum(buyers.must_take, available))
-        put(upper, self._output, available)
+        buyers, span = self.system.buyers, slice(first, first + len(available))
+        output, rows = self._output[span], self.balance[span]
+        put(program.lower, output, np.minimum(buyers.must_take[span], available))
+        put(program.upper, output, available)
         # Curtailing saves `scarcity_down`, so that is what producing costs at the margin.
-        put(cost, self._output, buyers.scarcity[..., 1] * system.weight)
-        least, most = buyers.triggers[..., 0] * size, buyers.triggers[..., -1] * size
-        put(upper, program.columns["own_supply"].index, (most - available).clip(min=0))
-        put(upper, program.columns["own_sink"].index, (available - least).clip(min=0))
-
-        more_load = np.zeros(len(program.row_lower))
-        extra = (buyers.forecast - available) * buyers.is_load
-        put(more_load, self.balance, sum_by(extra, buyers.bus, len(system.grid.buses)))
-        return replace(
-            program,
-            lower=lower,
-            upper=upper,
-            cost=cost,
-            row_lower=program.row_lower + more_load,
-            row_upper=program.row_upper + more_load,
-        )
+        put(program.cost, output, buyers.scarcity[span, :, 1] * self.system.weight[span])
+        least, most = buyers.triggers[span, :, 0] * size, buyers.triggers[span, :, -1] * size
+        for name, room in (("own_supply", most - available), ("own_sink", available - least)):
+            put(program.upper, program.columns[name].index[span], room.clip(min=0))
+        extra = (buyers.forecast[span] - available) * buyers.is_load
+        demand = take(self.base.row_lower, rows) + sum_by(extra, buyers.bus, rows.shape[1])
+        put(program.row_lower, rows, demand)
+        put(program.row_upper, rows, demand)
 
     def outcome(self, solution: Solution, available: np.ndarray) -> Outcome:
         """With every cost booked to whoever bears it. The stocks are yet to be `charged`."""
@@ -89,6 +91,10 @@ class Balancing:
         dispatch.costs["Bus"] = value("unserved", spent) + value("dumped", spent)
         dispatch.costs["Zone"] = by_bus(value("unmet", spent))
 
+        if SHORT in self.base.columns:
+            dispatch.costs["Zone"] += sum_by(
+                value(SHORT, spent), system.reserves.bus, len(grid.buses)
+            )
         running, _ = cost_by_snapshot(self.base, spent)
         return Outcome(
             dispatch=dispatch,
@@ -100,10 +106,11 @@ class Balancing:
             unmet=by_bus(value("unmet")),
             cost=(running + curtailing.sum(axis=1))[:, None],
             gap=solution.gap,
+            outages=Outages.none(len(available)),
         )
 
 
-def _physical_part(model: Program, system: System) -> Program:
+def physical_part(model: Program, system: System) -> Program:
     """Without the day-ahead products, and without the limits that forecasts put on buyers."""
     products = model.columns_like(PREFIX)
     output = np.zeros(len(model.cost), bool)

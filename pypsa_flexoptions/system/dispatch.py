@@ -13,6 +13,8 @@ from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.offers import Offers
+from pypsa_flexoptions.system.paces import Paces
+from pypsa_flexoptions.system.reserves import HELD, REQUIRED, SHORT, Holdings
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, Timed, built_capacity, dense, sum_by
 
@@ -32,6 +34,7 @@ class Dispatch(Timed):
     values: dict[str, np.ndarray]  # by PyPSA's variable; capacities have no snapshot axis
     costs: dict[str, np.ndarray]  # by component, weighted. "Bus" and "Zone" are both by bus.
     prices: np.ndarray  # snapshots x buses, per MWh
+    reserves: Holdings
 
     def pick(self, variables: np.ndarray, names: np.ndarray) -> np.ndarray:
         """Snapshots x names, for a mix of variables. NaN for a variable that does not exist."""
@@ -79,6 +82,9 @@ class Dispatch(Timed):
     def triggers(self, buyers: Buyers) -> np.ndarray:
         return buyers.triggers * self.buyer_size(buyers)[:, None]
 
+    def capacity(self, paces: Paces) -> np.ndarray:
+        return self.pick(paces.component + "-p_nom", paces.name)[0]
+
     def status(self, offers: Offers) -> np.ndarray:
         """Snapshots x offers. One for a seller without commitment."""
         status = self.pick(offers.component + "-status", offers.name)
@@ -124,7 +130,11 @@ def read_dispatch(program: Program, solution: Solution, system: System) -> Dispa
         ):
             costs[component] += take(spent, block.of(system.names[component]))
     prices = as_prices(solution, balance_rows(program, system.grid.buses), system)
-    return Dispatch(system.names, values, costs, prices)
+    reserves = Holdings.none(system.reserves)
+    if HELD in program.columns:
+        held, short = (take(x, program.columns[name].index) for name in (HELD, SHORT))
+        reserves = Holdings(held, short, as_prices(solution, program.rows[REQUIRED].index, system))
+    return Dispatch(system.names, values, costs, prices, reserves)
 
 
 def cost_by_snapshot(program: Program, spent: np.ndarray) -> tuple[np.ndarray, float]:
@@ -150,7 +160,6 @@ def held_dispatch(n: Network, system: System) -> Dispatch:
             default = float(attr in ("status", "start_up", "shut_down"))
             source = "p0" if (component, attr) == ("Link", "p") else attr
             values[f"{component}-{attr}"] = output(component, source, names, default)
-    dispatch = Dispatch(
-        system.names, values, {}, output("Bus", "marginal_price", system.grid.buses)
-    )
+    prices = output("Bus", "marginal_price", system.grid.buses)
+    dispatch = Dispatch(system.names, values, {}, prices, Holdings.none(system.reserves))
     return dispatch.with_loads(system.buyers, -output("Load", "p", pd.Index(system.buyers.name)))

@@ -38,6 +38,11 @@ class Grid(Timed):
     shifters: pd.Index  # transformers whose phase shift is controlled
     watched: frozenset[Key]  # branches that must hold at every level
 
+    @property
+    def is_slack(self) -> np.ndarray:
+        """The first bus of each island."""
+        return ~pd.Index(self.island).duplicated()
+
     def at(self, buses: pd.Series) -> np.ndarray:
         return self.buses.get_indexer(buses)
 
@@ -169,8 +174,7 @@ class PowerFlow:
         impedance = np.where(impedance == 0, 1e-8 * (np.abs(impedance).sum() or 1), impedance)
         buses = sparse.eye_array(len(grid.buses), format="csr")
         incidence = buses[grid.at(branches["bus0"])] - buses[grid.at(branches["bus1"])]
-        self._free = np.flatnonzero(pd.Series(grid.island).duplicated())  # all but the slacks
-        self._size = len(grid.buses)
+        self._free = np.flatnonzero(~grid.is_slack)
         self._flow_by_angle = (sparse.diags_array(1 / impedance) @ incidence)[:, self._free]
         shifting = len(self.names["Line"]) + self.names["Transformer"].get_indexer(grid.shifters)
         per_degree = -np.deg2rad(1) / impedance[shifting]
@@ -191,9 +195,3 @@ class PowerFlow:
         """Branches x shifters: how the flows change with each controlled phase shift."""
         pushed = self._pushed.toarray()
         return pushed - self.flows(self._incidence.T @ pushed)
-
-    def factors(self, combinations: sparse.csr_array) -> np.ndarray:
-        """For weighted sums of branch flows, the change per MW injected at each bus."""
-        factors = np.zeros((combinations.shape[0], self._size))
-        factors[:, self._free] = self._angles((combinations @ self._flow_by_angle).T.toarray()).T
-        return factors

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.outages import Outages
 from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed, sum_by
@@ -25,6 +26,7 @@ class Outcome(Timed):
     unmet: np.ndarray  # by bus: the soft balance
     cost: np.ndarray  # snapshots x 1: day-ahead and real time together
     gap: float  # proven, where real time has commitments to decide
+    outages: Outages
 
     def charged(self, stocks: Stocks, amounts: np.ndarray) -> Outcome:
         """With each stock's owner charged its amount, in the last snapshot."""
@@ -38,6 +40,7 @@ class Outcome(Timed):
         buyers, values = system.buyers, self.dispatch.values
         own = np.where(buyers.is_load, 0.0, self.available - self.dispatch.injections(buyers))
         others = system.certain_pu * values["Generator-p_nom"][system.certain].clip(max=1e30)
+        others = others * ~self.outages.of(system, "Generator")[:, system.certain]
         return np.hstack([own, others - values["Generator-p"][:, system.certain]]).clip(min=0)
 
     def not_served(self, system: System) -> np.ndarray:

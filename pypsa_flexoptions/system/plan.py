@@ -32,12 +32,23 @@ class Plan(Timed):
         """The plan for the marked stocks alone."""
         return Plan(stocks, self.price * stocks, self.worth * stocks, self.path)
 
-    def ending_with(self, stocks: Stocks, schedule: dict[str, np.ndarray]) -> Plan:
-        """Cyclic storage chooses its first level, so its path moves to end with a schedule's."""
+    def completed(self, other: Plan, stocks: np.ndarray) -> Plan:
+        """With the marked stocks as `other` plans them."""
+        own, others = ((p.price, p.worth, p.path.flow, p.path.level) for p in (self, other))
+        price, worth, flow, level = np.where(stocks, others, own)
+        return Plan(self.priced | stocks, price, worth, Path(flow, level))
+
+    def ending_with(
+        self, stocks: Stocks, schedule: dict[str, np.ndarray], also: np.ndarray | bool = False
+    ) -> Plan:
+        """Cyclic storage chooses its first level, so its path moves to end with a schedule's.
+
+        So do the paths of the stores marked in `also`.
+        """
         level = self.path.level.copy()
         final = np.concatenate([schedule[variable][-1] for variable in _pypsa.LEVELS.values()])
         stores = stocks.is_store
-        level[:, stores] += (final - level[-1, stores]) * stocks.cyclic[stores]
+        level[:, stores] += (final - level[-1, stores]) * (stocks.cyclic | also)[stores]
         return replace(self, path=Path(self.path.flow, level))
 
 

@@ -10,8 +10,10 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.solving.program import Block, Program, put
+from pypsa_flexoptions.solving.program import DEFINING, SELDOM, Block, Program, put
 from pypsa_flexoptions.system.curves import SQUARE, Curves
+from pypsa_flexoptions.system.dispatch import balance_rows
+from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.system import System
 
 _CURVE = "-marginal_cost_piecewise"  # PyPSA's variables for such a cost start with this
@@ -30,7 +32,21 @@ def program_of(model: linopy.Model, system: System) -> Program:
     rows = {
         ("" if name in made else _pypsa.OWN) + name: block for name, block in program.rows.items()
     }
-    return _with_segments(_without_order_binaries(replace(program, rows=rows), curves), system)
+    program = _with_roles(replace(program, rows=rows), system.grid)
+    return _with_segments(_without_order_binaries(program, curves), system)
+
+
+def _with_roles(program: Program, grid: Grid) -> Program:
+    """Few ramp limits bind, and on a grid of fixed size and without losses few flow limits do."""
+    role, ramps = program.role.copy(), _pypsa.RAMP_ROWS.pattern
+    role[program.rows_like(rf"({_pypsa.PREFIX}\w+-)?{ramps}")] = SELDOM
+    if program.columns_like(r"(Line|Transformer)-(s_nom|loss)$").any():
+        return replace(program, role=role)
+    defined = program.columns_like(_pypsa.FLOWS)
+    role[program.rows_touching(defined) & (program.row_lower < program.row_upper)] = SELDOM
+    role[program.rows_like(_pypsa.KIRCHHOFF_ROWS)] = DEFINING
+    put(role, balance_rows(program, grid.buses)[:, ~grid.is_slack], DEFINING)
+    return replace(program, role=role, defined=defined)
 
 
 def _without_order_binaries(program: Program, curves: Curves) -> Program:

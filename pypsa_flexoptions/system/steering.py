@@ -11,13 +11,14 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.solving.program import Program, entries, put
+from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.stocks import BUDGET, Path
 from pypsa_flexoptions.system.system import System
 
 SHORTFALL, STEERING = PREFIX + "shortfall", PREFIX + "steering"
+EXIT, _SO_FAR = PREFIX + "exit", PREFIX + "so_far"
 
 # The distance costs this share of the worth, over this share of what a day can use. Measured by
 # its capacity, a reservoir could fall days behind, and run dry before the plan's drought is over.
@@ -60,13 +61,65 @@ def steered(
 
     # snapshots x stocks x stretches x (below the path, above it)
     where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
-    surcharge = np.outer(np.abs(worth), _SURCHARGES) + _LEAST_SURCHARGE
-    cost = _TIE_BREAK if window.is_last else surcharge[..., None]
+    cost = _TIE_BREAK if window.is_last else _surcharges(worth)[..., None]
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
-    in_a_day = np.fmin(np.abs(system.stocks.size), 24 * system.stocks.power)
-    length = np.outer(in_a_day.clip(min=1e-9), _STRETCHES)
-    put(program.upper, program.columns[STEERING].index, length[..., None])
+    put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
     return program
+
+
+def _surcharges(worth: np.ndarray) -> np.ndarray:
+    return np.abs(worth)[..., None] * _SURCHARGES + _LEAST_SURCHARGE
+
+
+def _lengths(system: System) -> np.ndarray:
+    """Stocks x stretches."""
+    in_a_day = np.fmin(np.abs(system.stocks.size), 24 * system.stocks.power)
+    return np.outer(in_a_day.clip(min=1e-9), _STRETCHES)
+
+
+def with_exits(program: Program, system: System, path: Path) -> tuple[Program, np.ndarray]:
+    """With each stock's distance from `path` after every snapshot, as the columns `EXIT`.
+
+    They are free of charge. Also returns what they cost in a snapshot that ends a look-ahead.
+    """
+    stocks, terms = system.stocks, system.stocks.terms
+    every, nowhere = np.ones(stocks.kept.shape, bool), [(np.full((1, 1), -1), 0.0)]
+    flowing = every & ~stocks.is_store
+    program = program.with_columns(_SO_FAR, flowing, 0.0, nowhere)
+    so_far, columns = program.columns[_SO_FAR].index, program.columns_of(terms.variable, terms.name)
+    put(program.lower, so_far, -np.inf)
+    if (budgets := program.rows.get("Generator-e_sum_max")) is not None:
+        own = stocks.component == BUDGET
+        put(
+            program.lower,
+            so_far[:, own],
+            -take(program.row_upper, budgets.of(stocks.name[own]), np.inf),
+        )
+
+    rows = np.arange(every.size).reshape(every.shape)
+    shape, rates = (
+        (every.size, len(program.cost)),
+        (terms.rate * terms.is_level, terms.rate * ~terms.is_level),
+    )
+    totals = entries(shape, (rows, so_far, 1.0), (rows[:, terms.stock], columns, rates[0]))
+    sums = entries(
+        shape,
+        (rows, so_far, -1.0),
+        (rows[1:], so_far[:-1], 1.0),
+        (rows[:, terms.stock], columns, rates[1]),
+    )
+    program = program.with_block(_SO_FAR, flowing, sums[flowing.ravel()])
+    program = program.with_block(EXIT, every, totals)
+    rows = program.rows[EXIT].index
+    for bounds in (program.row_lower, program.row_upper):
+        put(bounds, program.rows[_SO_FAR].index, 0.0)
+        put(bounds, rows, path.flow.cumsum(axis=0) + path.level)
+    # snapshots x stocks x stretches x (below the path, above it)
+    where = np.ones((*every.shape, len(_STRETCHES), 2), bool)
+    program = program.with_columns(EXIT, where, 0.0, [(rows[..., None, None], SIGN)])
+    put(program.upper, program.columns[EXIT].index, _lengths(system)[..., None])
+    worth = system.plan.worth
+    return program, SIGN * worth[..., None, None] + _surcharges(worth)[..., None]
 
 
 def tied_to_path(program: Program, system: System, window: Window) -> Program:
@@ -78,8 +131,7 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
     if window.binding == count or not stocks.is_store.any():
         return program
     names = stocks.name[stocks.is_store]
-    variables = np.array([_pypsa.LEVELS[c] for c in stocks.component[stocks.is_store]], object)
-    levels = program.columns_of(variables, names)[last]
+    levels = stocks.level_columns(program)[last, stocks.is_store]
     where = np.outer(np.arange(count) == last, np.ones(len(names), bool))
     matrix = entries((len(names), len(program.cost)), (np.arange(len(names)), levels, 1.0))
     program = program.with_block(_MIDNIGHT, where, matrix)

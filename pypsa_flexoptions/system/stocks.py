@@ -76,6 +76,7 @@ class Stocks(Timed):
     cyclic: np.ndarray
     refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
     kept: np.ndarray  # snapshots x stocks: the share that outlasts the snapshot
+    inflow: np.ndarray  # snapshots x stocks, in MWh
     terms: Terms
     global_rows: tuple[str, ...]  # those that PyPSA makes of the network's global constraints
 
@@ -98,11 +99,16 @@ class Stocks(Timed):
 
     def balance_rows(self, program: Program) -> np.ndarray:
         """Snapshots x stocks: the energy balances; -1 for caps and budgets."""
-        rows = np.full(self.kept.shape, -1)
+        rows = np.full((program.time.max() + 1, len(self)), -1)
         for component in set(self.component[self.is_store]):
             own = self.component == component
             rows[:, own] = program.rows[f"{component}-energy_balance"].of(self.name[own])
         return rows
+
+    def level_columns(self, program: Program) -> np.ndarray:
+        """Snapshots x stocks: the columns of the stores' levels; -1 for caps and budgets."""
+        variables = np.array([_pypsa.LEVELS.get(c, "") for c in self.component], object)
+        return program.columns_of(variables, self.name)
 
     def as_rows(self, program: Program) -> sparse.csr_array:
         """Stocks x columns: `Path.total` as a function of the program's columns."""
@@ -133,6 +139,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     ]
     loss = [dense(n, c, "standing_loss", active(n, c).index, snapshots) for c in STORAGE]
     loss.append(np.zeros((len(snapshots), (~table["component"].isin(list(STORAGE))).sum())))
+    inflow = dense(n, "StorageUnit", "inflow", active(n, "StorageUnit").index, snapshots)
     caps = n.c.global_constraints.static
     return Stocks(
         component=table["component"].to_numpy(object),
@@ -143,6 +150,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
         cyclic=table["cyclic"].to_numpy(bool),
         refill=table["refill"].to_numpy(float),
         kept=(1 - np.hstack(loss)) ** hours,
+        inflow=np.pad(inflow, ((0, 0), (0, len(table) - inflow.shape[1]))) * hours,
         terms=Terms.join([none, *terms]),
         global_rows=tuple(f"{CAP}-{name}" for name in caps.index[_pypsa.is_built(caps["type"])]),
     )

@@ -13,9 +13,11 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
-from pypsa_flexoptions.system.offers import Draws, Offers
+from pypsa_flexoptions.system.offers import OFFLINE, Draws, Offers
+from pypsa_flexoptions.system.paces import Paces, read_paces
 from pypsa_flexoptions.system.plan import Plan, stock_rates
 from pypsa_flexoptions.system.ports import Port, read_ports
+from pypsa_flexoptions.system.reserves import Reserves
 from pypsa_flexoptions.system.stocks import CAP, Stocks, read_stocks
 from pypsa_flexoptions.system.storage import rechargeable_stores
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, Timed, active, dense, has_curve
@@ -32,6 +34,8 @@ class System(Timed):
     names: dict[str, pd.Index]  # active components; arrays by component follow this order
     capacity: dict[str, np.ndarray]  # as given, before any expansion
     committable: dict[str, np.ndarray]
+    carriers: dict[str, np.ndarray]
+    paces: Paces
     ports: list[Port]
     demand: np.ndarray  # snapshots x loads: `p_set`
     buyers: Buyers
@@ -45,6 +49,7 @@ class System(Timed):
     certain_pu: np.ndarray  # snapshots x those: what is available, per unit
     lost_load: np.ndarray  # snapshots x 1: the price of unserved energy
     soft_balance: tuple[float, float] | None
+    reserves: Reserves  # operating reserves
     stocks: Stocks
     plan: Plan
     rechargeable: np.ndarray  # by store
@@ -54,6 +59,16 @@ class System(Timed):
     def mean(self) -> np.ndarray:
         """Snapshots x buyers: the forecast that every design sees, in the unit of the triggers."""
         return self.buyers.mean(self.probabilities)
+
+    @property
+    def given_capacity(self) -> np.ndarray:
+        """By unit of `paces`, before any expansion."""
+        return np.r_[self.capacity["Generator"], self.capacity["Link"]]
+
+    @property
+    def starters(self) -> np.ndarray:
+        """The names of the generators that can start in real time."""
+        return self.offers.name[self.offers.mode == OFFLINE]
 
     @property
     def size(self) -> int:
@@ -123,6 +138,7 @@ def read_system(
     shedding: pd.Index,
     probabilities: np.ndarray,
     soft_balance: tuple[float, float] | None,
+    reserves: Reserves,
 ) -> System:
     """The network around these buyers and sellers, as yet without a plan."""
     units = {component: active(n, component) for component in COMPONENTS}
@@ -153,6 +169,12 @@ def read_system(
             for c, table in units.items()
             if "committable" in table
         },
+        carriers={
+            c: table["carrier"].fillna("").to_numpy(object)
+            for c, table in units.items()
+            if "carrier" in table
+        },
+        paces=read_paces(n, snapshots),
         ports=read_ports(n, grid, snapshots),
         demand=dense(n, "Load", "p_set", units["Load"].index, snapshots),
         buyers=buyers,
@@ -166,6 +188,7 @@ def read_system(
         certain_pu=dense(n, "Generator", "p_max_pu", names[certain], snapshots),
         lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
         soft_balance=soft_balance,
+        reserves=reserves,
         stocks=stocks,
         plan=Plan.blank(stocks),
         rechargeable=units["Store"].index.isin(rechargeable_stores(n)),

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -161,3 +163,16 @@ def positions_of(snapshots: pd.Index, wanted: Any) -> np.ndarray:
     if (unknown := labels[positions < 0]).size:
         raise InputError(f"{some(unknown, 3)}: no snapshot of the network.")
     return np.unique(positions)
+
+
+def as_duration(value: object) -> pd.Timedelta | None:
+    """A time of zero or more, such as "15min"; else None. A bare number has no unit."""
+    if not isinstance(value, str | timedelta | np.timedelta64) or not re.search(
+        "[a-zA-Z:]", str(value)
+    ):
+        return None
+    try:
+        time = pd.Timedelta(value)
+    except ValueError:
+        return None
+    return time if time >= pd.Timedelta(0) else None

@@ -6,7 +6,7 @@ import traceback
 import warnings
 from collections import Counter
 
-from tests.laws.checks import LAWS
+from tests.laws import LAWS, check
 
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")
@@ -15,7 +15,7 @@ held, broken = Counter(), []
 for seed in range(first, first + count):
     law = LAWS[seed % len(LAWS)]
     try:
-        law(seed)
+        check(seed)
     except Exception:
         broken.append(seed)
         print(f"Seed {seed} breaks {law.__name__}:", traceback.format_exc(limit=-2), flush=True)

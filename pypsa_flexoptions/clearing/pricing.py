@@ -1,0 +1,32 @@
+"""Day-ahead prices under a pricing rule."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.solving.duals import aimed, with_slivers
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.dispatch import balance_rows
+
+
+def repriced(search: Search, solution: Solution, market: Market, choice: SolverChoice) -> Solution:
+    """The solution with the duals of `pricing`.
+
+    Fixed at fractions, commitments leave prices open. The lowest are those without their costs.
+    """
+    program, rule, found = search.program, market.rules.pricing, solution
+    commitment = program.columns_like(r"\w+-(status|start_up|shut_down)$")
+    if rule == "relaxed" and program.integer.any():
+        found = search.relaxation(timed=False)
+    elif rule == "fixed" and (commitment & ~program.integer).any():
+        fixed = program.fixed(commitment | program.integer, solution.x)
+        fixed = with_slivers(fixed, "prices", balance_rows(fixed, market.grid.buses))
+        found = choice.for_task("day-ahead prices").solve(
+            aimed(fixed, "prices", np.zeros(1)), None, None
+        )
+    return replace(solution, duals=found.duals) if found.ok else found

@@ -1,0 +1,189 @@
+"""Real time as labelled tables."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.day_ahead.awards import Awards, Cleared, by_step
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.plugin.results import position_in
+from pypsa_flexoptions.real_time.actuals import Cases
+from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import day_numbers, unique_labels
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class RealTime:
+    """The real-time market in each case. Power is in MW.
+
+    Tables have rows (case, snapshot). Under a rolling dispatch, each step is a snapshot there.
+    """
+
+    _cleared: Cleared
+    _steps: Steps
+    _cases: Cases
+    _outcomes: list[Outcome]
+
+    @property
+    def probabilities(self) -> pd.Series:
+        """The levels' probabilities; equal for given actuals."""
+        return pd.Series(self._cases.probabilities, self._cases.labels, name="probability")
+
+    @property
+    def cost(self) -> pd.Series:
+        """By case: day-ahead and real time together, comparable with `Results.expected_cost`."""
+        capital = self._cleared.awards.capital_cost
+        costs = [outcome.cost.sum() + capital for outcome in self._outcomes]
+        return pd.Series(costs, self._cases.labels, name="cost")
+
+    @property
+    def expected_cost(self) -> float:
+        return float(self.cost @ self.probabilities)
+
+    @property
+    def gap(self) -> float:
+        """The largest proven gap among the cases; 0 unless integer fast starts were decided."""
+        return float(np.max([outcome.gap for outcome in self._outcomes]))
+
+    @property
+    def prices(self) -> pd.DataFrame:
+        """Per MWh, by bus."""
+        return self._table(lambda o: o.dispatch.prices, self._cleared.market.grid.buses)
+
+    @property
+    def dispatch(self) -> pd.DataFrame:
+        """By generator. `series` has the other components."""
+        return self.series("Generator", "p")
+
+    @property
+    def unserved(self) -> pd.DataFrame:
+        """By bus, with the output of load-shedding generators."""
+        market = self._market
+        return self._table(lambda outcome: outcome.not_served(market.system), market.grid.buses)
+
+    @property
+    def dumped(self) -> pd.DataFrame:
+        """By bus: surplus that nothing could absorb."""
+        market = self._market
+        return self._table(lambda outcome: outcome.thrown_away(market.system), market.grid.buses)
+
+    @property
+    def curtailed(self) -> pd.DataFrame:
+        """Available and not produced: by buyer, then by the wind and solar that do not buy."""
+        system = self._market.system
+        certain = system.names["Generator"][system.certain]
+        components = [*system.buyers.component, *["Generator"] * len(certain)]
+        names = unique_labels(components, [*system.buyers.name, *certain])
+        return self._table(lambda outcome: outcome.curtailed(system), names)
+
+    @property
+    def outages(self) -> pd.DataFrame:
+        """Whether each unit that can fail was out."""
+        outages = self._cases.outages
+        return self._table(lambda o: o.outages.out, unique_labels(outages.component, outages.name))
+
+    @property
+    def reserve_shortage(self) -> pd.DataFrame:
+        """By operating reserve: what was released or could not be held."""
+        return self._table(
+            lambda o: o.dispatch.reserves.short, self._market.system.reserves.products
+        )
+
+    def plot_day(self, day: object = None, *, case: object = None) -> Figure:
+        """The buyers' forecast and actuals, who moved off their schedules, and both prices.
+
+        `day` is a date, or a number from 1 if the snapshots are no dates. By default it is the
+        first day of the first case.
+        """
+        market, awards = self._by_step
+        system, labels = market.system, self._cases.labels
+        number = day_numbers(system.snapshots, system.hours[:, 0])
+        dated = isinstance(system.snapshots, pd.DatetimeIndex)
+        days = (
+            system.snapshots.normalize().unique() if dated else pd.RangeIndex(1, number.max() + 2)
+        )
+        rows = number == (0 if day is None else position_in(days, day, "day"))
+        outcome = self._outcomes[0 if case is None else position_in(labels, case, "case")]
+        schedule, dispatch, loads = awards.schedule, outcome.dispatch, market.grid.load_shares()
+        buyers = {
+            "forecast": system.mean * schedule.buyer_size(system.buyers),
+            "schedule": schedule.injections(system.buyers),
+            "actual": outcome.available,
+        }
+        prices = {"day ahead": schedule.prices * loads, "real time": dispatch.prices * loads}
+        buying, priced = (
+            pd.DataFrame({name: v.sum(axis=1) for name, v in own.items()}, system.snapshots)[rows]
+            for own in (buyers, prices)
+        )
+        return plots.day(buying, _moves(system, schedule, outcome)[rows], priced)
+
+    @cached_property
+    def _by_step(self) -> tuple[Market, Awards]:
+        return by_step(self._cleared.market, self._cleared.awards, self._steps)
+
+    @property
+    def _market(self) -> Market:
+        return self._by_step[0]
+
+    def series(self, component: str, attr: str) -> pd.DataFrame:
+        """One of PyPSA's variables, such as `("Line", "s")` or `("Generator", "status")`."""
+        known = [k for k, v in self._outcomes[0].dispatch.values.items() if v.ndim == 2]
+        if (variable := f"{component}-{attr}") not in known:
+            raise InputError(f"Real time has no {variable!r}. It has {', '.join(known)}.")
+        market = self._market
+        table = self._table(lambda o: o.dispatch.values[variable], market.names[component])
+        return (
+            table.loc[:, market.system.committable[component]]
+            if attr in _pypsa.COMMITMENT
+            else table
+        )
+
+    def _table(self, read: Callable[[Outcome], np.ndarray], columns: pd.Index) -> pd.DataFrame:
+        rows = case_rows(self._cases.labels, self._steps.index)
+        return pd.DataFrame(
+            np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name")
+        )
+
+    def __repr__(self) -> str:
+        return f"<RealTime: {len(self._outcomes)} cases, expected cost {self.expected_cost:,.2f}>"
+
+
+def case_rows(cases: pd.Index, snapshots: pd.Index) -> pd.MultiIndex:
+    return pd.MultiIndex.from_product([cases, snapshots], names=["case", "snapshot"])
+
+
+def _moves(system: System, schedule: Dispatch, outcome: Outcome) -> pd.DataFrame:
+    """Steps x carriers: MW more than scheduled at electric buses, besides the buyers' errors."""
+    buyers, moves = system.buyers, []
+    for port in (port for port in system.ports if port.component != "Load"):
+        names, carriers = system.names[port.component], system.carriers[port.component]
+        change = port.factor * (
+            outcome.dispatch.values[port.variable] - schedule.values[port.variable]
+        )
+        counts = (port.bus >= 0) & system.grid.electric[port.bus]
+        counts &= ~(names.isin(buyers.name[~buyers.is_load]) & (port.component == "Generator"))
+        moves.append(
+            pd.DataFrame(change, columns=np.where(carriers == "", names, carriers)).loc[:, counts]
+        )
+    rest = {
+        "curtailed": -outcome.curtailed(system)[:, : len(buyers.name)].sum(axis=1),
+        "unserved or dumped": (outcome.unserved - outcome.dumped).sum(axis=1)
+        + outcome.self_hedged.sum(axis=1),
+    }
+    table = pd.concat([*moves, pd.DataFrame(rest)], axis=1).set_axis(system.snapshots)
+    return table.T.groupby(level=0).sum().T

@@ -1,0 +1,151 @@
+"""Real time for one schedule: in one long step that knows everything, or rolling forward."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_flexoptions.real_time.outlook import Outlook
+from pypsa_flexoptions.real_time.pricing import Pricing
+from pypsa_flexoptions.real_time.redispatch import Redispatch, without_cycles
+from pypsa_flexoptions.real_time.rolling import Course, Roller
+from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.real_time.starts import Orders, keep_for_schedule
+from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.balancing import Balancing
+from pypsa_flexoptions.system.dispatch import Dispatch, read_dispatch
+from pypsa_flexoptions.system.outages import Failing, Outages
+from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.refining import opening_levels
+from pypsa_flexoptions.system.steering import Window
+from pypsa_flexoptions.system.step_limits import Past, follow_schedule, in_steps, left_by
+from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.system import System
+
+
+@dataclass(frozen=True)
+class Happened:
+    """The steps that happened, and what the next ones start from."""
+
+    outcome: Outcome
+    values: dict[str, np.ndarray]  # by variable and snapshot. A failed unit's output is NaN.
+    past: Past
+
+
+class Dispatcher:
+    """`model`, `system`, `schedule` and `window` are by snapshot; all else is by step."""
+
+    def __init__(
+        self,
+        model: Program,
+        system: System,
+        schedule: Dispatch,
+        window: Window,
+        steps: Steps,
+        rolling: RollingDispatch | None,
+        past: Past,
+    ) -> None:
+        capacity, self._size = schedule.capacity(system.paces), schedule.buyer_size(system.buyers)
+        if steps.are_finer:
+            model = _opened_as(model, system, schedule)
+            schedule = steps.with_levels(schedule, system.stocks, opening_levels(model, system))
+        self.system, self._steps, self._rolling, self._past = (
+            steps.system(system),
+            steps,
+            rolling,
+            past,
+        )
+        self._happened = steps.window(slice(window.binding))
+        self._binding = len(self._happened)
+        self._real_time = Redispatch(
+            in_steps(model, system, steps, capacity, past),
+            self.system,
+            replace(window, binding=self._binding),
+        )
+        self.program = self._real_time.scheduled(schedule)
+        self._x = schedule.as_columns(self.program)
+        follow_schedule(self.program, self.system, steps, self._x, capacity, past)
+
+    def run(
+        self,
+        available: np.ndarray,
+        outages: Outages,
+        expected: np.ndarray,
+        pricing: Pricing,
+        program: Program | None = None,
+    ) -> Happened:
+        """One case, on a variant of `self.program` if one is given. Raises `SolveError`."""
+        program = self.program if program is None else program
+        failing, ordered = Failing(program, self.system, outages), None
+        if (rolling := self._rolling) is None:
+            solution = self._at_once(program, available, expected, pricing)
+            gap = solution.gap
+        else:
+            stops, lead = self._stops(rolling), self._lead(rolling)
+            if stops[0] < len(self._steps):
+                keep_for_schedule(program := program.copy(), self.system, self._steps, self._x)
+            outlook = Outlook(rolling, self.system, self._steps, self._size, available)
+            course = Course(outlook, outages.out, rolling.is_perfect, self._size, expected)
+            orders = Orders(program, self.system, self._x, lead, self._past, rolling.is_perfect)
+            roller = Roller(self._real_time, program, self._x, stops, failing)
+            solution, gap = roller.run(course, orders, pricing)
+            ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
+        found = what_happened(
+            self._real_time, solution, available, outages, self._happened, self._past, ordered
+        )
+        return replace(found, outcome=replace(found.outcome, gap=gap))
+
+    def _at_once(
+        self, program: Program, available: np.ndarray, expected: np.ndarray, pricing: Pricing
+    ) -> Solution:
+        real_time, target = self._real_time, expected * self.system.weight
+        program = real_time.facing(program, available, self._size)
+        solution = pricing.solve(program, target).require("Real time")
+        if pricing.rule == "relaxed":
+            running = take(solution.x, real_time.commitment[..., 0])
+            if (found := pricing.prices(real_time.uncommitted(program, running), target)).ok:
+                return replace(solution, duals=found.duals)
+        return solution
+
+    def _stops(self, rolling: RollingDispatch) -> np.ndarray:
+        ends = self._steps.hours.cumsum()
+        return np.searchsorted(ends, ends[: self._binding] + rolling.hours_ahead + 1e-9)
+
+    def _lead(self, rolling: RollingDispatch) -> np.ndarray:
+        """By fast start: its start-up time in steps."""
+        step = self._steps.hours.min()
+        lead = np.floor(rolling.start_up_hours(self.system) / step + 0.5)
+        return lead.clip(max=(rolling.hours_ahead + 1e-9) // step).astype(int)
+
+
+def what_happened(
+    balancing: Balancing,
+    solution: Solution,
+    available: np.ndarray,
+    outages: Outages,
+    happened: Steps,
+    past: Past,
+    ordered: np.ndarray | None = None,
+) -> Happened:
+    """In the solution's first steps. `ordered` are the fast starts that are to follow them."""
+    program, system, first = balancing.base, balancing.system, slice(len(happened))
+    failing, x = Failing(program, system, outages), solution.x.copy()
+    outcome = balancing.outcome(replace(solution, x=failing.standing(x, outages.out)), available)
+    put(x, failing.output[outages.out], np.nan)
+    values = read_dispatch(program, replace(solution, x=x), system).window(first).values
+    return Happened(
+        replace(outcome, outages=outages).window(first),
+        happened.ends(values),
+        left_by(program, system, happened, x, past, ordered),
+    )
+
+
+def _opened_as(model: Program, system: System, schedule: Dispatch) -> Program:
+    """With each store starting from the level that its schedule starts from."""
+    model, rows = without_cycles(model).copy(), system.stocks.balance_rows(model)[0]
+    activity = take(model.matrix @ schedule.as_columns(model), rows)
+    put(model.row_lower, rows, activity)
+    put(model.row_upper, rows, activity)
+    return model

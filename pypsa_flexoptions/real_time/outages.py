@@ -1,0 +1,103 @@
+"""Forced outages by step: given as a table, or drawn from rates and repair times."""
+
+from __future__ import annotations
+
+import zlib
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.errors import InputError, Problems, some
+from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.system.outages import Outages
+from pypsa_flexoptions.system.paces import column_of
+from pypsa_flexoptions.system.steps import HOUR, Steps
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import active
+
+RATE, REPAIR = "forced_outage_rate", "repair_time"  # the share of time; hours
+
+
+def read_outages(
+    n: Network, system: System, steps: Steps, rolling: RollingDispatch, cases: int
+) -> Outages:
+    if rolling.outages is None:
+        return Outages.none(len(steps), cases)
+    paces, buyers = system.paces, system.buyers
+    can_fail = np.ones(len(paces.name), bool)
+    can_fail[paces.find(buyers.component, buyers.name)[~buyers.is_load]] = False
+    if isinstance(rolling.outages, pd.DataFrame):
+        units, out = _given(rolling.outages, system, can_fail, steps)
+        out = np.repeat(out[..., None], cases, axis=-1)
+    else:
+        units, out = _sampled(n, system, can_fail, steps, rolling.seed, cases)
+    return Outages(paces.component[units], paces.name[units], out)
+
+
+def _given(
+    table: pd.DataFrame, system: System, can_fail: np.ndarray, steps: Steps
+) -> tuple[np.ndarray, np.ndarray]:
+    """A row holds until the next one. Before the first, nothing is out."""
+    paces, problems = system.paces, Problems()
+    keys = [*zip(paces.component, paces.name, strict=True)]
+    known = {key: i for i, (c, name) in reversed([*enumerate(keys)]) for key in (name, (c, name))}
+    units = np.array([known.get(column, -1) for column in table.columns], int)
+    if (bad := (units < 0) | ~can_fail[units] | pd.Index(units).duplicated()).any():
+        problems.add(
+            f"`outages` names {some(table.columns[bad])}. Name active generators or links, each "
+            "once. A buyer's outage belongs in its actuals."
+        )
+    if not table.isin([0, 1]).all(axis=None):
+        problems.add("`outages` must hold only true and false, or 1 and 0: a unit is out or not.")
+    dated = [isinstance(index, pd.DatetimeIndex) for index in (table.index, steps.index)]
+    if (
+        table.index.has_duplicates
+        or getattr(table.index, "tz", None)
+        or not (all(dated) or steps.index.isin(table.index).all())
+    ):
+        problems.add("`outages` needs a row for each snapshot, or times without a zone, each once.")
+    problems.raise_any()
+    if not all(dated):
+        return units, table.reindex(steps.index).to_numpy(bool)
+    return units, table.astype(float).sort_index().reindex(
+        steps.index, method="ffill"
+    ).to_numpy() > 0
+
+
+def _sampled(
+    n: Network, system: System, can_fail: np.ndarray, steps: Steps, seed: int, cases: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """A unit's draw depends on the seed, the case and its name, and not on the steps."""
+    paces = system.paces
+    tables = [active(n, component) for component in dict.fromkeys(paces.component)]
+    rate, repair = (np.concatenate([column_of(t, attr) for t in tables]) for attr in (RATE, REPAIR))
+    units = np.flatnonzero((rate > 0) & can_fail)
+    if not units.size:
+        raise InputError(f"No generator or link has a `{RATE}`, so there are no outages to sample.")
+    if (bad := ~((rate < 1) & (repair > 0) & np.isfinite(repair))[units]).any():
+        raise InputError(
+            f"{some(paces.name[units[bad]])} needs a `{RATE}` below 1, as a share of time, and a "
+            f"`{REPAIR}` in hours."
+        )
+    if isinstance(steps.index, pd.DatetimeIndex):
+        hours = np.asarray((steps.index - n.snapshots.min()) / HOUR)
+    else:
+        lengths = n.snapshot_weightings["stores"]
+        hours = (lengths.cumsum() - lengths)[steps.index].to_numpy()
+    out = np.zeros((len(steps), len(units), cases), bool)
+    for column, unit in enumerate(units):
+        name = zlib.crc32(str(paces.name[unit]).encode())
+        for case in range(cases):
+            rng = np.random.default_rng([seed, case, name])
+            out[:, column, case] = _history(rng, rate[unit], repair[unit], hours)
+    return units, out
+
+
+def _history(rng: np.random.Generator, rate: float, repair: float, hours: np.ndarray) -> np.ndarray:
+    """Times to failure and to repair are exponential, and it is out for `rate` of the time."""
+    first = bool(rng.random() < rate)
+    mean, changes = (repair * (1 - rate) / rate, repair), [0.0]
+    while changes[-1] <= hours.max():
+        changes.append(changes[-1] + rng.exponential(mean[(len(changes) - 1 + first) % 2]))
+    return (np.searchsorted(changes, hours, side="right") - 1 + first) % 2 == 1

@@ -1,0 +1,60 @@
+"""Fast starts in a rolling dispatch: a start must be ordered its start-up time before."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.system.step_limits import Past, least_times
+from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.system import System
+
+
+class Orders:
+    """Arrays are steps x fast starts. A start that the schedule has needs no order."""
+
+    def __init__(
+        self,
+        program: Program,
+        system: System,
+        x: np.ndarray,
+        lead: np.ndarray,
+        past: Past,
+        is_foreseen: bool,
+    ) -> None:
+        """`x` is the schedule, and `lead` each unit's start-up time in steps."""
+        self._starts = program.positions("Generator-start_up", system.starters)
+        self._lead = lead
+        self._allowed, self.ordered = take(x, self._starts), np.zeros(self._starts.shape)
+        # The schedule has changed since the last steps ordered theirs, so those may be called off.
+        earlier = past.switches[2, : len(self._allowed)]
+        self._allowed[: len(earlier)] = np.maximum(self._allowed[: len(earlier)], earlier)
+        if is_foreseen:
+            self._allowed[np.arange(len(self._allowed))[:, None] < lead] = 1.0
+
+    def limit(self, program: Program, now: int) -> None:
+        span = slice(now, now + self._lead.max(initial=0))
+        starts, ordered = self._starts[span], self.ordered[span]
+        decided = np.arange(len(starts))[:, None] < self._lead
+        program.lower[starts[decided]] = ordered[decided]
+        program.upper[starts[decided]] = np.maximum(ordered, self._allowed[span])[decided]
+
+    def place(self, now: int, statuses: np.ndarray) -> None:
+        """Order the starts that cannot wait, among those in the window's `statuses`."""
+        units = np.flatnonzero((self._lead > 0) & (self._lead < len(statuses)))
+        lead = self._lead[units]
+        rise = statuses[lead, units] - statuses[lead - 1, units]
+        self.ordered[now + lead, units] = np.where(rise > 1e-9, rise.round(9).clip(max=1), 0.0)
+
+
+def keep_for_schedule(program: Program, system: System, steps: Steps, x: np.ndarray) -> None:
+    """A unit does not stop if its schedule `x` needs it again within its minimum time down."""
+    status, stops = (
+        program.positions(f"Generator-{a}", system.starters) for a in ("status", "shut_down")
+    )
+    scheduled, lasts = take(x, status), least_times(system)[1] * steps.counts[steps.owner, None]
+    needed = scheduled.copy()
+    for lag in range(1, min(lasts.max(initial=0), len(steps))):
+        needed[:-lag] = np.maximum(needed[:-lag], scheduled[lag:] * (lag < lasts[:-lag]))
+    free = np.where(program.integer[status], 1 - needed.round(), 1 - needed)
+    program.upper[stops] = np.minimum(program.upper[stops], np.maximum(free, take(x, stops)))

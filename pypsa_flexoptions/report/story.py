@@ -1,0 +1,152 @@
+"""A study in plain sentences: what it found, what each design is, and what was assumed."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.design.settings import ENERGY_ONLY, OPTIONS, PERFECT_FORESIGHT, RESERVES
+from pypsa_flexoptions.output.plots import words
+from pypsa_flexoptions.study.findings import TIE
+from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.study.statistics import LEAST_DAYS
+
+_KINDS = {
+    ENERGY_ONLY: "Only energy is traded a day ahead, at the mean forecast",
+    RESERVES: "The operator buys spare capacity for the forecast error, and charges those who err",
+    OPTIONS: "Wind and solar owners buy options on flexible plants against their forecast error",
+    PERFECT_FORESIGHT: "No real design: one market that knows what will happen, as a yardstick",
+}
+
+
+def money(amount: float, currency: str) -> str:
+    """To three digits, such as "$1.25 million"."""
+    size = abs(amount)
+    scale, word = (
+        (1e9, " billion") if size >= 1e9 else (1e6, " million") if size >= 1e6 else (1, "")
+    )
+    text = f"{size / scale:.3g}{word}" if word else f"{size:,.0f}"
+    text = currency + text if len(currency) == 1 else f"{text} {currency}".strip()
+    return ("-" if amount < 0 else "") + text
+
+
+def finding(study: Study, currency: str) -> list[str]:
+    """The cheapest market design against the others, and whose risks are lowest."""
+    summary, designs = study.summary, study.settings["designs"]
+    is_market = [designs[name]["rules"]["kind"] != PERFECT_FORESIGHT for name in summary.index]
+    markets = summary[is_market].sort_values("expected_cost", kind="stable")
+    if markets.empty:
+        return [f"Perfect foresight cost {money(summary['expected_cost'].iloc[0], currency)}."]
+    best, cost = markets.index[0], markets["expected_cost"].iloc[0]
+    others = study.cost_differences(best).loc[markets.index[1:]]
+    tied = others["cost_difference"] <= TIE * abs(cost)
+    if len(others) and tied.all():
+        sentences = [f"All market designs cost the same: {money(cost, currency)}"]
+    else:
+        lead = "had the lowest cost of the market designs," if len(others) else "cost"
+        sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
+    if not all(is_market):
+        above = markets["cost_difference_percent"].iloc[0]
+        sentences[0] += (
+            f", {abs(above):.2f}% {'below' if above < -0.005 else 'above'} perfect foresight"
+        )
+    sentences[0] += "."
+    if not tied.all():
+        sentences += _differences(others, tied, float(markets["gap"].max()))
+    return sentences + _risk(markets, currency)
+
+
+def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]:
+    def listing(rows: pd.DataFrame) -> str:
+        return _joined(
+            [
+                f"{words(name)} (+{row['cost_difference_percent']:.2f}%)"
+                for name, row in rows.iterrows()
+            ]
+        )
+
+    sentences = [f"It ties with {_joined([*others.index[tied].map(words)])}."] if tied.any() else []
+    others = others[~tied]
+    if others["cost_difference_low"].isna().any():
+        return [
+            *sentences,
+            f"Dearer on these days: {listing(others)}.",
+            f"With fewer than {LEAST_DAYS} days, none of these differences can be told from "
+            "chance.",
+        ]
+    clear = (others["cost_difference_low"] > 0) & (others["cost_difference_percent"] > 100 * gap)
+    if clear.any():
+        sentences.append(f"Clearly dearer: {listing(others[clear])}.")
+    if not clear.all():
+        sentences.append(
+            "Too close to trust, since other days could reverse the order: "
+            f"{listing(others[~clear])}."
+        )
+    return sentences
+
+
+def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
+    spread = markets["buyer_spread"].dropna().sort_values(kind="stable")
+    if len(spread) < 2 or not np.ptp(spread.to_numpy()) > 0.01 * spread.max():
+        return []
+    return [
+        f"The daily margin of wind and solar owners varied least under {words(spread.index[0])}, "
+        f"by {money(spread.iloc[0], currency)}, and most under {words(spread.index[-1])}, by "
+        f"{money(spread.iloc[-1], currency)}. That is a standard deviation, with no test behind "
+        "it."
+    ]
+
+
+def design_line(design: Mapping[str, Any]) -> str:
+    rules, parts = design["rules"], []
+    kind, bidder = rules["kind"], rules["virtual_bidder"]
+    if kind in (OPTIONS, RESERVES) and design["deliverable"]:
+        parts.append("the grid must be able to deliver them")
+    if kind == OPTIONS and rules.get("settlement") == "locational":
+        parts.append("they are settled at each owner's own location")
+    if kind == RESERVES and rules.get("price_cap") is not None:
+        parts.append(f"its price is capped at {rules['price_cap']:g}")
+    # Until format version 3, the setting was true by default, and held for reserves alone.
+    asked = bidder and "pricing" in rules and kind != PERFECT_FORESIGHT
+    if asked or (kind == RESERVES and bidder is not False):
+        parts.append("a speculator trades between the two markets")
+    return "; ".join([_KINDS[kind], *parts]) + "."
+
+
+def assumptions(study: Study) -> list[str]:
+    """What holds for every design."""
+    settings = study.settings["settings"]
+    rolling, first = settings.get("real_time"), next(iter(study.settings["designs"].values()))
+    found = ["Real time knows each day's actuals at once, which flatters slow plants."]
+    if rolling:
+        knows = "knows" if rolling["forecast"] == "perfect" else "forecasts"
+        found = [
+            f"Real time is dispatched step by step, and {knows} the next "
+            f"{rolling['look_ahead'].replace('min', ' minutes')}."
+        ]
+    found[0] += (
+        " Plants fail without warning." if rolling and rolling["outages"] else " No plant fails."
+    )
+    if settings["linearized_unit_commitment"]:
+        found.append(
+            "Plants can be committed in fractions, which makes them look more flexible than they "
+            "are."
+        )
+    if reserves := first.get("reserves"):
+        found.append(
+            f"The operator keeps {len(reserves)} operating reserve{'s' * (len(reserves) > 1)} "
+            "under every design."
+        )
+    return found
+
+
+def _name(design: str) -> str:
+    text = words(design)
+    return text[:1].upper() + text[1:]
+
+
+def _joined(items: list[str]) -> str:
+    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,0 +1,103 @@
+"""Solving a large program through a small `Part` of it, and guessing which rows that needs."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions.solving import bases
+from pypsa_flexoptions.solving.part import Clock, Part
+from pypsa_flexoptions.solving.program import NEEDED, Basis, Program, put, take
+from pypsa_flexoptions.solving.progress import Progress
+from pypsa_flexoptions.solving.solution import Solution, Solver
+
+LEAST_ROWS = 1000  # to be saved; a smaller program is quicker as it is
+LEAST_FLOWS = 2000  # in a snapshot, for a pilot to pay
+_NEAR = 0.02  # a line that comes this close to its limit in one program may bind in the next
+
+
+class Lazy:
+    def __init__(self, open_solver: Callable[[], Solver]) -> None:
+        self._open, self._solver = open_solver, open_solver()
+        self.target_gap, self.branching_time = self._solver.target_gap, self._solver.branching_time
+        self._part: Part | None = None
+
+    def solve(
+        self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
+    ) -> Solution:
+        if np.count_nonzero(program.role != NEEDED) < LEAST_ROWS:
+            return self._solver.solve(program, start, spent)
+        began, progress, guide = time.monotonic(), Progress(), program.guide
+
+        def so_far() -> float | None:
+            return None if spent is None else spent + time.monotonic() - began
+
+        # Only at the costs that a pilot found it with is its basis a good start.
+        priced = program if guide is None else program.priced(guide)
+        if self._part is None or not self._part.fits(program):
+            if wants_pilot(program) and (self._part is None or guide is not None):
+                self._solver = self._open()
+                self._part = Part(priced, *_pilot(priced, self._open(), so_far, progress))
+            else:
+                self._part = Part(priced, _likely(self._part, program))
+        solution = self._part.solve(priced, self._solver, start, so_far, progress)
+        if "unbounded" in solution.condition:  # as a part may be, where the whole is not
+            return self._solver.solve(program, None, so_far())
+        if guide is None or not solution.ok:
+            return solution
+        if solution.duals.size:
+            solution.duals[: len(guide)] += guide
+        objective = float(program.costs(solution.x).sum())
+        return replace(
+            solution, objective=objective, bound=solution.bound + objective - solution.objective
+        )
+
+    def basis(self) -> None:
+        return None
+
+
+def wants_pilot(program: Program) -> bool:
+    """Whether there are several snapshots, each with a large grid."""
+    count = program.time.max() + 1
+    return bool(
+        count > 1 and program.time.min() == 0 and program.defined.sum() >= LEAST_FLOWS * count
+    )
+
+
+def _likely(before: Part | None, program: Program) -> np.ndarray:
+    """The rows that bound the program before, if it had this shape, as yesterday's has."""
+    likely, places = np.zeros(len(program.role), bool), program.places()[1]
+    if before is not None and len(before.places[1]) == len(places):
+        put(likely, places, take(before.binding(_NEAR), before.places[1], False))
+    return likely
+
+
+def _pilot(
+    program: Program, solver: Solver, so_far: Clock, progress: Progress
+) -> tuple[np.ndarray, Basis | None]:
+    """The rows that bind when each snapshot is solved alone, and a basis if few rows tie those.
+
+    A simplex step costs more the larger the program, so the many rounds that find the congested
+    lines are best taken in single snapshots. Storage follows the program's `guide`, or else goes
+    on from the snapshot before.
+    """
+    ties = program.spans() > 0
+    cut = ties if program.guide is not None else ties & (program.row_lower < program.row_upper)
+    apart, kept = program.relaxed().without_rows(cut), np.flatnonzero(~cut)
+    likely, whole = np.zeros(len(ties), bool), bases.slack(len(program.cost), len(ties))
+    x, part, has_basis = np.zeros(len(program.cost)), None, program.is_large_and_loose()
+    for now in range(count := program.time.max() + 1):
+        (rows, columns), window = apart.within(now, now + 1), apart.window(now, now + 1, x)
+        part = Part(window, _likely(part, window))
+        progress.say(f"looking for the limits that bind: snapshot {now + 1} of {count}")
+        if (solution := part.solve(window, solver, None, so_far, Progress())).ok:
+            x[columns], likely[kept[rows]] = solution.x, part.binding(_NEAR)
+            found = solver.basis() if has_basis else None
+            has_basis = found is not None
+            if found is not None:
+                own = part.basis(found)
+                whole.columns[columns], whole.rows[kept[rows]] = own.columns, own.rows
+    return likely, whole if has_basis else None

@@ -1,0 +1,96 @@
+"""What really happens on one day of a study: real time after a market, or perfect foresight."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
+from pypsa_flexoptions.day_ahead.expectations import expected_prices
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.real_time.dispatcher import Dispatcher, Happened, what_happened
+from pypsa_flexoptions.real_time.pricing import Pricing
+from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.balancing import Balancing
+from pypsa_flexoptions.system.outages import Failing, Outages
+from pypsa_flexoptions.system.steering import Window
+from pypsa_flexoptions.system.step_limits import Past, in_steps
+from pypsa_flexoptions.system.steps import Steps
+
+
+@dataclass(frozen=True)
+class Day:
+    """One case of a day and its look-ahead. `available` and `outages` are by step."""
+
+    program: Program
+    market: Market
+    window: Window
+    steps: Steps
+    available: np.ndarray
+    outages: Outages
+    past: Past
+    choice: SolverChoice
+
+    @property
+    def today(self) -> slice:
+        """The steps that happen."""
+        return slice(int(self.steps.edges[self.window.binding]))
+
+    def until(self, stop: int) -> Day:
+        """With the look-ahead cut short before the snapshot `stop`."""
+        if stop >= len(self.market.snapshots):
+            return self
+        steps = slice(int(self.steps.edges[stop]))
+        return replace(
+            self,
+            program=self.program.window(0, stop, also=self.program.rows_like(_pypsa.BUDGET_ROWS)),
+            market=self.market.window(slice(stop)),
+            steps=self.steps.window(slice(stop)),
+            available=self.available[steps],
+            outages=self.outages.window(steps),
+        )
+
+
+def redispatch(
+    day: Day, awards: Awards, rolling: RollingDispatch | None, rounded: bool
+) -> tuple[Awards, Happened]:
+    """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
+    if rolling is not None:  # one snapshot more than any step sees
+        beyond = day.steps.hours[day.today.stop :].cumsum() <= rolling.hours_ahead + 1e-9
+        day = day.until(int(day.steps.owner[day.today.stop + beyond.sum() - 1]) + 2)
+        awards = awards.window(slice(len(day.market.snapshots)))
+    market, today = day.market, day.today
+    dispatcher = Dispatcher(
+        day.program, market.system, awards.schedule, day.window, day.steps, rolling, day.past
+    )
+    known, out = dispatcher.system.mean, np.zeros_like(day.outages.out)
+    known[today], out[today] = day.available[today], day.outages.out[today]
+    fine, awards = by_step(market, awards, day.steps)
+    happened = dispatcher.run(
+        known,
+        replace(day.outages, out=out),
+        expected_prices(fine, awards, known),
+        Pricing(day.choice, rounded, market.rules.pricing),
+    )
+    return awards.window(today), happened
+
+
+def foresee(day: Day) -> tuple[Awards, Happened]:
+    """One market on the same steps, which knows the actuals and the outages."""
+    market, steps, today = day.market.by_step(day.steps), day.steps, day.today
+    model = in_steps(day.program, day.market.system, steps, market.system.given_capacity, day.past)
+    balancing = Balancing(model, market.system, replace(day.window, binding=today.stop))
+    program = balancing.facing(balancing.base, day.available)
+    Failing(program, market.system, day.outages).apply(program, day.outages.out)
+    search = Search(program, day.choice.for_task("foresight"))
+    solution = search.priced(market.rules.commitment == "rounded").require("Perfect foresight")
+    solution = repriced(search, solution, market, day.choice).require("Perfect foresight")
+    happened = steps.window(slice(day.window.binding))
+    found = what_happened(balancing, solution, day.available, day.outages, happened, day.past)
+    return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -1,0 +1,74 @@
+"""Forced outages: generators and links that deliver nothing for a time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.system.reserves import HELD
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import Timed
+
+# The rows that say how a unit must run, which a failed one cannot keep to.
+_BINDING_ROWS = "|".join(
+    [_pypsa.CAPACITY_ROWS.pattern, _pypsa.RAMP_ROWS.pattern, "(step-)?ramp$", "off_schedule$"]
+)
+
+
+@dataclass(frozen=True)
+class Outages(Timed):
+    component: np.ndarray
+    name: np.ndarray
+    out: np.ndarray  # snapshots x units, and cases last if there are any
+
+    @classmethod
+    def none(cls, *shape: int) -> Outages:
+        """For so many snapshots, and cases."""
+        nobody = np.empty(0, object)
+        return cls(nobody, nobody, np.zeros((shape[0], 0, *shape[1:]), bool))
+
+    def in_case(self, case: int) -> Outages:
+        return Outages(self.component, self.name, self.out[..., case])
+
+    def of(self, system: System, component: str) -> np.ndarray:
+        """Snapshots x all the system's components of one kind."""
+        names, own = system.names[component], self.component == component
+        out = np.zeros((len(self.out), len(names)), bool)
+        out[:, names.get_indexer(self.name[own])] = self.out[:, own]
+        return out
+
+
+class Failing:
+    """Takes failed units out of a program. They keep their commitment, at no cost."""
+
+    def __init__(self, program: Program, system: System, outages: Outages) -> None:
+        self.output, self._status = (
+            program.columns_of(outages.component + f"-{attr}", outages.name)
+            for attr in ("p", "status")
+        )
+        self._held = np.full((*self.output.shape, 0), -1)
+        if (block := program.columns.get(HELD)) is not None:
+            provider = system.reserves.find(outages.component, outages.name)
+            self._held = np.where(provider[:, None] >= 0, block.index[:, provider], -1)
+        self._rows = np.flatnonzero(program.rows_like(_BINDING_ROWS) if outages.name.size else [])
+        self._touched = (program.matrix[self._rows] != 0).T.tocsr()  # columns x those rows
+
+    def apply(self, program: Program, out: np.ndarray, first: int = 0) -> None:
+        """Change `program` for the snapshots from `first` on, for which `out` has a row each."""
+        span = slice(first, first + len(out))
+        output = self.output[span][out]
+        for bounds in (program.lower, program.upper):
+            bounds[output] = 0.0
+        put(program.upper, self._held[span][out], 0.0)
+        put(program.cost, self._status[span][out], 0.0)
+        rows = self._rows[self._touched[output].indices]
+        program.row_lower[rows], program.row_upper[rows] = -np.inf, np.inf
+
+    def standing(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """`x` with the failed units switched off, as results show them."""
+        x = x.copy()
+        put(x, self._status, take(x, self._status) * ~out)
+        return x

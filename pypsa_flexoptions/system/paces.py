@@ -1,0 +1,71 @@
+"""How fast generators and links can change, for times shorter than a snapshot."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pypsa import Network
+
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.system.tables import Columns, active, dense
+
+RAMP_RATE = "ramp_rate"  # a column of the user's, in MW per minute; it replaces the ramp limits
+
+
+@dataclass(frozen=True)
+class Paces(Columns):
+    """Arrays with a last axis of two are (up, down)."""
+
+    component: np.ndarray
+    name: np.ndarray
+    committable: np.ndarray
+    limit: np.ndarray  # snapshots x units x 2: per unit of `p_nom` and snapshot; NaN if none
+    rate: np.ndarray  # MW per minute; NaN if not given
+    switch: np.ndarray  # snapshots x units x 2: per unit, at a start and before a stop
+    min_up: np.ndarray  # in snapshots
+    min_down: np.ndarray
+
+    def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """The position of each of these; -1 for anything else."""
+        known = pd.Index(self.component + ":" + self.name, dtype=object)
+        return known.get_indexer(components + ":" + names)
+
+    def per_hour(self, hours: np.ndarray, capacity: np.ndarray) -> np.ndarray:
+        """Snapshots x units x 2, in MW; inf for a unit without a limit."""
+        from_limit = self.limit * capacity[:, None] / hours[..., None]
+        rate = np.where(np.isnan(self.rate)[:, None], from_limit, 60 * self.rate[:, None])
+        return np.where(np.isnan(rate), np.inf, rate)
+
+
+def read_paces(n: Network, snapshots: pd.Index) -> Paces:
+    return Paces.join([_read(n, component, snapshots) for component in ("Generator", "Link")])
+
+
+def _read(n: Network, component: str, snapshots: pd.Index) -> Paces:
+    units = active(n, component)
+
+    def both(*ways: str) -> np.ndarray:
+        own = [dense(n, component, f"ramp_limit_{way}", units.index, snapshots) for way in ways]
+        return np.stack(own, -1)
+
+    return Paces(
+        component=np.full(len(units), component, object),
+        name=units.index.to_numpy(object),
+        committable=units["committable"].to_numpy(bool),
+        limit=both("up", "down"),
+        rate=column_of(units, RAMP_RATE),
+        switch=np.nan_to_num(both("start_up", "shut_down"), nan=1.0),
+        min_up=units["min_up_time"].to_numpy(int),
+        min_down=units["min_down_time"].to_numpy(int),
+    )
+
+
+def column_of(units: pd.DataFrame, attr: str) -> np.ndarray:
+    """A column that PyPSA does not define, as numbers from zero up. NaN where there is none."""
+    given = units.get(attr, pd.Series(np.nan, units.index)).replace("", np.nan)
+    values = pd.to_numeric(given, errors="coerce")
+    if (bad := given.notna() & ~(values >= 0)).any():
+        raise InputError(f"`{attr}` of {some(units.index[bad])} must be a number, zero or more.")
+    return values.to_numpy(float)

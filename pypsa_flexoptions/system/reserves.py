@@ -1,0 +1,50 @@
+"""Operating reserves: headroom that the operator keeps under every design, and in real time."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions._pypsa import RESERVE
+from pypsa_flexoptions.system.tables import Timed
+
+HELD, SHORT, REQUIRED = (RESERVE + name for name in ("held", "short", "required"))
+
+
+@dataclass(frozen=True)
+class Reserves(Timed):
+    """The products, and the sellers that provide them. MW are on the electric side."""
+
+    products: pd.Index
+    direction: np.ndarray  # by product: 0 up, 1 down
+    hours: np.ndarray  # by product: the response time; inf if there is none
+    bus: np.ndarray  # by product: one of its zone's
+    requirement: np.ndarray  # snapshots x products
+    price: np.ndarray  # snapshots x products, per MW and hour: at this price it is released
+    offer: np.ndarray  # by provider: its position among the system's offers
+    component: np.ndarray
+    name: np.ndarray
+    eligible: np.ndarray  # snapshots x providers x products
+
+    def __len__(self) -> int:
+        return len(self.products)
+
+    def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """The position of each of these among the providers; -1 for anything else."""
+        known = pd.Index(self.component + ":" + self.name, dtype=object)
+        return known.get_indexer(components + ":" + names)
+
+
+@dataclass(frozen=True)
+class Holdings(Timed):
+    """Who holds the reserves in one dispatch."""
+
+    held: np.ndarray  # snapshots x providers x products, in MW
+    short: np.ndarray  # snapshots x products
+    prices: np.ndarray  # snapshots x products, per MW and hour
+
+    @classmethod
+    def none(cls, reserves: Reserves) -> Holdings:
+        return cls(np.zeros(reserves.eligible.shape), *np.zeros((2, *reserves.requirement.shape)))

@@ -1,0 +1,159 @@
+"""Steps: the snapshots cut into shorter ones, and the system and its schedules on those."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.forecasts.resampling import snapshot_lengths
+from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.system import System
+from pypsa_flexoptions.system.tables import ratio
+
+HOUR = pd.Timedelta(hours=1)
+EVENTS = ("start_up", "shut_down", "maintenance_start")  # they happen once in a snapshot
+
+
+@dataclass(frozen=True)
+class Steps:
+    index: pd.Index
+    counts: np.ndarray  # by snapshot
+    hours: np.ndarray  # by step: its length on the clock
+
+    @classmethod
+    def of(cls, system: System, step: pd.Timedelta | None = None) -> Steps:
+        """Without a `step`, the snapshots themselves."""
+        snapshots, lengths = system.snapshots, system.hours[:, 0]
+        dated = isinstance(snapshots, pd.DatetimeIndex) and snapshots.is_monotonic_increasing
+        if dated and (lengths > 0).all():
+            lengths = np.asarray(snapshot_lengths(snapshots, lengths) / HOUR)
+        exact = np.ones(len(lengths)) if step is None else lengths / (step / HOUR)
+        counts = exact.round().astype(int)
+        if not np.allclose(exact, counts) or counts.min() < 1 or (counts.max() > 1 and not dated):
+            raise InputError(
+                f"`step` is {step}. It must divide the snapshots, which must be dates in order."
+            )
+        steps = cls(snapshots, counts, np.repeat(lengths / counts, counts))
+        if not steps.are_finer:
+            return steps
+        index = snapshots[steps.owner] + pd.to_timedelta(steps.offset * steps.hours, "h").round("s")
+        return replace(steps, index=index.rename("snapshot"))
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def are_finer(self) -> bool:
+        return len(self.hours) > len(self.counts)
+
+    @cached_property
+    def edges(self) -> np.ndarray:
+        """The first step of each snapshot, and then the number of steps."""
+        return np.r_[0, self.counts.cumsum()]
+
+    @cached_property
+    def owner(self) -> np.ndarray:
+        """By step: its snapshot."""
+        return np.repeat(np.arange(len(self.counts)), self.counts)
+
+    @property
+    def offset(self) -> np.ndarray:
+        """By step: its place in its snapshot, from 0."""
+        return np.arange(len(self.owner)) - self.edges[self.owner]
+
+    @property
+    def share(self) -> np.ndarray:
+        """Steps x 1: of its snapshot."""
+        return 1 / self.counts[self.owner, None]
+
+    def within(self, snapshots: slice | np.ndarray) -> np.ndarray:
+        """The steps of the snapshots at these positions."""
+        return np.flatnonzero(np.isin(self.owner, np.arange(len(self.counts))[snapshots]))
+
+    def window(self, snapshots: slice | np.ndarray) -> Steps:
+        own = self.within(snapshots)
+        return Steps(self.index[own], self.counts[snapshots], self.hours[own])
+
+    def lines(self, table: np.ndarray) -> np.ndarray:
+        """A table by snapshot, as straight lines between the snapshots' middles."""
+        ends = np.r_[0, self.hours.cumsum()]
+        at, known = ((e[1:] + e[:-1]) / 2 for e in (ends, ends[self.edges]))
+        return np.column_stack([np.interp(at, known, column) for column in table.T])
+
+    def system(self, system: System) -> System:
+        """Every step has the data of its snapshot, and its share of the time."""
+        if not self.are_finer:
+            return system
+        fine, share = system.window(self.owner), self.share
+        stocks, terms, path = fine.stocks, fine.stocks.terms, fine.plan.path
+        stocks = replace(
+            stocks,
+            kept=stocks.kept**share,
+            inflow=stocks.inflow * share,
+            terms=replace(terms, rate=terms.rate * np.where(terms.is_level, 1.0, share)),
+        )
+        return replace(
+            fine,
+            snapshots=self.index,
+            weight=fine.weight * share,
+            hours=fine.hours * share,
+            stocks=stocks,
+            draws=replace(fine.draws, kept=fine.draws.kept**share),
+            paces=replace(fine.paces, limit=fine.paces.limit * share[..., None]),
+            plan=replace(fine.plan, path=Path(path.flow * share, path.level)),
+        )
+
+    def schedule(self, schedule: Dispatch) -> Dispatch:
+        """It holds throughout each snapshot. Units start and stop in the first step."""
+        if not self.are_finer:
+            return schedule
+        fine, opens = schedule.window(self.owner), (self.offset == 0)[:, None]
+        values = {k: v * opens if k.endswith(EVENTS) else v for k, v in fine.values.items()}
+        return replace(
+            fine, values=values, costs={c: v * self.share for c, v in fine.costs.items()}
+        )
+
+    def with_levels(self, schedule: Dispatch, stocks: Stocks, opening: np.ndarray) -> Dispatch:
+        """`schedule`, with stores that fill and empty evenly, from their `opening` levels."""
+        values, done = dict(self.schedule(schedule).values), (self.offset[:, None] + 1) * self.share
+        for component, variable in _pypsa.LEVELS.items():
+            own = stocks.component == component
+            level, kept = schedule.values[variable], stocks.kept[:, own]
+            before = np.vstack([opening[own], level[:-1]])
+            gain, kept = (level - kept * before)[self.owner], kept[self.owner]
+            values[variable] = kept**done * before[self.owner] + gained(kept, done) * gain
+        return replace(self.schedule(schedule), values=values)
+
+    def ends(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """By snapshot: the state that its last step leaves, and the starts and stops up to it.
+
+        Output is the mean, as PyPSA's ramp limits have it, unless the unit started or stopped.
+        """
+        if not self.are_finer:
+            return values
+        ends = {k: v[self.edges[1:] - 1] if v.ndim > 1 else v for k, v in values.items()}
+        for up in (name for name in values if name.endswith("-start_up")):
+            down = up.replace("start_up", "shut_down")
+            net = np.add.reduceat(values[up] - values[down], self.edges[:-1])
+            ends[up], ends[down] = net.clip(min=0), (-net).clip(min=0)
+            output, status = up.replace("start_up", "p"), values[up.replace("start_up", "status")]
+            steady = (
+                np.add.reduceat(
+                    np.abs(status - status[self.edges[1:] - 1][self.owner]), self.edges[:-1]
+                )
+                < 1e-9
+            )
+            mean = np.add.reduceat(values[output] * self.share, self.edges[:-1])
+            ends[output] = np.where(steady, mean, ends[output])
+        return ends
+
+
+def gained(kept: np.ndarray, done: np.ndarray) -> np.ndarray:
+    """How much of a snapshot's gain a store has after the share `done`, given its standing loss."""
+    return np.where(kept < 1 - 1e-9, ratio(1 - kept**done, 1 - kept), done)
