@@ -87,7 +87,7 @@ def _check_cover(e: Evidence) -> Iterator[Finding]:
 
 
 def _check_requirements(e: Evidence) -> Iterator[Finding]:
-    """(25) and (26): reserves and shortage reach from the mean to the outer levels or percentiles."""
+    """(25) and (26): reserves and shortage reach from the mean to the ends of the error."""
     buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
     chances, ends = e.market.probabilities, triggers[..., [0, -1]]
     if (percentiles := e.market.rules.percentiles) is not None:

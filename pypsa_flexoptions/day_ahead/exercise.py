@@ -15,6 +15,7 @@ from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.solving.program import SELDOM, Block, Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.curves import SEGMENT_ROWS
 from pypsa_flexoptions.system.offers import OFFLINE
 
 OWN_COPIES, CURVE_COST = PREFIX + "own", PREFIX + "curve_cost"
@@ -119,28 +120,31 @@ def _buyer_moves(
 
 
 def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
-    """(4b) for a convex cost: at each level, what it comes to beyond that of the schedule."""
+    """(4b) for a convex cost: its first segment's line, and at each level what lies above that."""
     curves = market.curves
     if market.rules.kind != OPTIONS or not len(curves):
         return program
     above, lower = curves.above(program)
     running, chance = market.offers.mode != OFFLINE, market.probabilities
-    by_level = [
-        above + above @ moves(program, market, lay, mix, running) for mix in np.eye(len(chance))
-    ]
-    order = np.arange(len(chance) * lower.size).reshape(len(chance), *lower.shape)
-    order = np.moveaxis(order, 0, 2)  # snapshots x curves x levels x segments
-    matrix = sparse.csr_array(sparse.vstack(by_level))[order.ravel()]
-    used = np.diff(curves.edges) > 0
-    used[..., 0] = True
-    where = np.broadcast_to(used[:, :, None], order.shape)
-    program = program.with_block(CURVE_COST, where, matrix[where.ravel()])
-    rows = program.rows[CURVE_COST].index
-    put(program.row_lower, rows, lower[:, :, None])
+    by_level = [moves(program, market, lay, mix, running) for mix in np.eye(len(chance))]
+    program, segments = program.copy(), program.rows[SEGMENT_ROWS].index
+    put(program.row_upper, segments[..., 0], lower[..., 0])
+    put(program.row_lower, segments[..., 1:], -np.inf)
+
+    order = np.arange(lower.size).reshape(lower.shape)  # snapshots x curves x segments
+    first = above[np.broadcast_to(order[..., :1], order.shape).ravel()]
+    slopes = -(np.repeat(market.weight, len(curves)) @ above[order[..., 0].ravel()])
+    for share, moved in zip(chance, by_level, strict=True):
+        program.cost[:] += share * slopes @ moved
+    steeper = above - first
+    matrix = sparse.vstack([steeper + steeper @ moved for moved in by_level], format="csr")
+    order = np.moveaxis(np.add.outer(lower.size * np.arange(len(chance)), order), 0, 2)
+    where = np.broadcast_to(curves.used[:, :, None] & (np.arange(lower.shape[-1]) > 0), order.shape)
+    program = program.with_block(CURVE_COST, where, matrix[order[where]], SELDOM)
+    rows = program.rows[CURVE_COST].index  # snapshots x curves x levels x segments
+    put(program.row_lower, rows, (lower - lower[..., :1])[:, :, None])
     cost = market.weight[..., None] * chance
-    program = program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
-    put(program.lower, program.columns[CURVE_COST].index, -np.inf)
-    return program
+    return program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
 
 
 def with_implied_rows(program: Program) -> Program:

@@ -86,17 +86,22 @@ def check_keywords(kind: str, settings: Mapping[str, Any]) -> None:
         )
 
 
-def forecasts_of(design: Design) -> Design:
-    """A design with the forecasts of `design`, and every other setting at its default."""
+def carried_over(design: Design) -> Design:
+    """A design with the forecasts and operating reserves of `design`, and else the defaults."""
+    kept = ("trigger", REQUIREMENT) if design.given_triggers else (REQUIREMENT,)
+    series = {k: v for k, v in design.series.items() if k[1].startswith(kept)}
     if not design.given_triggers:
         errors = {k: v for k, v in design.scalars.items() if k.startswith(GIVEN)}
-        return Design(Rules(design.rules.kind), scalars=errors)
+        return Design(
+            Rules(design.rules.kind), reserves=design.reserves, scalars=errors, series=series
+        )
     return Design(
         Rules(design.rules.kind, design.rules.probabilities),
         portfolios=design.portfolios,
+        reserves=design.reserves,
         given_triggers=True,
-        static={k: v for k, v in design.static.items() if k[1].startswith("trigger")},
-        series={k: v for k, v in design.series.items() if k[1].startswith("trigger")},
+        static={k: v for k, v in design.static.items() if k[1].startswith(kept)},
+        series=series,
     )
 
 

@@ -9,7 +9,7 @@ from typing import Any, Unpack
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
-from pypsa_flexoptions.design.arguments import apply_settings, check_keywords, forecasts_of
+from pypsa_flexoptions.design.arguments import apply_settings, carried_over, check_keywords
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, ReserveSettings, Rules, Settings
@@ -30,7 +30,8 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
 
     The design is stored on the network. A call without arguments keeps a stored design and its
     results, and re-arms it after a trip through a file. Any other call replaces the design; only
-    stored forecasts carry over. Bad input raises one `InputError` and leaves `n` untouched.
+    stored forecasts and operating reserves carry over. Bad input raises one `InputError` and leaves
+    `n` untouched.
 
     Keyword Args:
         triggers, triggers_pu: Each buyer's levels, ascending, in MW or per unit of `p_nom`:
@@ -118,7 +119,7 @@ def stored_or_default(n: Network) -> Design:
 def _add(n: Network, kind: str, settings: Mapping[str, Any]) -> None:
     check_keywords(kind, settings)
     old = stored_or_default(n)
-    design, market = prepare(n, forecasts_of(old) if settings else old, kind, settings)
+    design, market = prepare(n, carried_over(old) if settings else old, kind, settings)
     if settings or not has_design(n) or replace(old.rules, kind=kind) != old.rules:
         drop_market_model(n)
         store_design(n, design)

@@ -49,7 +49,8 @@ class Roller:
         system, self._size = real_time.system, len(program.cost)
         self._real_time, self._stops, self._failing = real_time, stops, failing
         self._end, self._exit_costs = len(system.snapshots), np.empty(0)
-        program, constant = program.copy(), real_time.stands.copy()
+        unused = program.columns_like(_pypsa.CURVE_ROWS) & (program.lower == program.upper)
+        program, constant = program.copy(), real_time.stands | unused
         put(constant, failing.output, False)
         if stops[0] < self._end:
             buyers, unknown = system.buyers, program.defined.copy()

@@ -46,7 +46,7 @@ class Counts:
     @classmethod
     def of(cls, program: Program) -> Counts:
         status = program.columns_like(r"\w+-status$") & program.integer
-        size = _classes(status * abs(program.matrix).max(axis=0).toarray().ravel())
+        size = _classes(status * unit_sizes(program))
         columns = np.flatnonzero(status)
         keys = np.c_[program.time[columns], size[columns]]
         classes, row = np.unique(keys, axis=0, return_inverse=True)
@@ -57,6 +57,11 @@ class Counts:
         """With bounds that never bind. Without any, lifting a limit would spoil the dual basis."""
         lower, upper = self.matrix @ program.lower - 1, self.matrix @ program.upper + 1
         return program.with_rows(self.matrix, lower, upper)
+
+
+def unit_sizes(program: Program) -> np.ndarray:
+    """By column: its largest coefficient. For a status, that tells the size of its unit."""
+    return abs(program.matrix).max(axis=0).toarray().ravel()
 
 
 def _classes(size: np.ndarray) -> np.ndarray:

@@ -28,6 +28,7 @@ class Sliding:
         )
         self._whole = program.matrix[self._rows]
         self._matrix = self._whole[:, self._columns]
+        self._matrix.sort_indices()
         self._place = np.full(len(time), -1)
         self._place[self._columns] = np.arange(len(self._columns))
         self._last: Program | None = None

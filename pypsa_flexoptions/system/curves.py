@@ -16,6 +16,7 @@ from pypsa_flexoptions.system.tables import Timed, dense, has_curve
 
 SEGMENTS = 10  # of equal width, that stand for a quadratic cost
 SQUARE = "square_piecewise"  # the attribute of the columns that hold such a cost
+SEGMENT_ROWS = "cost_segments"
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Curves(Timed):
 
     def __len__(self) -> int:
         return len(self.name)
+
+    @property
+    def used(self) -> np.ndarray:
+        """Like `slopes`: the first segment, and the others that are not empty."""
+        return (np.diff(self.edges) > 0) | (np.arange(self.slopes.shape[-1]) == 0)
 
     @property
     def intercepts(self) -> np.ndarray:

@@ -10,8 +10,8 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.solving.program import DEFINING, SELDOM, Block, Program, put
-from pypsa_flexoptions.system.curves import SQUARE, Curves
+from pypsa_flexoptions.solving.program import DEFINING, NEEDED, SELDOM, Block, Program, put
+from pypsa_flexoptions.system.curves import SEGMENT_ROWS, SQUARE, Curves
 from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.system import System
@@ -33,7 +33,7 @@ def program_of(model: linopy.Model, system: System) -> Program:
         ("" if name in made else _pypsa.OWN) + name: block for name, block in program.rows.items()
     }
     program = _with_roles(replace(program, rows=rows), system.grid)
-    return _with_segments(_without_order_binaries(program, curves), system)
+    return _with_segments(_without_weights(program, curves), system)
 
 
 def _with_roles(program: Program, grid: Grid) -> Program:
@@ -49,20 +49,23 @@ def _with_roles(program: Program, grid: Grid) -> Program:
     return replace(program, role=role, defined=defined)
 
 
-def _without_order_binaries(program: Program, curves: Curves) -> Program:
-    """The segments of a convex cost fill in order by themselves."""
-    integer = program.integer.copy()
+def _without_weights(program: Program, curves: Curves) -> Program:
+    """PyPSA writes a piecewise cost as a mix of its breakpoints. A convex one needs no mix."""
+    weights = np.zeros(len(program.cost), bool)
     for component in set(curves.component):
         for name, block in program.columns.items():
-            if name.startswith(component + _CURVE) and block.names is not None:
-                put(integer, block.of(curves.name[curves.component == component]), False)
-    return replace(program, integer=integer)
+            if name.startswith(f"{component}{_CURVE}_") and block.names is not None:
+                put(weights, block.of(curves.name[curves.component == component]), True)
+    program = program.fixed(weights, 0.0).copy()
+    rows = program.rows_touching(weights) & program.rows_like(_pypsa.CURVE_ROWS)
+    program.row_lower[rows], program.row_upper[rows], program.role[rows] = -np.inf, np.inf, SELDOM
+    return program
 
 
 def _with_segments(program: Program, system: System) -> Program:
-    """In place of each square, a column that lies above the square's chords."""
+    """Each cost is a column that lies above its curve's segments, or above its square's chords."""
     curves, weight = system.curves, system.weight
-    if not curves.is_square.any():
+    if not len(curves):
         return program
     stays = np.ones(len(program.cost))
     put(stays, program.columns_of(curves.variable, curves.name)[:, curves.is_square], 0.0)
@@ -82,7 +85,8 @@ def _with_segments(program: Program, system: System) -> Program:
         block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
         program = replace(program, columns={**program.columns, variable: block})
     matrix, lower = curves.above(program)
-    where = np.broadcast_to(curves.is_square[:, None], lower.shape)
-    program = program.with_block("square_piecewise", where, matrix[where.ravel()])
-    put(program.row_lower, program.rows["square_piecewise"].index, lower)
+    program = program.with_block(SEGMENT_ROWS, curves.used, matrix[curves.used.ravel()], SELDOM)
+    rows = program.rows[SEGMENT_ROWS].index
+    put(program.row_lower, rows, lower)
+    put(program.role, rows[..., 0], NEEDED)
     return program
