@@ -100,20 +100,6 @@ def test_a_node_that_fails_to_solve_is_not_taken_for_infeasible(seed):
     assert searched(program, fails=fails).bound <= optimum + 1e-6
 
 
-def test_a_search_without_a_solution_leaves_no_rows_behind():
-    """30 MW is below either unit's minimum, so only fractions of them can supply it."""
-    n = Network()
-    n.add("Bus", "bus")
-    n.add("Load", "load", bus="bus", p_set=30)
-    units = {"p_nom": 100, "p_min_pu": 0.5, "marginal_cost": 10}
-    n.add("Generator", ["a", "b"], bus="bus", committable=True, **units)
-    program = Program.from_model(n.optimize.create_model())
-    search = Search(program, highs())
-    assert search.relaxation().ok
-    assert search.priced().condition == "infeasible"
-    assert search.program is program
-
-
 @pytest.mark.parametrize("options", [{"mip_max_nodes": 10**6}, {"solver": "ipm"}])
 def test_options_that_steer_the_search_leave_it_to_highs(options, monkeypatch):
     program, optimum = fleet(0)

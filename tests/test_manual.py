@@ -19,6 +19,8 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("README.md", "energy_day_ahead"),
         ("docs/tutorial.md", "overload"),
         ("docs/studies.md", "expected_cost"),
+        ("docs/real-time.md", "energy_real_time"),
+        ("docs/rivals.md", "virtual_gap"),
     ],
 )
 def test_code_in_a_page(page, printed, tmp_path, monkeypatch, capsys):

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions.solving.gurobi import Gurobi
 from tests.small import (
     COST_BY_LEVEL,
     LEVELS,
@@ -35,6 +36,8 @@ def test_every_design_on_each_solver(solver):
     cost = 60 * 20 + by_level @ PROBABILITIES
     assert solve(n, solver_name=solver).expected_cost == pytest.approx(cost)
     assert n.buses_t.marginal_price["bus"].tolist() == pytest.approx([20, PRICE], abs=0.011)
+    if solver not in ("gurobi", "cbc"):  # the others take CBC's route, through linopy
+        return
     designs = [
         "energy_only",
         fo.MarketDesign("imbalance_reserves", virtual_rounds=1),
@@ -48,13 +51,14 @@ def test_every_design_on_each_solver(solver):
 
 @pytest.mark.parametrize("solver", installed("gurobi"))
 def test_one_time_limit_covers_all_solves(solver, monkeypatch):
-    limits, run = [], linopy.Model.solve
+    limits, run = [], Gurobi.solve
 
-    def watched(model, *args, **keywords):
-        limits.append(keywords["TimeLimit"])
-        return run(model, *args, **keywords)
+    def watched(self, *args):
+        solution = run(self, *args)
+        limits.append(self._model.Params.TimeLimit)
+        return solution
 
-    monkeypatch.setattr(linopy.Model, "solve", watched)
+    monkeypatch.setattr(Gurobi, "solve", watched)
     n = with_options(network(1))
     fo.add_imbalance_reserves(n, virtual_rounds=1)
     n.optimize(solver_name=solver, TimeLimit=1000, OutputFlag=0)

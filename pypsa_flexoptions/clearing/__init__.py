@@ -1,1 +1,1 @@
-"""Solving a day-ahead market: lazy flow limits and the virtual bidder."""
+"""Solving a day-ahead market: the virtual bidder, commitment and prices."""

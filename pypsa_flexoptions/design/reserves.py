@@ -17,6 +17,7 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.paces import read_paces
 from pypsa_flexoptions.system.reserves import Reserves
 from pypsa_flexoptions.system.steps import HOUR
 from pypsa_flexoptions.system.tables import active, as_duration, dense
@@ -98,57 +99,31 @@ def read_reserves(
     problems: Problems,
 ) -> Reserves:
     """Plants that sell provide them, as far as they run. Storage does not."""
-    offers, draws = sellers
+    (offers, draws), products = sellers, list(design.reserves.values())
     can = (
         (offers.mode == RUNNING)
         & (offers.component != "StorageUnit")
         & (offers.factor > 0).all(axis=0)
     )
     can[draws.offer[draws.is_stored]] = False
-    providers = np.flatnonzero(can & bool(design.reserves))
-    names = offers.name[providers]
-    carriers = [
-        n.c[c].static.at[x, "carrier"]
-        for c, x in zip(offers.component[providers], names, strict=True)
-    ]
-    products, shape = list(design.reserves.values()), (len(snapshots), len(design.reserves))
-    requirement, eligible = np.zeros(shape), np.zeros((len(providers), shape[1]), bool)
-    bus = np.zeros(shape[1], int)
+    providers = np.flatnonzero(can & bool(products))
+    requirement, bus = np.zeros((len(snapshots), len(products))), np.zeros(len(products), int)
+    eligible = np.zeros((len(snapshots), len(providers), len(products)), bool)
     for i, (name, product) in enumerate(design.reserves.items()):
-        what, zone = f"operating reserve {name!r}", grid.zone >= 0
+        what, zone = f"The operating reserve {name!r}", grid.zone >= 0
         if product["buses"] is not None:
             if unknown := set(product["buses"]) - set(grid.buses[zone]):
-                problems.add(
-                    f"The {what} names {some(sorted(unknown))}: no electric bus in a zone."
-                )
+                problems.add(f"{what} names {some(sorted(unknown))}: no electric bus in a zone.")
             zone = zone & grid.buses.isin(product["buses"])
-        eligible[:, i], bus[i] = zone[offers.bus[providers]], zone.argmax()
-        if (chosen := product["providers"]) is not None:
-            eligible[:, i] &= np.isin(names, chosen) | np.isin(carriers, chosen)
-            if unknown := set(chosen) - {*names, *carriers}:
-                problems.add(
-                    f"The {what} names {some(sorted(unknown))}: no plant that sells, nor the "
-                    "carrier of one."
-                )
-        if not eligible[:, i].any():
-            problems.add(f"No plant can provide the {what}. Check its `buses`, and `sellers`.")
-        series = design.series.get(
-            ("Bus", f"{REQUIREMENT}{i + 1}"), pd.DataFrame(0.0, snapshots, [0])
-        )
-        requirement[:, i] = product["requirement"] + series.reindex(snapshots).to_numpy(float)[:, 0]
-        requirement[:, i] += product["load"] * grid.load @ zone
-        if product["renewables"]:
-            requirement[:, i] += product["renewables"] * _renewables(
-                n, snapshots, grid.buses[zone], problems
-            )
-    labels = [f"The operating reserve {name!r}" for name in design.reserves]
-    problems.add_where(
-        ~(requirement >= 0),
-        snapshots,
-        labels,
-        "its requirement {} must be zero or more.",
-        requirement,
-    )
+        bus[i] = zone.argmax()
+        eligible[..., i] = _eligible(n, snapshots, offers, providers, product, zone, what, problems)
+        requirement[:, i] = product["requirement"] + product["load"] * grid.load @ zone
+        if (series := design.series.get(("Bus", f"{REQUIREMENT}{i + 1}"))) is not None:
+            requirement[:, i] += series.reindex(snapshots).to_numpy(float)[:, 0]
+        if share := product["renewables"]:
+            requirement[:, i] += share * _renewables(n, snapshots, grid.buses[zone], problems)
+        needed, rule = requirement[:, [i]], "its requirement {} must be zero or more."
+        problems.add_where(~(needed >= 0), snapshots, [what], rule, needed)
     lost_load = buyers.scarcity[..., 0].min(axis=1, initial=np.inf, keepdims=True)
     price = np.array([product["price"] for product in products], float)
     return Reserves(
@@ -160,9 +135,53 @@ def read_reserves(
         price=np.where(np.isnan(price), _SHARE_OF_LOST_LOAD * lost_load, price),
         offer=providers,
         component=offers.component[providers],
-        name=names,
-        eligible=np.broadcast_to(eligible, (len(snapshots), *eligible.shape)),
+        name=offers.name[providers],
+        eligible=eligible,
     )
+
+
+def _eligible(
+    n: Network,
+    snapshots: pd.Index,
+    offers: Offers,
+    providers: np.ndarray,
+    product: dict[str, Any],
+    zone: np.ndarray,
+    what: str,
+    problems: Problems,
+) -> np.ndarray:
+    """Snapshots x providers: those in the zone that were chosen, while they have no `p_set`."""
+    components, names, paces = (
+        offers.component[providers],
+        offers.name[providers],
+        read_paces(n, snapshots),
+    )
+    carriers, free = np.empty(len(names), object), np.ones((len(snapshots), len(names)), bool)
+    for component in set(components):
+        own = components == component
+        carriers[own] = n.c[component].static["carrier"][names[own]]
+        free[:, own] = np.isnan(dense(n, component, "p_set", list(names[own]), snapshots))
+    eligible = zone[offers.bus[providers]]
+    if (chosen := product["providers"]) is not None:
+        eligible &= np.isin(names, chosen) | np.isin(carriers, chosen)
+        if unknown := set(chosen) - {*names, *carriers}:
+            problems.add(
+                f"{what} names {some(sorted(unknown))}: no plant that sells, nor the carrier of "
+                "one."
+            )
+    if not eligible.any():
+        problems.add(f"{what} has no plant to provide it. Check its `buses`, and `sellers`.")
+    unit = paces.find(components, names)
+    slow = np.isfinite(paces.rate[unit]) | np.isfinite(paces.limit[:, unit]).any(axis=(0, 2))
+    if (
+        product["response_time"]
+        and (growing := eligible & slow & offers.extendable[providers]).any()
+    ):
+        problems.add(
+            f"{what} has a `response_time`, and {some(names[growing])} is extendable and has a "
+            "ramp limit. Fix its capacity, or leave it out of `providers`."
+        )
+    return eligible & free
 
 
 def _renewables(n: Network, snapshots: pd.Index, buses: pd.Index, problems: Problems) -> np.ndarray:

@@ -59,8 +59,8 @@ def add_thermal(
         ramp_limit_up=ramp_limit,
         ramp_limit_down=ramp_limit,
         ramp_rate=units["Ramp Rate MW/Min"],
-        forced_outage_rate=units["FOR"],
-        repair_time=units["MTTR Hr"],
+        forced_outage_rate=units.get("FOR", np.nan),
+        repair_time=units.get("MTTR Hr", np.nan),
         **attributes,
     )
 

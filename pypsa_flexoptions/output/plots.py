@@ -67,8 +67,8 @@ def sold(up: pd.DataFrame, down: pd.DataFrame, title: str, ax: Axes | None = Non
     ax, edges = _over_time(ax, up.index)
     sellers, rest = _largest(np.vstack([up, down]).T, up.columns)
     ups, downs = np.hsplit(sellers.to_numpy(), 2)
-    _stack(ax, edges, -downs, rest)
     _legend(ax, _stack(ax, edges, ups, rest), sellers.index)
+    _stack(ax, edges, -downs, rest)
     return _finish(ax, title, y="MW down (below zero) and up")
 
 

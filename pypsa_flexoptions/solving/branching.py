@@ -24,6 +24,7 @@ _WHOLE = 1e-6  # a value this close to a whole number is one
 _ALIKE = 0.9  # units down to this share of the largest's size count as one class
 _SLIGHT = 2e-4  # of the cost. In a dive, a child that adds less is taken without trying the other.
 _DIVE = 150  # branchings at most, to a first solution
+_UNDECIDED = 500  # fractional columns at most; more keep a dive from ending
 _PROOF = 200  # and from there to the target gap
 _STINT = 20  # branchings between two dives for a better solution
 _REACH = 4  # times the target gap. From further off, a solver's cuts are the better tool.
@@ -32,7 +33,7 @@ _REACH = 4  # times the target gap. From further off, a solver's cuts are the be
 def is_within_reach(program: Program, x: np.ndarray) -> bool:
     """Whether a dive from `x` is likely to end in time. It branches a few times per snapshot."""
     undecided = program.integer & (fraction_of(x) > 0)
-    return len(np.unique(program.time[undecided])) <= _DIVE / 3
+    return len(np.unique(program.time[undecided])) <= _DIVE / 3 and undecided.sum() <= _UNDECIDED
 
 
 @dataclass(frozen=True)
@@ -46,7 +47,7 @@ class Counts:
     @classmethod
     def of(cls, program: Program) -> Counts:
         status = program.columns_like(r"\w+-status$") & program.integer
-        size = _classes(status * unit_sizes(program))
+        size = _classes(status * abs(program.matrix).max(axis=0).toarray().ravel())
         columns = np.flatnonzero(status)
         keys = np.c_[program.time[columns], size[columns]]
         classes, row = np.unique(keys, axis=0, return_inverse=True)
@@ -57,11 +58,6 @@ class Counts:
         """With bounds that never bind. Without any, lifting a limit would spoil the dual basis."""
         lower, upper = self.matrix @ program.lower - 1, self.matrix @ program.upper + 1
         return program.with_rows(self.matrix, lower, upper)
-
-
-def unit_sizes(program: Program) -> np.ndarray:
-    """By column: its largest coefficient. For a status, that tells the size of its unit."""
-    return abs(program.matrix).max(axis=0).toarray().ravel()
 
 
 def _classes(size: np.ndarray) -> np.ndarray:

@@ -52,7 +52,7 @@ class Lazy:
             solution.duals[: len(guide)] += guide
         objective = float(program.costs(solution.x).sum())
         return replace(
-            solution, objective=objective, bound=solution.bound + objective - solution.objective
+            solution, objective=objective, bound=objective + (solution.bound - solution.objective)
         )
 
     def basis(self) -> None:

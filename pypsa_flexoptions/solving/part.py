@@ -48,17 +48,27 @@ class Part:
         so_far: Clock,
         progress: Progress,
     ) -> Solution:
+        """`start` is a solution with whole values, for a search to begin from."""
         self._follow(program)
-        start = None if start is None else start[self._elimination.kept]
-        while (solution := solver.solve(self._small(), start, so_far())).ok:
+        while True:
+            own = None if start is None else start[self._elimination.kept]
+            if not (solution := solver.solve(self._small(), own, so_far())).ok:
+                return solution
             solution, self._basis = self._whole(solution), None
             if not (broken := self._add_broken(solution.x)):
-                break
+                return solution
             progress.say(
                 f"cost {solution.objective:,.2f}, {broken:,} limits broken, "
                 f"{len(self._rows):,} of {len(program.role):,} rows in use"
             )
-        return solution
+            if program.integer.any():  # the same commitment may do, and spare another search
+                fixed = program.fixed(program.integer, solution.x.round())
+                if (mended := self.solve(fixed, solver, None, lambda: None, progress)).ok:
+                    mended = replace(mended, condition=solution.condition, bound=solution.bound)
+                    if solution.condition != "optimal" or mended.gap <= (solver.target_gap or 0.0):
+                        return mended
+                    start = mended.x
+                self._follow(program)
 
     def binding(self, near: float) -> np.ndarray:
         """The rows at whose bound the last solution was. For a line, this share of it is near."""
@@ -123,7 +133,7 @@ class Part:
             duals = np.zeros(len(program.role))
             duals[self._rows] = found.duals
             duals[elimination.rows] = elimination.duals(program.cost - duals @ program.matrix)
-        bound = found.bound + objective - found.objective
+        bound = objective + (found.bound - found.objective)
         return replace(found, x=x, duals=duals, objective=objective, bound=bound)
 
     def _add_broken(self, x: np.ndarray) -> int:

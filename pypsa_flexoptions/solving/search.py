@@ -8,11 +8,9 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from pypsa_flexoptions.solving.branching import Counts, Tree, Variant, fraction_of, is_within_reach
-from pypsa_flexoptions.solving.diving import dive
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
-_MANY = 15_000  # integer columns
 _NEIGHBOURS = 2  # snapshots on each side of a fractional status that stay undecided
 
 
@@ -64,10 +62,7 @@ class Search:
 
     def _round(self, relaxed: Solution, gap: float) -> Solution:
         """By branching where that is quick. Else the solver decides what is still fractional."""
-        if self._may_branch() and self.program.integer.sum() > _MANY:
-            if (found := dive(self.program, relaxed, self._solve)).ok:
-                return replace(found, bound=relaxed.objective)
-        elif self._may_branch() and is_within_reach(self.program, relaxed.x):
+        if self._may_branch() and is_within_reach(self.program, relaxed.x):
             counts = Counts.of(self.program)
             self.program = counts.added_to(self.program)
             tree = Tree(self.program.integer, counts, self._solve, self._may_branch)

@@ -13,8 +13,8 @@ TAIL = 0.05
 def total_with_interval(daily: np.ndarray) -> tuple[float, float, float]:
     """The sum over days, and its confidence interval; NaN if the days are too few for one.
 
-    Weather lasts for days, so the variance is read from the few slowest cosine waves in the days
-    (Mueller, 2007), and Student's interval has as many degrees of freedom. A few dear days skew
+    Weather lasts for days, so the variance is read from the few slowest cosine waves in the days,
+    and Student's interval has as many degrees of freedom. A few dear days skew
     the sum, so the interval is lengthened on their side by twice Edgeworth's first correction.
     """
     count, total = len(daily), float(daily.sum()) if len(daily) else np.nan

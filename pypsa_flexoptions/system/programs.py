@@ -50,13 +50,14 @@ def _with_roles(program: Program, grid: Grid) -> Program:
 
 
 def _without_weights(program: Program, curves: Curves) -> Program:
-    """PyPSA writes a piecewise cost as a mix of its breakpoints. A convex one needs no mix."""
+    """Without PyPSA's rows for the convex costs, and the weights that it gives their breakpoints."""
     weights = np.zeros(len(program.cost), bool)
     for component in set(curves.component):
         for name, block in program.columns.items():
             if name.startswith(f"{component}{_CURVE}_") and block.names is not None:
                 put(weights, block.of(curves.name[curves.component == component]), True)
     program = program.fixed(weights, 0.0).copy()
+    put(weights, curves.cost_columns(program), True)
     rows = program.rows_touching(weights) & program.rows_like(_pypsa.CURVE_ROWS)
     program.row_lower[rows], program.row_upper[rows], program.role[rows] = -np.inf, np.inf, SELDOM
     return program

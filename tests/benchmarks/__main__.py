@@ -5,7 +5,7 @@ Every side of a ratio runs in a fresh process, with HiGHS on one thread.
 
 import argparse
 
-from tests.benchmarks import rts, scaling, scigrid
+from tests.benchmarks import horizons, others, rolling, rts, scaling, scigrid, texas
 from tests.data import data_folder
 
 BENCHMARKS = {
@@ -18,6 +18,14 @@ BENCHMARKS = {
     "rts-settlement": rts.settlement,
     "rts-study": rts.study,
     "rts-study-ties": rts.study_with_ties,
+    "rts-rolling": rolling.day,
+    "rts-long": horizons.long_commitment,
+    "planning": horizons.planning,
+    "texas": texas.options,
+    "texas-commitment": texas.commitment,
+    "texas-week": texas.week,
+    "plexos": others.plexos,
+    "prescient": others.prescient,
     "scaling": scaling.tenfold,
 }
 

@@ -53,7 +53,8 @@ def commit(day, method):
 
 def commitment():
     methods, runs = ("literal", "exact", "rounded"), {}
-    for day in TENTHS:
+    year = pd.date_range("2020-01-01", "2020-12-31").strftime("%Y-%m-%d").difference(TENTHS)
+    for day in np.random.default_rng(20261220).choice(year, 4, replace=False):
         runs |= {(method, day): vars(apart(commit, day, method)) for method in methods}
         shown = ({"method": m, **runs[m, day]} for m in methods)
         print(

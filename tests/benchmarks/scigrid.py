@@ -48,7 +48,7 @@ def literal():
 
 def deliverable():
     ours, plain = apart(clear, "deliverable"), apart(clear, "energy only")
-    ratio("deliverable options and energy only", ours.seconds, plain.seconds, "at most 30x")
+    ratio("deliverable options and energy only", ours.seconds, plain.seconds, "at most 8x")
     print(
         f"  peak memory {ours.memory:.2f} GB (under 8); the audit's largest findings: {ours.broken}"
     )

@@ -13,8 +13,13 @@ WHOLE = f"{24 * DAYS}h"
 
 
 def drawn(seed, **keywords):
-    """Its committable plant, if it has one, is a fast start every other time."""
-    system = draw(seed, **keywords)
+    """Its committable plant, if it has one, may be a fast start, and it may keep reserves."""
+    if one_of(seed + 4, [True, False]):
+        keywords["operating_reserves"] = {
+            "up": {"load": 0.2, "providers": ["coal", "gas"], "response_time": "4h", "price": 300},
+            "down": {"requirement": 10, "direction": "down", "price": 50},
+        }
+    system = draw(seed, pricing=one_of(seed + 5, [None, "fixed", "relaxed"]), **keywords)
     if "commitment" in system.features and one_of(seed + 2, [True, False]):
         fo.add_flexibility_options(system.n, **system.settings, fast_start="steam")
     return system
