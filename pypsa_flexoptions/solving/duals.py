@@ -46,5 +46,6 @@ def solve_aimed(
         program = program.fixed(program.integer, np.round(best.x))
     # This order lets the solver keep one loaded program for both solves.
     priced = solver.solve(aimed(program, name, target))
-    best = best or solver.solve(program)
+    if best is None:  # the slivers are gone but keep their costs, so that little changes
+        best = solver.solve(aimed(program, name, target, sliver=0.0))
     return replace(best, duals=priced.duals) if best.ok and priced.ok else best

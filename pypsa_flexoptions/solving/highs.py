@@ -43,6 +43,7 @@ class Highs:
         self.branching_time = self._limit / 2 if self._simplex and not steered else 0.0
         self._highs: Any = None
         self._loaded: tuple[Program, Folding] | None = None
+        self._held: tuple[np.ndarray, Bounds]  # the costs and bounds that are loaded
         self._deadline, self._quiet = np.inf, False
 
     def solve(
@@ -95,13 +96,9 @@ class Highs:
         if old is not None and related and not program.hessian.nnz and fixed[old[1].fixed].all():
             same = program.lineage == old[0].lineage
             folding = old[1] if same else Folding(program, old[1].fixed)
-            bounds, loaded, size = folding.bounds(program), len(old[1].kept), len(folding.free)
-            self._highs.changeColsBounds(size, np.arange(size), bounds.lower, bounds.upper)
-            self._highs.changeRowsBounds(
-                loaded, np.arange(loaded), bounds.row_lower[:loaded], bounds.row_upper[:loaded]
-            )
-            _set_costs(self._highs, program, folding)
-            _add_rows(self._highs, folding, bounds, loaded)
+            bounds = folding.bounds(program)
+            _change(self._highs, self._held, (program.cost[folding.free], bounds))
+            _add_rows(self._highs, folding, bounds, len(old[1].kept))
         else:
             folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
             bounds = folding.bounds(program)
@@ -112,7 +109,7 @@ class Highs:
                 self._prepare_next(self._highs, folding)
             elif self._is_for_interior_point(folding):
                 self._highs.setOptionValue("solver", "ipm")
-        self._loaded = program, folding
+        self._loaded, self._held = (program, folding), (program.cost[folding.free], bounds)
         return folding, bounds
 
     def _start(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
@@ -139,7 +136,11 @@ class Highs:
         if self._quiet and not program.integer.any():
             highs.setOptionValue("log_to_console", False)
         highs.addVars(len(free), bounds.lower, bounds.upper)
-        _set_costs(highs, program, folding)
+        highs.changeColsCost(len(free), np.arange(len(free)), program.cost[free])
+        if program.integer.any():  # a gap is relative to the whole cost
+            highs.changeObjectiveOffset(
+                float(program.cost[folding.fixed] @ program.lower[folding.fixed])
+            )
         _add_rows(highs, folding, bounds, 0)
         if (whole := np.flatnonzero(program.integer[free])).size:
             highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
@@ -165,10 +166,20 @@ class Highs:
         return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
 
 
-def _set_costs(highs: Any, program: Program, folding: Folding) -> None:
-    free, fixed = folding.free, folding.fixed
-    highs.changeColsCost(len(free), np.arange(len(free)), program.cost[free])
-    highs.changeObjectiveOffset(float(program.cost[fixed] @ program.lower[fixed]))
+def _change(highs: Any, old: tuple[np.ndarray, Bounds], new: tuple[np.ndarray, Bounds]) -> None:
+    """Only what differs, which between two steps or two branches is little."""
+    (cost, was), (new_cost, now), rows = old, new, len(old[1].row_lower)
+    if (at := np.flatnonzero(cost != new_cost)).size:
+        highs.changeColsCost(len(at), at, new_cost[at])
+    if (at := np.flatnonzero((was.lower != now.lower) | (was.upper != now.upper))).size:
+        highs.changeColsBounds(len(at), at, now.lower[at], now.upper[at])
+    moved = (was.row_lower != now.row_lower[:rows]) | (was.row_upper != now.row_upper[:rows])
+    if (at := np.flatnonzero(moved)).size:
+        highs.changeRowsBounds(len(at), at, now.row_lower[at], now.row_upper[at])
+
+
+def _array(values: list[float]) -> np.ndarray:
+    return np.fromiter(values, float, len(values))
 
 
 def _add_rows(highs: Any, folding: Folding, bounds: Bounds, first: int) -> None:
@@ -188,9 +199,9 @@ def _read(
     interior = condition == "unknown" and info.ipm_iteration_count > 0 and found.dual_valid
     if condition != "optimal" and not incumbent and not (interior and found.value_valid):
         return Solution(condition)
-    x = folding.primal(program, np.array(found.col_value))
+    x = folding.primal(program, _array(found.col_value))
     objective = float(program.costs(x).sum())
     if integer:
         return Solution(condition, x, objective=objective, bound=info.mip_dual_bound)
-    duals = folding.duals(program, bounds, np.array(found.row_dual), np.array(found.col_dual))
+    duals = folding.duals(program, bounds, _array(found.row_dual), _array(found.col_dual))
     return Solution(condition, x, duals, objective, objective)

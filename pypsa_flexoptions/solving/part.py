@@ -50,6 +50,8 @@ class Part:
     ) -> Solution:
         """`start` is a solution with whole values, for a search to begin from."""
         self._follow(program)
+        if program.integer.any():  # a search would make use of each row that it lacks
+            self._add(np.flatnonzero(self._waiting & ~self._dense))
         while True:
             own = None if start is None else start[self._elimination.kept]
             if not (solution := solver.solve(self._small(), own, so_far())).ok:

@@ -50,7 +50,7 @@ def _with_roles(program: Program, grid: Grid) -> Program:
 
 
 def _without_weights(program: Program, curves: Curves) -> Program:
-    """Without PyPSA's rows for the convex costs, and the weights that it gives their breakpoints."""
+    """Without PyPSA's rows for the convex costs, and its weights on their breakpoints."""
     weights = np.zeros(len(program.cost), bool)
     for component in set(curves.component):
         for name, block in program.columns.items():

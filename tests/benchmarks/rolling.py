@@ -29,7 +29,8 @@ def window_by_hand(n, actuals, before):
     def by_step(table, back=0):
         return table.loc[(steps - pd.Timedelta(minutes=back)).floor("h")].set_axis(steps)
 
-    on = n.generators_t.status.reindex(columns=units.index, fill_value=1.0).round()
+    on = n.generators_t.status.loc[:, units["committable"]].round()
+    on = on.reindex(columns=units.index, fill_value=1.0)
     least, most = (
         by_step(n.get_switchable_as_dense("Generator", a) * on) for a in ("p_min_pu", "p_max_pu")
     )
@@ -41,7 +42,7 @@ def window_by_hand(n, actuals, before):
 
     window = pypsa.Network()
     window.set_snapshots(steps)
-    window.snapshot_weightings.loc[:, :] = 1 / 12
+    window.snapshot_weightings = window.snapshot_weightings / 12
     buses = window.add("Bus", n.buses.index, v_nom=n.buses["v_nom"], return_names=True)
     window.add("Line", n.lines.index, **n.lines[["bus0", "bus1", "x", "s_nom"]])
     window.add("Link", n.links.index, **n.links[["bus0", "bus1", "p_nom", "p_min_pu"]])
