@@ -9,7 +9,7 @@ import pytest
 from pypsa import Network
 
 from pypsa_flexoptions import add_flexibility_options, add_imbalance_reserves
-from pypsa_flexoptions.solving import highs, lazy, progress
+from pypsa_flexoptions.solving import lazy, progress
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.program import Program
 from tests.markets import near, solve
@@ -34,12 +34,11 @@ def ring_with_storage(buses=8, hours=3):
     return n
 
 
-def as_if_large(monkeypatch, pilot=True):
+def as_if_large(monkeypatch, pilot=True, loose=True):
     monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
-    monkeypatch.setattr(highs, "_LARGE", 0)
     if pilot:
         monkeypatch.setattr(lazy, "LEAST_FLOWS", 1)
-        monkeypatch.setattr(Program, "is_large_and_loose", lambda self: self.time.max() > 0)
+        monkeypatch.setattr(Program, "is_large_and_loose", lambda self: loose)
 
 
 def duals_of(n):
@@ -73,9 +72,14 @@ def test_costs_flows_angles_and_duals_are_those_of_the_whole(add, settings, monk
     n.optimize(assign_all_duals=True, log_to_console=False)
     objective, expected = n.objective, duals_of(n)
     assert n.lines_t.mu_upper.abs().max().max() > 0.1
-    for pilot, solver in [(False, "highs"), (True, "highs"), (True, "gurobi")]:
+    for *how, solver in [
+        (False, False, "highs"),
+        (True, False, "highs"),
+        (True, True, "highs"),
+        (True, True, "gurobi"),
+    ]:
         if solver in linopy.available_solvers:
-            as_if_large(monkeypatch, pilot)
+            as_if_large(monkeypatch, *how)
             n.optimize.solve_model(solver_name=solver, assign_all_duals=True)
             assert n.objective == near(objective)
             assert duals_of(n) == near(expected)

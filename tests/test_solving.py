@@ -1,11 +1,9 @@
 """The solver layer: its shortcuts must give the plain program's answers."""
 
 import linopy
-import numpy as np
 import pandas as pd
 import pytest
 from pypsa import Network
-from scipy.optimize import linprog
 
 from pypsa_flexoptions import InputError, add_flexibility_options, audit, results
 from pypsa_flexoptions.solving import bases
@@ -50,32 +48,6 @@ def test_a_basis_from_another_program_does_not_change_the_answer():
     costs = [solver.solve(dispatch(demand)).objective for demand in ([100.0, 10], [10.0, 70])]
     assert costs == pytest.approx([600 + 1200 + 100, 100 + 600 + 300])
     assert solver.solve(dispatch([-1.0, 10])).condition == "infeasible"
-
-
-def test_snapshot_by_snapshot_start_reaches_the_optimum():
-    """600 buses, each with its own plant and an import, and one store that links two hours."""
-    rng, m = np.random.default_rng(0), linopy.Model()
-    axes = [pd.RangeIndex(2, name="snapshot"), pd.RangeIndex(600, name="name")]
-    local, imported = (m.add_variables(0, 1, coords=axes, name=k) for k in ("local", "imported"))
-    m.add_constraints(local + imported == pd.DataFrame(rng.random((2, 600)), *axes), name="balance")
-    m.add_constraints(imported.sum() <= 200, name="store")
-    m.add_objective(
-        (local * pd.DataFrame(rng.random((2, 600)) + np.array([[0], [1]]), *axes)).sum()
-    )
-    program = Program.from_model(m)
-    assert program.is_large_and_loose()
-    equal, matrix = program.row_lower == program.row_upper, program.matrix
-    plain = linprog(
-        program.cost,
-        matrix[~equal],
-        program.row_upper[~equal],
-        matrix[equal],
-        program.row_upper[equal],
-        (0, 1),
-    )
-    assert SolverChoice.silent("highs", {}).open().solve(program).objective == pytest.approx(
-        plain.fun
-    )
 
 
 @pytest.mark.parametrize(("cap", "in_stretches"), [(None, True), (1e9, False)])

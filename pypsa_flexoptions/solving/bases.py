@@ -53,12 +53,10 @@ def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, F
 def stages(program: Program, folding: Folding) -> np.ndarray | None:
     """By loaded column, the part of the horizon to solve it in first. None if that does not pay.
 
-    Large snapshots go one by one, and a long horizon of small ones in stretches. Commitment, or a
-    budget such as a CO2 cap, ties stretches too closely: their optima are then a poor start.
+    A long horizon goes in stretches. Commitment, or a budget such as a CO2 cap, ties those too
+    closely: their optima are then a poor start.
     """
     time = program.time[folding.free]
-    if program.is_large_and_loose():
-        return time
     if (time < 0).any() or time.max(initial=0) < 4 * _STRETCH or not len(folding.kept):
         return None
     stretch = time // _STRETCH

@@ -30,7 +30,7 @@ _CONDITIONS = {
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
-_MEDIUM, _LARGE = 5_000, 40_000  # rows
+_MEDIUM = 5_000  # rows
 
 
 class Highs:
@@ -75,10 +75,8 @@ class Highs:
     def basis(self) -> Basis | None:
         return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
 
-    def _is_for_interior_point(self, folding: Folding) -> bool:
-        """From nothing, the simplex takes several times as long on a large program."""
-        chosen = self.options.keys() & {"solver", "run_crossover"}
-        return not chosen and len(folding.kept) > _LARGE and not self._highs.getHessianNumNz()
+    def _may_choose_method(self) -> bool:
+        return not self.options.keys() & {"solver", "run_crossover"}
 
     def _prepare_next(self, highs: Any, folding: Folding) -> None:
         """Later solves start from this one's basis, and are too many to show a log each."""
@@ -107,7 +105,7 @@ class Highs:
             if basis is not None:
                 self._highs.setBasis(basis)
                 self._prepare_next(self._highs, folding)
-            elif self._is_for_interior_point(folding):
+            elif program.interior and not program.hessian.nnz and self._may_choose_method():
                 self._highs.setOptionValue("solver", "ipm")
         self._loaded, self._held = (program, folding), (program.cost[folding.free], bounds)
         return folding, bounds

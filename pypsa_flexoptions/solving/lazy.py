@@ -40,7 +40,10 @@ class Lazy:
         if self._part is None or not self._part.fits(program):
             if wants_pilot(program) and (self._part is None or guide is not None):
                 self._solver = self._open()
-                self._part = Part(priced, *_pilot(priced, self._open(), so_far, progress))
+                likely, basis = _pilot(priced, self._open(), so_far, progress)
+                # Large snapshots that commitment ties together stall a cold simplex. Many small
+                # ones, on the other hand, stall the interior point.
+                self._part = Part(priced, likely, basis, interior=True)
             else:
                 self._part = Part(priced, _likely(self._part, program))
         solution = self._part.solve(priced, self._solver, start, so_far, progress)

@@ -27,9 +27,15 @@ _DENSE_PER_SNAPSHOT = 15  # in a round. Mending the worst overloads mends most o
 class Part:
     """`_rows` are the positions of the small program's rows in the whole one."""
 
-    def __init__(self, program: Program, likely: np.ndarray, basis: Basis | None = None) -> None:
+    def __init__(
+        self,
+        program: Program,
+        likely: np.ndarray,
+        basis: Basis | None = None,
+        interior: bool = False,
+    ) -> None:
         """It starts with the `likely` rows, and from `basis`; both are of the whole program."""
-        self._basis = basis
+        self._basis, self._interior = basis, interior
         self._program, self._elimination, self._likely = program, Elimination(program), likely
         self._rows, self._waiting = np.empty(0, int), np.empty(0, bool)
         self._matrix = sparse.csr_array((0, len(self._elimination.kept)))
@@ -124,6 +130,7 @@ class Part:
             role=np.full(len(rows), NEEDED, np.int8),
             defined=np.zeros(len(kept), bool),
             lineage=self._lineage,
+            interior=self._interior,
             basis=self._basis and Basis(self._basis.columns[kept], self._basis.rows[rows]),
         )
 

@@ -105,6 +105,7 @@ class Program:
     # Programs whose lineages share a beginning share those rows, so a solver can keep its basis.
     lineage: tuple[object, ...] = field(default_factory=lambda: (object(),))
     basis: Basis | None = None
+    interior: bool = False  # whether, without a basis, interior point is the quicker method
     guide: np.ndarray | None = None  # for the first rows: a guess at storage's duals, else zero
 
     @classmethod

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import gc
 import re
 from dataclasses import replace
 
@@ -53,6 +54,8 @@ class _Days:
         self.program = _without_horizon(
             program_of(n.model, self.market.system), self.market.system.stocks
         )
+        _pypsa.drop_model(n)
+        gc.collect()  # a large model is gigabytes, held by its own cycles
         self.budgets = self.program.rows_like(_BUDGET_ROWS)
         if job.history is not None and self.program.spans()[~self.budgets].max() > job.history:
             raise InputError(

@@ -5,7 +5,7 @@ Every side of a ratio runs in a fresh process, with HiGHS on one thread.
 
 import argparse
 
-from tests.benchmarks import horizons, others, rolling, rts, scaling, scigrid, texas
+from tests.benchmarks import accelerators, horizons, others, rolling, rts, scaling, scigrid, texas
 from tests.data import data_folder
 
 BENCHMARKS = {
@@ -26,6 +26,7 @@ BENCHMARKS = {
     "texas-week": texas.week,
     "plexos": others.plexos,
     "prescient": others.prescient,
+    "accelerators": accelerators.gains,
     "scaling": scaling.tenfold,
 }
 

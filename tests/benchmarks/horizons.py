@@ -7,7 +7,7 @@ from tests.benchmarks import rts
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, ratio, timed
 from tests.data import data_folder
 
-LIMIT = 240  # seconds
+LIMIT = 150  # seconds
 
 
 def model_energy():

@@ -50,13 +50,11 @@ def fortnight():
     folder = data_folder() / "rts-gmlc-plexos"
     theirs = {f.stem: pd.read_csv(f, index_col=0, parse_dates=True) for f in folder.glob("*.csv")}
     n = energy_only("2020-07-05", 15, reserves=["spinning", "regulation", "flexibility"])
+    for component in ("Generator", "StorageUnit"):  # the solar tower and the battery
+        n.remove(component, n.c[component].static.index.difference(theirs["generation"].columns))
     gaps, options = [], HIGHS | {"mip_rel_gap": 0.005, "time_limit": 60}
     for day in range(14):  # each with a day's look-ahead, as the data's settings say
         window = n.snapshots[24 * day : 24 * day + 48]
-        if day:
-            n.storage_units["state_of_charge_initial"] = n.storage_units_t.state_of_charge.iloc[
-                24 * day - 1
-            ]
         n.optimize(window, solver_options=options, progress=False)
         gaps.append(fo.results(n, window).gap)
         print(f"  day {day + 1}: gap {gaps[-1]:.2%}", flush=True)
@@ -74,10 +72,11 @@ def fortnight():
         figures = {"running, $k": running / 1e3, "starts, $k": starting / 1e3, "starts": starts}
         figures |= {
             "mean price": prices.mean().mean(),
-            "deviation of the hourly price": prices.mean(axis=1).std(),
+            "median price": prices.mean(axis=1).median(),
+            "hours above 200": (prices.mean(axis=1) > 200).sum(),
         }
         table[who] = figures | dict(output.sum().groupby(n.generators["carrier"]).sum() / 1e3)
-    alike = theirs["price"].mean(axis=1).corr(n.buses_t.marginal_price.mean(axis=1))
+    alike = theirs["price"].mean(axis=1).corr(n.buses_t.marginal_price.mean(axis=1), "spearman")
     return {
         "table": pd.DataFrame(table),
         "stated": theirs["cost"].sum().sum(),
@@ -90,8 +89,8 @@ def plexos():
     found = apart(fortnight)
     print(found.table.round(2).to_string())
     print(
-        f"  PLEXOS states {found.stated:,.0f}; our largest gap is {found.gap:.2%}; hourly prices "
-        f"correlate by {found.alike:.2f}"
+        f"  PLEXOS states {found.stated:,.0f}; our largest gap is {found.gap:.2%}; hourly prices' "
+        f"ranks correlate by {found.alike:.2f}"
     )
 
 

@@ -1,0 +1,64 @@
+"""What each of our own accelerators gains: solving with it switched off, over solving with it."""
+
+from contextlib import nullcontext
+from unittest import mock
+
+import pypsa
+
+import pypsa_flexoptions as fo
+from pypsa_flexoptions.solving import bases, highs, lazy, search
+from tests.benchmarks import rts
+from tests.benchmarks.measure import HIGHS, SOLVE, apart, objectives, ratio, time_in
+from tests.data import data_folder
+
+
+def europe():
+    n = pypsa.Network(data_folder() / "pypsa-eur" / "de-fr-es-year.nc")
+    n.set_snapshots(n.snapshots[4000:5344])
+    fo.add_flexibility_options(n)
+    n.optimize(**SOLVE)
+    return n.objective
+
+
+def rts_days():
+    n, how = (
+        rts.network("2020-11-16", 4),
+        {"workers": 1, "progress": False, "solver_options": HIGHS},
+    )
+    rts.break_ties(n)
+    study = fo.compare(
+        n, ["deliverable_options"], n.generators_t["actual"], **rts.LINEARISED, **how
+    )
+    return study.summary["expected_cost"].item()
+
+
+def rts_integer():
+    return sum(rts.commit(day, "exact")["objective"] for day in ("2020-02-23", "2020-08-27"))
+
+
+# name: the work, and the patch that switches the accelerator off
+CASES = {
+    "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
+    "yesterday's basis": (rts_days, (bases, "carried_over", lambda *_: None)),
+    "cheaper simplex weights": (rts_days, (highs, "_MEDIUM", 10**9)),
+    "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
+}
+
+
+def run(name, off):
+    work, patch = CASES[name]
+    with (
+        mock.patch.object(*patch) if off else nullcontext(),
+        time_in(lazy.Lazy, "solve") as solving,
+    ):
+        objective = work()
+    return {"seconds": solving.seconds, "objective": objective}
+
+
+def gains():
+    with_all = {}
+    for name, (work, _) in CASES.items():
+        on = with_all[work] = with_all.get(work) or apart(run, name, False)
+        off = apart(run, name, True)
+        ratio(f"without and with {name}", off.seconds, on.seconds, "at least 1.5x")
+        objectives(off.objective, on.objective, 5e-3 if work is rts_integer else 1e-6)
