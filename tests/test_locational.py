@@ -80,7 +80,7 @@ def test_the_rent_of_deliverable_options_is_adequate_at_the_levels(seed):
 
 if __name__ == "__main__":  # the figures of docs/settlement.md
     rows = {}
-    for seed in range(100, 140):
+    for seed in range(100, 130):
         for rule in ("pool", "locational"):
             _, settlement = congested(seed, rule)
             ledger, found = settlement.ledger, rents(settlement)

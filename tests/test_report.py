@@ -2,7 +2,9 @@
 
 import csv
 from html.parser import HTMLParser
+from types import SimpleNamespace
 
+import numpy as np
 import pandas as pd
 import pypsa
 import pytest
@@ -10,7 +12,9 @@ import pytest
 from pypsa_flexoptions import InputError, MarketDesign, add_flexibility_options, compare, settle
 from pypsa_flexoptions.output.files import staged
 from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.report import story
 from pypsa_flexoptions.report.page import write_report
+from pypsa_flexoptions.study.statistics import total_with_interval
 
 SCRIPT = "<script>document.title='run'</script>"
 SELLERS = ["=1+1", "_hidden", r"$\broken{$", SCRIPT, "风电 & Müller"]
@@ -128,3 +132,23 @@ def test_a_failure_while_writing_changes_nothing(tmp_path):
 def test_a_folder_is_no_place_for_the_page(study, tmp_path):
     with pytest.raises(InputError, match="is a folder"):
         write_report(study, tmp_path)
+
+
+def test_the_finding_says_which_differences_to_trust():
+    """The design "dear" costs 100 more each day, and "near" 300 more and later 200 less."""
+    extra = {"best": np.zeros(28), "near": np.repeat([300.0, -200], 14), "dear": np.full(28, 100.0)}
+    columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
+    table = pd.DataFrame([total_with_interval(x) for x in extra.values()], list(extra), columns)
+    table["cost_difference_percent"] = table["cost_difference"] / 1e4
+    study = SimpleNamespace(
+        summary=table.assign(
+            expected_cost=1e6 + table["cost_difference"], gap=0, buyer_spread=[5, 9, 7]
+        ),
+        settings={"designs": {name: {"rules": {"kind": "energy_only"}} for name in extra}},
+        cost_differences=lambda reference: table,
+    )
+    first, clear, unclear, risk = story.finding(study, "EUR")
+    assert first == "Best had the lowest cost of the market designs, 1 million EUR."
+    assert clear == "Clearly dearer: dear (+0.28%)."
+    assert unclear.startswith("Too close to trust") and unclear.endswith("near (+0.14%).")
+    assert "least under best, by 5 EUR, and most under near, by 9 EUR" in risk

@@ -12,6 +12,8 @@ from pytest import approx
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch
+from pypsa_flexoptions.cli import main
+from pypsa_flexoptions.real_time.outages import _history
 from tests.small import contents, hours
 
 FIVE = RollingDispatch("5min", "1h")
@@ -120,7 +122,7 @@ def test_schedules_starts_and_stops_cross_the_hour_without_scarcity(look_ahead):
     n = network(
         5, [50, 130, 190, 140, 30], committable=True, p_min_pu=0.2, start_up_cost=600, **limits
     )
-    cleared(n)
+    cleared(n, operating_reserves={"spin": {"requirement": 5}})
     rt = fo.simulate_real_time(n, wind(50, 60), real_time=RollingDispatch("5min", look_ahead))
     assert n.generators_t.p["coal"].tolist() == approx([0, 80, 110, 50, 0])
     assert rt.dispatch["coal"].tolist() == approx(n.generators_t.p["coal"].repeat(12).tolist())
@@ -194,8 +196,6 @@ def test_an_outage_over_midnight_is_the_same_for_every_design():
 
 
 def test_sampled_outages_keep_their_rate_and_repair_time():
-    from pypsa_flexoptions.real_time.outages import _history
-
     out = _history(np.random.default_rng(0), 0.1, 20.0, np.arange(400_000.0))
     assert out.mean() == approx(0.1, rel=0.1)
     assert out.sum() / (np.diff(out.astype(int)) > 0).sum() == approx(20, rel=0.1)
@@ -238,3 +238,15 @@ def test_bad_settings_are_refused(market, settings, message):
 def test_steps_are_no_finer_than_the_actuals(market):
     with pytest.raises(fo.InputError, match="finer than `actuals`"):
         fo.simulate_real_time(market, FALL.resample("h").mean(), real_time=FIVE)
+
+
+def test_the_command_rolls_and_reads_outages(market, tmp_path, capsys):
+    market.export_to_netcdf(tmp_path / "n.nc")
+    FALL.to_csv(tmp_path / "actuals.csv")
+    pd.DataFrame({"coal": [0, 1]}, FALL.index[[0, 18]]).to_csv(tmp_path / "outages.csv")
+    files = [f"--{name}={tmp_path / name}.csv" for name in ("actuals", "outages")]
+    assert (
+        main(["clear", str(tmp_path / "n.nc"), f"--out={tmp_path / 'out'}", "--step=5min", *files])
+        == 0
+    )
+    assert f"{3400 + 40 * 80:,.2f}" in capsys.readouterr().out  # oil gives the last 40 MWh

@@ -5,10 +5,12 @@ import pandas as pd
 import pytest
 from pytest import approx
 
+import pypsa_flexoptions as fo
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.examples.rts import history_triggers, read_network
 from pypsa_flexoptions.forecasts.calibration import calibration
-from pypsa_flexoptions.forecasts.error_model import SPREADS
+from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
+from pypsa_flexoptions.plugin.stored_design import load_design
 
 HALVES = (0.5, 0.5)
 
@@ -194,3 +196,26 @@ def test_history_triggers_are_calibrated_out_of_sample(data, year):
     table = calibration(triggers, actuals).table
     assert table.observed.between(table.stated, table.stated_at_most).all()
     assert triggers.mean(["snapshot", "level"]).values == approx(actuals.mean().values, rel=0.03)
+
+
+def test_what_a_rolling_study_needs(data):
+    clone = data / "rts-gmlc"
+    n = fo.examples.rts_gmlc(clone, "2020-01-14", 2, past_only=True, reserves=True)
+    unit = n.generators.loc["107_CC_1", ["ramp_rate", "forced_outage_rate", "repair_time"]]
+    assert unit.tolist() == [4.14, 0.033, 33]
+    spin = load_design(n).reserves["Spin_Up_R2"]
+    assert (spin["response_time"], {bus[0] for bus in spin["buses"]}) == (
+        pytest.approx(1 / 6),
+        {"2"},
+    )
+
+    actuals = fo.examples.rts_gmlc_actuals(clone, "2020-01-14", 2)
+    hourly = actuals[n.generators_t["actual"].columns].resample("h").mean()
+    assert len(actuals) == 2 * 288
+    assert hourly.to_numpy() == pytest.approx(n.generators_t["actual"].to_numpy())
+    # The 14th has assumed errors, which are centred on the forecast. The 15th has learnt a bias.
+    mean = sum(
+        p * n.generators_t[f"fo_trigger_{s}"]["309_WIND_1"] for s, p in enumerate(PROBABILITIES, 1)
+    )
+    bias = (mean - n.generators_t.p_max_pu["309_WIND_1"] * 148.3).abs()
+    assert bias[:24].max() < 0.1 < bias[24:].max()

@@ -21,6 +21,7 @@ from pypsa_flexoptions.day_ahead.algebra import (
     variable,
 )
 from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 
 
@@ -70,7 +71,7 @@ def _limit_response(m: Model, system: System, held: LinearExpression) -> None:
     capacity = system.given_capacity
     units = paces.find(reserves.component, reserves.name)
     factor = system.offers.factor[:, reserves.offer]
-    rate = paces.per_hour(system.hours, capacity)[:, units] * factor[..., None]
+    rate = paces.per_hour(Steps.of(system).hours, capacity)[:, units] * factor[..., None]
     running = existing(m, reserves.component + "-status", reserves.name, [snapshot, provider], 1.0)
     for number, (direction, hours) in enumerate(
         sorted({*zip(reserves.direction, reserves.hours, strict=True)})

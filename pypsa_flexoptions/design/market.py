@@ -193,17 +193,17 @@ def _offer_prices(
 
 def _within(hours: float, offers: Offers, system: System) -> Offers:
     """The offers, with no more than running plants can ramp in this time."""
-    paces = system.paces
+    paces, lengths = system.paces, Steps.of(system).hours
     unit = np.where(offers.mode == RUNNING, paces.find(offers.component, offers.name), -1)
     size = system.given_capacity
     size[unit[offers.extendable & (unit >= 0)]] = np.inf  # those have a limit per unit
     with np.errstate(invalid="ignore"):
-        rate = paces.per_hour(system.hours, size)[:, unit]
+        rate = paces.per_hour(lengths, size)[:, unit]
     factor = offers.factor[..., None]
     reach = np.where(factor > 0, rate, rate[..., ::-1]) * np.abs(factor) * hours
     ramp = np.where(unit[:, None] >= 0, np.minimum(offers.ramp, reach), offers.ramp)
     return replace(
-        offers, ramp=ramp, ramp_pu=offers.ramp_pu * np.minimum(hours / system.hours, 1)[..., None]
+        offers, ramp=ramp, ramp_pu=offers.ramp_pu * np.minimum(hours / lengths, 1)[:, None, None]
     )
 
 

@@ -68,10 +68,9 @@ def simulate_real_time(
     check_real_time(real_time)
     cleared = read_cleared(n, snapshots)
     market, awards = cleared.market, cleared.awards
-    step, cases = read_steps(
+    steps, cases = read_steps(
         actuals, market.system, awards.schedule.buyer_size(market.buyers), real_time
     )
-    steps = Steps.of(market.system, step)
     cases = with_rolling_inputs(n, market.system, steps, cases, real_time)
     options = dict(solver_options or {})
     if solver_name == "highs" and (gap := float(awards.gap.max())) > DEFAULT_GAP:

@@ -36,9 +36,13 @@ class Cases(Timed):
 
 
 def read_steps(
-    actuals: Any, system: System, size: np.ndarray, rolling: RollingDispatch | None
-) -> tuple[pd.Timedelta | None, Cases]:
-    """The length of real time's steps, None for the snapshots, and the cases on those steps."""
+    actuals: Any,
+    system: System,
+    size: np.ndarray,
+    rolling: RollingDispatch | None,
+    needed: slice | np.ndarray = slice(None),
+) -> tuple[Steps, Cases]:
+    """Real time's steps, and the cases on those of the `needed` snapshots."""
     if isinstance(actuals, str | PathLike):
         actuals = read_table(actuals, "series", names=list(system.buyers.labels))
     step, snapshots = None, Steps.of(system)
@@ -54,7 +58,8 @@ def read_steps(
                 f"`step` is {rolling.step!r}, which is finer than `actuals`. Give a row for each "
                 "step, as `sample_actuals(n, step=...)` does, or take a longer step."
             )
-    return step, read_cases(actuals, Steps.of(system, step).system(system), size)
+    steps = Steps.of(system, step)
+    return steps, read_cases(actuals, steps.window(needed).system(system.window(needed)), size)
 
 
 def with_rolling_inputs(

@@ -51,12 +51,8 @@ class Dispatcher:
         if steps.are_finer:
             model = _opened_as(model, system, schedule)
             schedule = steps.with_levels(schedule, system.stocks, opening_levels(model, system))
-        self.system, self._steps, self._rolling, self._past = (
-            steps.system(system),
-            steps,
-            rolling,
-            past,
-        )
+        self.system = steps.system(system)
+        self._steps, self._rolling, self._past = steps, rolling, past
         self._happened = steps.window(slice(window.binding))
         self._binding = len(self._happened)
         self._real_time = Redispatch(

@@ -15,6 +15,7 @@ from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.sliding import Sliding, look_back
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.outages import Failing
+from pypsa_flexoptions.system.reserves import HELD
 from pypsa_flexoptions.system.steering import EXIT, with_exits
 
 # The rows that give way if a unit's past leaves it no means to keep to its schedule.
@@ -55,7 +56,8 @@ class Roller:
         if stops[0] < self._end:
             buyers, unknown = system.buyers, program.defined.copy()
             put(unknown, program.columns_of(buyers.component + "-p", buyers.name), True)
-            look_back(program, constant, unknown)
+            # Reserves only take headroom, so without them a unit's limits are its widest.
+            look_back(program, constant | program.columns_like(HELD), unknown)
             if len(system.stocks):
                 path = system.stocks.path(program, x)
                 program, self._exit_costs = with_exits(program, system, path)

@@ -33,6 +33,7 @@ from pypsa_flexoptions.system.tables import active
 
 _STOCKS = "stocks"  # in a `State`: cases x the three rows of a `StockBook` x stocks
 _OUTPUTS, _SWITCHES = "outputs", "switches"  # the same: cases x the two fields of `Past`
+_LARGE = 100_000  # columns
 _BUDGET_ROWS = rf"({PREFIX}\w+-)?Generator-e_sum_"
 
 
@@ -55,7 +56,8 @@ class _Days:
             program_of(n.model, self.market.system), self.market.system.stocks
         )
         _pypsa.drop_model(n)
-        gc.collect()  # a large model is gigabytes, held by its own cycles
+        if len(self.program.cost) > _LARGE:  # its model is gigabytes, held by its own cycles
+            gc.collect()
         self.budgets = self.program.rows_like(_BUDGET_ROWS)
         if job.history is not None and self.program.spans()[~self.budgets].max() > job.history:
             raise InputError(

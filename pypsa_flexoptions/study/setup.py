@@ -226,8 +226,8 @@ class Setup:
         """For the whole horizon, though actuals are needed for the studied days alone."""
         system, positions, rolling = self.system, self.calendar.positions, self.schedule.real_time
         size = np.ones(len(system.buyers.name))
-        step, cases = read_steps(actuals, system.window(positions), size, rolling)
-        steps, count = Steps.of(system, step), len(cases.labels)
+        steps, cases = read_steps(actuals, system, size, rolling, positions)
+        count = len(cases.labels)
         available = np.repeat(system.mean[steps.owner, :, None], count, axis=-1)
         available[steps.within(positions)] = cases.available
         cases = replace(cases, available=available, outages=Outages.none(len(steps), count))

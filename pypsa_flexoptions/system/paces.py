@@ -33,8 +33,8 @@ class Paces(Columns):
         return known.get_indexer(components + ":" + names)
 
     def per_hour(self, hours: np.ndarray, capacity: np.ndarray) -> np.ndarray:
-        """Snapshots x units x 2, in MW; inf for a unit without a limit."""
-        from_limit = self.limit * capacity[:, None] / hours[..., None]
+        """Snapshots x units x 2, in MW; inf if it has no limit. `hours` are those on the clock."""
+        from_limit = self.limit * capacity[:, None] / hours[:, None, None]
         rate = np.where(np.isnan(self.rate)[:, None], from_limit, 60 * self.rate[:, None])
         return np.where(np.isnan(rate), np.inf, rate)
 

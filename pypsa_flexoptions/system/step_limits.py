@@ -75,9 +75,9 @@ def in_steps(
     return _with_ramps(program, steps.system(system), steps, capacity, past)
 
 
-def _per_step(system: System, capacity: np.ndarray) -> np.ndarray:
+def _per_step(system: System, steps: Steps, capacity: np.ndarray) -> np.ndarray:
     """Steps x units x directions, in MW."""
-    most = system.paces.per_hour(system.hours, capacity) * system.hours[..., None]
+    most = system.paces.per_hour(steps.hours, capacity) * steps.hours[:, None, None]
     return np.minimum(most, _RANGE * capacity[:, None])
 
 
@@ -86,7 +86,7 @@ def _with_ramps(
 ) -> Program:
     """Rows (step, unit, direction). Into a new snapshot only PyPSA's own limit holds so far."""
     paces = system.paces
-    most = _per_step(system, capacity)
+    most = _per_step(system, steps, capacity)
     jump = paces.switch * np.nan_to_num(capacity, posinf=0)[:, None] * paces.committable[:, None]
     is_starter = (paces.component == "Generator") & np.isin(paces.name, system.starters)
     limited = (most < _RANGE * capacity[:, None]) | (is_starter[:, None] & (paces.switch < 1))
@@ -123,7 +123,7 @@ def follow_schedule(
     if not steps.are_finer:
         return
     paces, rows = system.paces, program.rows[RAMP].index
-    most = np.nan_to_num(_per_step(system, capacity), posinf=0)
+    most = np.nan_to_num(_per_step(system, steps, capacity), posinf=0)
     status = take(x, program.columns_of(paces.component + "-status", paces.name), 1.0)
     allowed = most * ~paces.committable[:, None]
     allowed[0] += SIGN * np.nan_to_num(past.output)[:, None]
