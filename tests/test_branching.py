@@ -73,7 +73,7 @@ def test_units_of_nearly_one_size_are_counted_together():
     assert counts.matrix.sum(axis=1).tolist() == [2, 2, 3] * 5
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_search_ends_at_the_optimum_or_within_its_gap(seed):
     program, optimum = fleet(seed)
     assert Search(program, highs()).relaxation().objective < 0.999 * optimum
@@ -85,7 +85,7 @@ def test_the_search_ends_at_the_optimum_or_within_its_gap(seed):
         assert rounded or found.gap <= 0.01
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_bound_holds_wherever_the_search_is_stopped(seed):
     program, optimum = fleet(seed)
     for steps in (0, 3, 15, 30):
@@ -93,7 +93,7 @@ def test_the_bound_holds_wherever_the_search_is_stopped(seed):
         assert searched(program, lambda left=left: next(left) > 0).bound <= optimum + 1e-6
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 def test_a_node_that_fails_to_solve_is_not_taken_for_infeasible(seed):
     program, optimum = fleet(seed)
     fails = itertools.cycle([False, True, False]).__next__

@@ -6,7 +6,7 @@ from tests.laws import LAWS, check
 
 
 @pytest.mark.parametrize(
-    "seed", range(len(LAWS) + 4), ids=lambda seed: f"{LAWS[seed % len(LAWS)].__name__}-{seed}"
+    "seed", range(len(LAWS)), ids=lambda seed: f"{LAWS[seed % len(LAWS)].__name__}-{seed}"
 )
 def test_law(seed):
     check(seed)

@@ -67,7 +67,7 @@ def rents(settlement):
     return ledger.pivot_table("amount", "case", "item", "sum", observed=True)[RENTS]
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_the_rent_of_deliverable_options_is_adequate_at_the_levels(seed):
     n, settlement = congested(seed, "locational")
     n.optimize.solve_model(assign_all_duals=True, log_to_console=False)

@@ -76,7 +76,7 @@ def run_week():
         "progress": False,
     }
     with timed(time.perf_counter) as whole:
-        study = fo.compare(n, designs, n.generators_t["actual"], **how)
+        study = fo.compare(n, designs, n.generators_t["actual"], look_ahead=6, **how)
     worker = resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 2**20
     return {
         "seconds": whole.seconds,
