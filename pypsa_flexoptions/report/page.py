@@ -123,9 +123,8 @@ def _content(study: Study, currency: str) -> dict[str, Any]:
     designs = {name: _design(design) for name, design in settings["designs"].items()}
     content = {
         "network": settings["network"],
-        "notes": study.notes,
+        "notes": [note.replace("`", "") for note in study.notes],
         "days": days,
-        "snapshots": len(study.prices.index.unique("snapshot")),
         "solved": solved,
         "cases": len(study.probabilities),
         "reference": plots.words(study.reference),

@@ -104,11 +104,11 @@ def design_line(design: Mapping[str, Any]) -> str:
     rules, parts = design["rules"], []
     kind, bidder = rules["kind"], rules["virtual_bidder"]
     if kind in (OPTIONS, RESERVES) and design["deliverable"]:
-        parts.append("the grid must be able to deliver them")
+        parts.append("the grid must be able to deliver what is bought")
     if kind == OPTIONS and rules.get("settlement") == "locational":
-        parts.append("they are settled at each owner's own location")
+        parts.append("each owner settles at its own location")
     if kind == RESERVES and rules.get("price_cap") is not None:
-        parts.append(f"its price is capped at {rules['price_cap']:g}")
+        parts.append(f"the price is capped at {rules['price_cap']:g}")
     # Until format version 3, the setting was true by default, and held for reserves alone.
     asked = bidder and "pricing" in rules and kind != PERFECT_FORESIGHT
     if asked or (kind == RESERVES and bidder is not False):

@@ -242,9 +242,9 @@ class Study:
             if totals["self_hedged"] > 1e-4 and not data["product_volume"].max() > 1e-4:
                 found.append(nothing_traded_remark(name))
             if short := float(totals["unbacked"]):
-                found.append(f"Under {name}: {unbacked_remark(short)}")
+                found.append(f"Under {plots.words(name)}: {unbacked_remark(short)}")
             if remark := bidder_remark(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]]):
-                found.append(f"Under {name}: {remark}")
+                found.append(f"Under {plots.words(name)}: {remark}")
         return found + limit_remarks(self.limits)
 
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
