@@ -20,7 +20,7 @@ from pypsa_flexoptions import (
 )
 from pypsa_flexoptions.design.market import read_market
 from pypsa_flexoptions.plugin.stored_design import load_design
-from pypsa_flexoptions.real_time.actuals import read_cases
+from pypsa_flexoptions.real_time.actuals import read_steps
 from tests import small
 from tests.small import LEVELS, PROBABILITIES, contents, hours, network, with_options
 
@@ -337,7 +337,7 @@ ACTUALS = pd.DataFrame({"wind": [25.0, 50.0]}, HOURS)
 
 
 def cases_of(n, actuals):
-    return read_cases(actuals, market_of(n).system, np.ones(1))
+    return read_steps(actuals, market_of(n).system, np.ones(1), None)[1]
 
 
 def test_forms_of_actuals(designed, tmp_path):

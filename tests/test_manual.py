@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         ("README.md", "energy_day_ahead"),
         ("docs/tutorial.md", "overload"),
         ("docs/studies.md", "expected_cost"),
-        ("docs/real-time.md", "energy_real_time"),
+        ("docs/real-time.md", "energy_day_ahead"),
         ("docs/rivals.md", "virtual_gap"),
     ],
 )
