@@ -161,9 +161,9 @@ def test_no_trade_and_a_schedule_that_needs_luck_are_warnings(caplog):
     plant(n, "gas", 80, 50)
     clear(n, sellers=[])
     assert "Nothing was traded" in warnings_of(caplog)
-    assert "relies on 20 MWh" in warnings_of(caplog)  # 200 - 80, less the mean of 100
+    assert "relies on 20.0 MWh" in warnings_of(caplog)  # 200 - 80, less the mean of 100
     notes = " ".join(fo.compare(n, ["flexibility_options"], **HERE).notes)
-    assert "Nothing was traded" in notes and "relies on 20 MWh" in notes
+    assert "Nothing was traded" in notes and "relies on 20.0 MWh" in notes
 
 
 @pytest.mark.parametrize(

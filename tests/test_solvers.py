@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions.solving import lazy
 from pypsa_flexoptions.solving.gurobi import Gurobi
 from tests.small import (
     COST_BY_LEVEL,
@@ -36,7 +37,7 @@ def test_every_design_on_each_solver(solver):
     cost = 60 * 20 + by_level @ PROBABILITIES
     assert solve(n, solver_name=solver).expected_cost == pytest.approx(cost)
     assert n.buses_t.marginal_price["bus"].tolist() == pytest.approx([20, PRICE], abs=0.011)
-    if solver not in ("gurobi", "cbc"):  # the others take CBC's route, through linopy
+    if solver != "cbc":  # the others take the same route, through linopy
         return
     designs = [
         "energy_only",
@@ -59,6 +60,7 @@ def test_one_time_limit_covers_all_solves(solver, monkeypatch):
         return solution
 
     monkeypatch.setattr(Gurobi, "solve", watched)
+    monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
     n = with_options(network(1))
     fo.add_imbalance_reserves(n, virtual_rounds=1)
     n.optimize(solver_name=solver, TimeLimit=1000, OutputFlag=0)

@@ -19,7 +19,9 @@ from pypsa_flexoptions.system.tables import ratio, sum_by
 
 _TOLERANCE = 1e-3  # per MWh
 _PRECISION = 1e-7  # MW
-_MARGIN = 1e-4  # MW: so that a kink at the bracket's very end lies within the last bid
+# MW, so that a kink at the bracket's very end lies within the last bid. It is less than the sliver
+# that chooses real-time prices, which must still reach a kink of theirs.
+_MARGIN = 2e-6
 _SLIVER = 1e-9  # MW: keeps a position of zero a variable, so that the solver keeps its basis
 _STEP = 0.125  # of the spread: the longest move, for the next solve starts from this one's basis
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position

@@ -85,7 +85,7 @@ class SolverChoice:
         if self.name == "highs" and others in ({}, {"io_api": "direct"}):
             solver = WithSquares(Lazy(lambda: Highs(options)))
         elif self.name == "gurobi" and others in ({}, {"io_api": "direct"}):
-            solver = Lazy(lambda: Gurobi(options, env))
+            solver = Lazy(lambda: Gurobi(options, env), for_small=solver)
         elif self.name in _NO_QUADRATIC:
             solver = WithSquares(solver)
         return solver if self.began is None else _OnTheClock(solver, self.began)
