@@ -142,7 +142,7 @@ def test_the_finding_says_which_differences_to_trust():
     table["cost_difference_percent"] = table["cost_difference"] / 1e4
     study = SimpleNamespace(
         summary=table.assign(
-            expected_cost=1e6 + table["cost_difference"], gap=0, buyer_spread=[5, 9, 7]
+            expected_cost=1e6 + table["cost_difference"], gap=0, days=28, buyer_spread=[5, 9, 7]
         ),
         settings={"designs": {name: {"rules": {"kind": "energy_only"}} for name in extra}},
         cost_differences=lambda reference: table,

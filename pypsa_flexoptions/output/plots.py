@@ -163,7 +163,7 @@ def margins(table: pd.DataFrame, weights: pd.Series, title: str, ax: Axes | None
         ax.scatter(median, rows, 14, "white", edgecolors=colour, zorder=3)
     _legend(ax, boxes, designs.map(words))
     if (hidden := table.shape[1] - len(shown)) > 0:
-        title += f" ({hidden:,} steadier participants not shown)"
+        title += f" ({hidden:,} steadier ones not shown)"
     return _finish(ax, title, x="Gross margin per day: median, middle half and middle 90%")
 
 

@@ -90,7 +90,11 @@ def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]
 
 def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
     spread = markets["buyer_spread"].dropna().sort_values(kind="stable")
-    if len(spread) < 2 or not np.ptp(spread.to_numpy()) > 0.01 * spread.max():
+    if (
+        len(spread) < 2
+        or markets["days"].iloc[0] < LEAST_DAYS
+        or not np.ptp(spread.to_numpy()) > 0.01 * spread.max()
+    ):
         return []
     return [
         f"The daily margin of wind and solar owners varied least under {words(spread.index[0])}, "
