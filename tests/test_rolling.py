@@ -250,3 +250,10 @@ def test_the_command_rolls_and_reads_outages(market, tmp_path, capsys):
         == 0
     )
     assert f"{3400 + 40 * 80:,.2f}" in capsys.readouterr().out  # oil gives the last 40 MWh
+
+
+def test_a_ramp_rate_that_is_no_number_matters_only_where_it_is_used():
+    n = network()
+    n.generators["ramp_rate"] = "slow"
+    with pytest.raises(fo.InputError, match="`ramp_rate` of 'wind', 'coal', 'oil'"):
+        fo.simulate_real_time(cleared(n), FALL, real_time=FIVE)

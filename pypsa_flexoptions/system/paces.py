@@ -22,7 +22,7 @@ class Paces(Columns):
     name: np.ndarray
     committable: np.ndarray
     limit: np.ndarray  # snapshots x units x 2: per unit of `p_nom` and snapshot; NaN if none
-    rate: np.ndarray  # MW per minute; NaN if not given
+    rate: np.ndarray  # MW per minute; NaN if not given, and negative if it is no such number
     switch: np.ndarray  # snapshots x units x 2: per unit, at a start and before a stop
     min_up: np.ndarray  # in snapshots
     min_down: np.ndarray
@@ -34,6 +34,7 @@ class Paces(Columns):
 
     def per_hour(self, hours: np.ndarray, capacity: np.ndarray) -> np.ndarray:
         """Snapshots x units x 2, in MW; inf if it has no limit. `hours` are those on the clock."""
+        _check(self.rate, self.name, RAMP_RATE)  # only here: other uses need no such column
         from_limit = self.limit * capacity[:, None] / hours[:, None, None]
         rate = np.where(np.isnan(self.rate)[:, None], from_limit, 60 * self.rate[:, None])
         return np.where(np.isnan(rate), np.inf, rate)
@@ -55,7 +56,7 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> Paces:
         name=units.index.to_numpy(object),
         committable=units["committable"].to_numpy(bool),
         limit=both("up", "down"),
-        rate=column_of(units, RAMP_RATE),
+        rate=_numbers(units, RAMP_RATE),
         switch=np.nan_to_num(both("start_up", "shut_down"), nan=1.0),
         min_up=units["min_up_time"].to_numpy(int),
         min_down=units["min_down_time"].to_numpy(int),
@@ -64,8 +65,15 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> Paces:
 
 def column_of(units: pd.DataFrame, attr: str) -> np.ndarray:
     """A column that PyPSA does not define, as numbers from zero up. NaN where there is none."""
+    _check(values := _numbers(units, attr), units.index.to_numpy(), attr)
+    return values
+
+
+def _numbers(units: pd.DataFrame, attr: str) -> np.ndarray:
     given = units.get(attr, pd.Series(np.nan, units.index)).replace("", np.nan)
-    values = pd.to_numeric(given, errors="coerce")
-    if (bad := given.notna() & ~(values >= 0)).any():
-        raise InputError(f"`{attr}` of {some(units.index[bad])} must be a number, zero or more.")
-    return values.to_numpy(float)
+    return pd.to_numeric(given, errors="coerce").fillna(-1).where(given.notna()).to_numpy(float)
+
+
+def _check(values: np.ndarray, names: np.ndarray, attr: str) -> None:
+    if (values < 0).any():
+        raise InputError(f"`{attr}` of {some(names[values < 0])} must be a number, zero or more.")
