@@ -27,6 +27,13 @@ DESIGNS = [
     fo.MarketDesign("deliverable_options", settlement="locational"),
     fo.MarketDesign("perfect_foresight"),
 ]
+REAL_TIME = {"step": "15min", "margin": 0.5}
+OTHER_REAL_TIMES = {
+    "five-minute": {"step": "5min"},
+    "outages": {"outages": "sample"},
+    "no-margin": {"margin": 0},
+    "foreseen-hour": {"forecast": "perfect"},
+}
 
 
 def merge_identical_units(n: pypsa.Network) -> None:
@@ -41,7 +48,7 @@ parser = ArgumentParser(description=__doc__.splitlines()[0])
 parser.add_argument("clone", nargs="?")
 parser.add_argument("folder", type=Path)
 parser.add_argument("--weeks", type=int, help="study so many weeks, evenly spread over the year")
-parser.add_argument("--variant", choices=["integer", "five-minute", "outages", "ties"])
+parser.add_argument("--variant", choices=["integer", "ties", *OTHER_REAL_TIMES])
 parser.add_argument("--designs", nargs="+", choices=[design.name for design in DESIGNS])
 args = parser.parse_args()
 
@@ -61,10 +68,7 @@ study = fo.compare(
     n,
     designs=[design for design in DESIGNS if design.name in (args.designs or [design.name])],
     actuals=fo.examples.rts_gmlc_actuals(args.clone),
-    real_time=fo.RollingDispatch(
-        step="5min" if args.variant == "five-minute" else "15min",
-        outages="sample" if args.variant == "outages" else None,
-    ),
+    real_time=fo.RollingDispatch(**REAL_TIME | OTHER_REAL_TIMES.get(args.variant, {})),
     snapshots=snapshots,
     linearized_unit_commitment=args.variant != "integer",
     solver_options={"mip_rel_gap": 0.01},

@@ -130,6 +130,7 @@ def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
     program, segments = program.copy(), program.rows[SEGMENT_ROWS].index
     put(program.row_upper, segments[..., 0], lower[..., 0])
     put(program.row_lower, segments[..., 1:], -np.inf)
+    put(program.role, segments[..., 1:], SELDOM)
 
     order = np.arange(lower.size).reshape(lower.shape)  # snapshots x curves x segments
     first = above[np.broadcast_to(order[..., :1], order.shape).ravel()]

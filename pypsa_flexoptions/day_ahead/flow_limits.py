@@ -36,7 +36,7 @@ def with_flow_limits(program: Program, market: Market) -> Program:
         return program
     injection = program.columns[PREFIX + "injection"].index  # snapshots x levels x buses
     everywhere = np.ones((*injection.shape[:2], flows.shape[1]), bool)
-    program = program.with_columns(_FLOW_MOVE, everywhere, 0.0, [(np.full((1, 1, 1), -1), 0.0)])
+    program = program.with_columns(_FLOW_MOVE, everywhere, 0.0)
     change, size = program.columns[_FLOW_MOVE].index, len(program.cost)
     put(program.lower, change, -np.inf)
     put(program.defined, change, True)

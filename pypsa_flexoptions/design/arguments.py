@@ -21,7 +21,7 @@ from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
-from pypsa_flexoptions.system.steps import HOUR
+from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.system.tables import Key, as_duration, as_pandas
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}

@@ -12,7 +12,7 @@ from pypsa_flexoptions.errors import InputError, Problems, some
 
 logger = logging.getLogger(__name__)
 
-_HOUR = pd.Timedelta(hours=1)
+HOUR = pd.Timedelta(hours=1)
 
 
 def on_snapshots(
@@ -81,7 +81,7 @@ def snapshot_lengths(snapshots: pd.DatetimeIndex, hours: ArrayLike | None) -> pd
         lengths = pd.to_timedelta(in_order, unit="h").round("s")
         if (lengths[:-1] <= gaps).all():
             return lengths
-    return pd.TimedeltaIndex([gaps.min() if len(gaps) else _HOUR]).repeat(len(snapshots))
+    return pd.TimedeltaIndex([gaps.min() if len(gaps) else HOUR]).repeat(len(snapshots))
 
 
 def _averaged(
@@ -89,7 +89,7 @@ def _averaged(
 ) -> pd.DataFrame:
     """The mean of each snapshot's rows, which have to fill it. `owner` is each row's snapshot."""
     step = rows.index.union(starts).diff().min()
-    minutes = f"{step / _HOUR * 60:g}-minute"
+    minutes = f"{step / HOUR * 60:g}-minute"
     found = np.bincount(owner, minlength=len(starts))
     needed = np.asarray((ends - starts) / step)
     if (short := found != needed).any():

@@ -8,8 +8,9 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, Problems, some
+from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.real_time.settings import RollingDispatch
-from pypsa_flexoptions.system.steps import HOUR, Steps
+from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 
@@ -28,6 +29,8 @@ class Outlook:
         self._rolling, self._actual, self._steps = rolling, actual, steps
         self._clock = steps.hours.cumsum()
         self._mean, triggers = system.mean * size, system.buyers.triggers * size[:, None]
+        deviation = triggers - self._mean[..., None]
+        self._margin = rolling.margin * np.sqrt(deviation**2 @ system.probabilities)
         self._is_load = system.buyers.is_load
         self._largest, self._possible = np.abs(triggers).max(axis=(0, 2)), triggers.any(axis=-1)
         # Actuals may jump with the snapshots' forecast, or glide from one to the next. Each step
@@ -61,7 +64,9 @@ class Outlook:
                 .to_numpy(float)
             )
             expected = np.where(np.isnan(given), expected, given)
-        return np.vstack([actual[now], sign * expected[1:]])
+        # As the present error fades, a new one grows to the spread of the triggers.
+        margin = self._margin[span] * np.sqrt(1 - 0.25 ** half_lives[:, None])
+        return np.vstack([actual[now], sign * (expected - sign * margin).clip(min=0)[1:]])
 
 
 def _latest(updates: pd.DataFrame, times: pd.Index) -> pd.DataFrame:

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import KW_ONLY, dataclass, fields
 from datetime import timedelta
-from numbers import Integral
+from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, Problems, some
-from pypsa_flexoptions.system.steps import HOUR
+from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import as_duration
 
@@ -33,6 +33,8 @@ class RollingDispatch:
             and fades. "perfect": the actuals. Or your own updates in MW: times x buyers, with rows
             (issued, time) if they are revised. Where they are silent, the error persists.
         half_life: Of a persisting error.
+        margin: How much less supply a step prepares for than it expects, in standard deviations
+            of its forecast's error. Without one, fast starts fall short every other step.
         start_up_time: From the order to a fast start until it runs, to the nearest step: one
             time, or `{name or carrier: time}`. Default: ten minutes, or the look-ahead if less.
         outages: A table of times x generators or links, true from the time that one is out. Or
@@ -45,6 +47,7 @@ class RollingDispatch:
     _: KW_ONLY
     forecast: Literal["persistence", "perfect"] | pd.DataFrame = "persistence"
     half_life: Duration = "4h"
+    margin: float = 0.0
     start_up_time: Duration | Mapping[str, Duration] | None = None
     outages: pd.DataFrame | Literal["sample"] | None = None
     seed: int = 0
@@ -73,6 +76,8 @@ class RollingDispatch:
                 problems.add(
                     f"`{what}` is {value!r} and must be a DataFrame, or one of {some(words)}."
                 )
+        if not (isinstance(self.margin, Real) and 0 <= self.margin < np.inf):
+            problems.add(f"`margin` is {self.margin!r} and must be a number, 0 or more.")
         if not (isinstance(self.seed, Integral) and self.seed >= 0):
             problems.add(f"`seed` is {self.seed!r} and must be a whole number, 0 or more.")
         problems.raise_any()

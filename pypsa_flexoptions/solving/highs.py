@@ -30,7 +30,8 @@ _CONDITIONS = {
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
-_MEDIUM = 5_000  # rows
+_MEDIUM = 5_000  # rows, from which steepest-edge weights cost more than they save
+_LARGE = 20_000  # rows, from which presolve is worth more than another program's basis
 
 
 class Highs:
@@ -69,7 +70,7 @@ class Highs:
             highs.clearSolver()
             condition = self._run(highs, integer)
         if not integer:
-            self._prepare_next(highs, folding)
+            self._prepare_next(highs)
         return _read(highs, condition, program, folding, bounds)
 
     def basis(self) -> Basis | None:
@@ -78,14 +79,11 @@ class Highs:
     def _may_choose_method(self) -> bool:
         return not self.options.keys() & {"solver", "run_crossover"}
 
-    def _prepare_next(self, highs: Any, folding: Folding) -> None:
+    def _prepare_next(self, highs: Any) -> None:
         """Later solves start from this one's basis, and are too many to show a log each."""
         self._quiet = True
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("solver", self.options.get("solver", "choose"))
-        if len(folding.kept) > _MEDIUM and _PRICING not in self.options:
-            # Each new row would make HiGHS work out all its steepest-edge weights again.
-            highs.setOptionValue(_PRICING, _DEVEX)
 
     def _update(self, program: Program, fixed: np.ndarray) -> tuple[Folding, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
@@ -100,11 +98,15 @@ class Highs:
         else:
             folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
             bounds = folding.bounds(program)
+            if not related and len(folding.kept) > _LARGE:
+                self._loaded = None
             basis = self._start(program, folding, bounds)
             self._highs = self._load(program, folding, bounds)
+            if len(folding.kept) > _MEDIUM and _PRICING not in self.options:
+                self._highs.setOptionValue(_PRICING, _DEVEX)
             if basis is not None:
                 self._highs.setBasis(basis)
-                self._prepare_next(self._highs, folding)
+                self._prepare_next(self._highs)
             elif program.interior and not program.hessian.nnz and self._may_choose_method():
                 self._highs.setOptionValue("solver", "ipm")
         self._loaded, self._held = (program, folding), (program.cost[folding.free], bounds)

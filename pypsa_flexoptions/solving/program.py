@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -64,6 +64,8 @@ def put(values: np.ndarray, positions: np.ndarray, new: np.ndarray | float) -> N
 
 def entries(shape: tuple[int, int], *terms: tuple[Any, Any, Any]) -> sparse.csr_array:
     """A matrix from `(rows, columns, coefficients)` triples that broadcast. -1 is passed over."""
+    if not terms:
+        return sparse.csr_array(shape)
     flat = [[part.ravel() for part in np.broadcast_arrays(*term)] for term in terms]
     row, column, value = (np.concatenate(parts) for parts in zip(*flat, strict=True))
     keep = (row >= 0) & (column >= 0) & (value != 0)
@@ -242,7 +244,7 @@ class Program:
         name: str,
         where: np.ndarray,
         cost: np.ndarray | float,
-        terms: list[tuple[np.ndarray, Any]],
+        terms: Sequence[tuple[np.ndarray, Any]] = (),
         square: np.ndarray | float = 0.0,
     ) -> Program:
         """With a variable from 0 up at each marked place of `where` (snapshots first).

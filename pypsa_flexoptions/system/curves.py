@@ -12,7 +12,7 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import Problems
 from pypsa_flexoptions.solving.program import Program, entries
-from pypsa_flexoptions.system.tables import Timed, dense, has_curve
+from pypsa_flexoptions.system.tables import Timed, dense, find_pairs, has_curve
 
 SEGMENTS = 10  # of equal width, that stand for a quadratic cost
 SQUARE = "square_piecewise"  # the attribute of the columns that hold such a cost
@@ -53,8 +53,7 @@ class Curves(Timed):
 
     def find(self, variables: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The curve of each of these; -1 for those that have none."""
-        known = pd.Index(self.variable + ":" + self.name, dtype=object)
-        return known.get_indexer(variables + ":" + names)
+        return find_pairs((self.variable, self.name), variables, names)
 
     def cost_columns(self, program: Program) -> np.ndarray:
         """Snapshots x curves: the columns that hold the costs."""

@@ -56,9 +56,9 @@ class Failing:
         self._rows = np.flatnonzero(program.rows_like(_BINDING_ROWS) if outages.name.size else [])
         self._touched = (program.matrix[self._rows] != 0).T.tocsr()  # columns x those rows
 
-    def apply(self, program: Program, out: np.ndarray, first: int = 0) -> None:
-        """Change `program` for the snapshots from `first` on, for which `out` has a row each."""
-        span = slice(first, first + len(out))
+    def apply(self, program: Program, out: np.ndarray) -> None:
+        """Change `program` for its first snapshots, for which `out` has a row each."""
+        span = slice(len(out))
         output = self.output[span][out]
         for bounds in (program.lower, program.upper):
             bounds[output] = 0.0

@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.system.tables import Columns, active, dense
+from pypsa_flexoptions.system.tables import Columns, active, dense, find_pairs
 
 RAMP_RATE = "ramp_rate"  # a column of the user's, in MW per minute; it replaces the ramp limits
 
@@ -29,8 +29,7 @@ class Paces(Columns):
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The position of each of these; -1 for anything else."""
-        known = pd.Index(self.component + ":" + self.name, dtype=object)
-        return known.get_indexer(components + ":" + names)
+        return find_pairs((self.component, self.name), components, names)
 
     def per_hour(self, hours: np.ndarray, capacity: np.ndarray) -> np.ndarray:
         """Snapshots x units x 2, in MW; inf if it has no limit. `hours` are those on the clock."""

@@ -80,9 +80,7 @@ def _with_segments(program: Program, system: System) -> Program:
             curves.name[curves.is_square & (curves.component == component)],
             f"{component}-{SQUARE}",
         )
-        program = program.with_columns(
-            variable, np.ones((len(weight), len(names)), bool), weight, [(np.full((1, 1), -1), 0.0)]
-        )
+        program = program.with_columns(variable, np.ones((len(weight), len(names)), bool), weight)
         block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
         program = replace(program, columns={**program.columns, variable: block})
     matrix, lower = curves.above(program)
@@ -90,4 +88,5 @@ def _with_segments(program: Program, system: System) -> Program:
     rows = program.rows[SEGMENT_ROWS].index
     put(program.row_lower, rows, lower)
     put(program.role, rows[..., 0], NEEDED)
+    put(program.role, rows[:, ~curves.is_square], NEEDED)  # few, and most units reach them
     return program

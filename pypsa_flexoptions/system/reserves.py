@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions._pypsa import RESERVE
-from pypsa_flexoptions.system.tables import Timed
+from pypsa_flexoptions.system.tables import Timed, find_pairs
 
 HELD, SHORT, REQUIRED = (RESERVE + name for name in ("held", "short", "required"))
 
@@ -33,8 +33,7 @@ class Reserves(Timed):
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The position of each of these among the providers; -1 for anything else."""
-        known = pd.Index(self.component + ":" + self.name, dtype=object)
-        return known.get_indexer(components + ":" + names)
+        return find_pairs((self.component, self.name), components, names)
 
 
 @dataclass(frozen=True)

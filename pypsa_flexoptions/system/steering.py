@@ -83,9 +83,9 @@ def with_exits(program: Program, system: System, path: Path) -> tuple[Program, n
     They are free of charge. Also returns what they cost in a snapshot that ends a look-ahead.
     """
     stocks, terms = system.stocks, system.stocks.terms
-    every, nowhere = np.ones(stocks.kept.shape, bool), [(np.full((1, 1), -1), 0.0)]
+    every = np.ones(stocks.kept.shape, bool)
     flowing = every & ~stocks.is_store
-    program = program.with_columns(_SO_FAR, flowing, 0.0, nowhere)
+    program = program.with_columns(_SO_FAR, flowing, 0.0)
     so_far, columns = program.columns[_SO_FAR].index, program.columns_of(terms.variable, terms.name)
     put(program.lower, so_far, -np.inf)
     if (budgets := program.rows.get("Generator-e_sum_max")) is not None:

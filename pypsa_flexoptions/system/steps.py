@@ -10,13 +10,12 @@ import pandas as pd
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.forecasts.resampling import snapshot_lengths
+from pypsa_flexoptions.forecasts.resampling import HOUR, snapshot_lengths
 from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 
-HOUR = pd.Timedelta(hours=1)
 EVENTS = ("start_up", "shut_down", "maintenance_start")  # they happen once in a snapshot
 
 
@@ -121,14 +120,15 @@ class Steps:
 
     def with_levels(self, schedule: Dispatch, stocks: Stocks, opening: np.ndarray) -> Dispatch:
         """`schedule`, with stores that fill and empty evenly, from their `opening` levels."""
-        values, done = dict(self.schedule(schedule).values), (self.offset[:, None] + 1) * self.share
+        fine = self.schedule(schedule)
+        values, done = dict(fine.values), (self.offset[:, None] + 1) * self.share
         for component, variable in _pypsa.LEVELS.items():
             own = stocks.component == component
             level, kept = schedule.values[variable], stocks.kept[:, own]
             before = np.vstack([opening[own], level[:-1]])
             gain, kept = (level - kept * before)[self.owner], kept[self.owner]
             values[variable] = kept**done * before[self.owner] + gained(kept, done) * gain
-        return replace(self.schedule(schedule), values=values)
+        return replace(fine, values=values)
 
     def ends(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """By snapshot: the state that its last step leaves, and the starts and stops up to it.

@@ -25,6 +25,7 @@ from pypsa_flexoptions.system.tables import (
     Timed,
     active,
     dense,
+    find_pairs,
     has_curve,
     sum_by,
 )
@@ -89,8 +90,9 @@ class Stocks(Timed):
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The stock of each of these stores; -1 for anything else."""
-        known = pd.Index((self.component + ":" + self.name)[self.is_store], dtype=object)
-        return known.get_indexer(components + ":" + names)
+        return find_pairs(
+            (self.component[self.is_store], self.name[self.is_store]), components, names
+        )
 
     def counted_stores(self) -> np.ndarray:
         """By term: the store whose level it counts; -1 for a flow."""

@@ -128,6 +128,13 @@ def unique_labels(components: Iterable[str], names: Iterable[str]) -> pd.Index:
     )
 
 
+def find_pairs(
+    known: tuple[np.ndarray, np.ndarray], kinds: np.ndarray, names: np.ndarray
+) -> np.ndarray:
+    """The position of each (kind, name) among the `known` kinds and names; -1 if it has none."""
+    return pd.Index(known[0] + ":" + known[1], dtype=object).get_indexer(kinds + ":" + names)
+
+
 def sum_by(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
     """Sum axis 1 into `size` groups. Members of group -1 are left out."""
     total = np.zeros((size + 1, values.shape[0], *values.shape[2:]))
