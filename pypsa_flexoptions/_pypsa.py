@@ -7,8 +7,8 @@ import json
 import logging
 import re
 import warnings
-from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import linopy
@@ -60,6 +60,7 @@ KNOWN_ROWS = re.compile(
         )
     )
 )
+_MANY_BRANCHES = 300
 PHASE_SHIFT = "Transformer-phase_shift"
 _MADE = PREFIX + "made"  # among a model's parameters, so that its copies have it too
 # The one upper and one lower limit on the output of an ordinary generator.
@@ -80,6 +81,25 @@ class Accessor(OptimizationAccessor):
     @property
     def network(self) -> Network:
         return self._n
+
+
+def build(
+    n: Network, create: Callable[..., linopy.Model], *args: Any, **kwargs: Any
+) -> linopy.Model:
+    """The model that `create`, a `create_model` of PyPSA's, builds. Its rows are claimed.
+
+    Under linopy's legacy semantics, Kirchhoff's law passes through a dense array of snapshots x
+    branches x cycles: 3 GB for a day of 2,000 buses. The new ones give the same model without it,
+    but refuse a NaN in the data that the old ones pass over.
+    """
+    model = None
+    if len(n.c.lines.static) + len(n.c.transformers.static) >= _MANY_BRANCHES:
+        with linopy.options as options, suppress(ValueError):
+            options.set_value(semantics="v1")
+            model = create(*args, **kwargs)
+    model = create(*args, **kwargs) if model is None else model
+    claim_rows(model)
+    return model
 
 
 def claim_rows(model: linopy.Model, names: Iterable[str] | None = None) -> None:

@@ -130,6 +130,7 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--step", metavar="TIME", help="such as 5min; default: as fine as the actuals")
     add("--step-look-ahead", metavar="TIME", help="how far each step looks; default: 1h")
     add("--step-forecast", choices=("persistence", "perfect"), help="what it expects there")
+    add("--step-margin", type=float, metavar="X", help="on that, in standard deviations")
     add("--start-up-time", metavar="TIME", help="of fast starts; default: 10min")
     add(
         "--outages",

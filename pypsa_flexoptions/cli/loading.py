@@ -26,6 +26,7 @@ _ROLLING = {  # flag: the setting of `RollingDispatch`
     "step": "step",
     "step_look_ahead": "look_ahead",
     "step_forecast": "forecast",
+    "step_margin": "margin",
     "start_up_time": "start_up_time",
     "outages": "outages",
 }

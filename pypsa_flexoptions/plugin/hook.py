@@ -80,8 +80,7 @@ class MarketAccessor(_pypsa.Accessor):
         given = inspect.signature(super().create_model).bind(*args, **kwargs).arguments
         check_network(n)
         market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
-        model = super().create_model(*args, **kwargs)
-        _pypsa.claim_rows(model)
+        model = _pypsa.build(n, super().create_model, *args, **kwargs)
         _attach(n, market, given.get("transmission_losses", False))
         return model
 

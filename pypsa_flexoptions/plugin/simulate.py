@@ -84,13 +84,14 @@ def simulate_real_time(
     ):
         part = market.window(own)
         with _pypsa.quiet():
-            model = twin.optimize.create_model(
+            model = _pypsa.build(
+                twin,
+                twin.optimize.create_model,
                 part.snapshots,
                 consistency_check=False,
                 include_objective_constant=False,
                 **cleared.build,
             )
-        _pypsa.claim_rows(model)
         add_operating_reserves(model, part.system)
         if extra_functionality is not None:
             extra_functionality(twin, part.snapshots)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import gc
 import re
 from dataclasses import replace
 
@@ -33,7 +32,6 @@ from pypsa_flexoptions.system.tables import active
 
 _STOCKS = "stocks"  # in a `State`: cases x the three rows of a `StockBook` x stocks
 _OUTPUTS, _SWITCHES = "outputs", "switches"  # the same: cases x the two fields of `Past`
-_LARGE = 100_000  # columns
 _BUDGET_ROWS = rf"({PREFIX}\w+-)?Generator-e_sum_"
 
 
@@ -56,8 +54,6 @@ class _Days:
             program_of(n.model, self.market.system), self.market.system.stocks
         )
         _pypsa.drop_model(n)
-        if len(self.program.cost) > _LARGE:  # its model is gigabytes, held by its own cycles
-            gc.collect()
         self.budgets = self.program.rows_like(_BUDGET_ROWS)
         if job.history is not None and self.program.spans()[~self.budgets].max() > job.history:
             raise InputError(

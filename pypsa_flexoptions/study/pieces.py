@@ -66,7 +66,9 @@ class Job:
 
 def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
     """Make `n.model` the day-ahead market of all the network's snapshots."""
-    model = n.optimize.create_model(
+    model = _pypsa.build(
+        n,
+        n.optimize.create_model,
         linearized_unit_commitment=schedule.linearized_unit_commitment,
         consistency_check=False,
         include_objective_constant=False,
@@ -74,5 +76,4 @@ def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
         # optima is found.
         cycle_basis_method="paton",
     )
-    _pypsa.claim_rows(model)
     return build_day_ahead(model, market)
