@@ -50,6 +50,24 @@ def test_a_broken_limit_is_found(cleared, who, award, megawatts, check, excess):
     assert found["excess"].max() == near(excess)
 
 
+@pytest.mark.parametrize(
+    ("held", "check", "name", "excess"),
+    [
+        (12, "reserve_requirement", "spin", 20 - 12),
+        (33, "reserve_response", "gas", 33 - 3 * 10),
+        (55, "reserve_room", "gas", 100 + 50 + 55 - 200),
+    ],
+)
+def test_an_operating_reserve_that_is_not_there_is_found(held, check, name, excess):
+    n = network()
+    plant(n, "gas", 200, 50, ramp_rate=3)
+    clear(n, operating_reserves={"spin": {"requirement": 20, "response_time": "10min"}})
+    assert audit(n).empty
+    n.generators_t["fo_result_reserve_1"]["gas"] = held
+    found = audit(n).set_index(["check", "name"])["excess"]
+    assert found[check, name] == near(excess)
+
+
 def test_an_edit_after_the_solve_is_found(cleared):
     cleared.generators.loc["gas", "marginal_cost"] += 1
     try:

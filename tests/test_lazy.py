@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from pypsa import Network
 
-from pypsa_flexoptions import add_flexibility_options, add_imbalance_reserves
+from pypsa_flexoptions import _pypsa, add_flexibility_options, add_imbalance_reserves
 from pypsa_flexoptions.solving import lazy, progress
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.program import Program
@@ -112,3 +112,18 @@ def test_a_time_limit_that_ends_the_pilot_yields_no_results(monkeypatch):
     add_flexibility_options(n, deliverability=True)
     assert n.optimize(solver_options={"time_limit": 0}) == ("warning", "time_limit")
     assert n.buses_t.marginal_price.empty
+
+
+@pytest.mark.parametrize("gap", [False, True], ids=["whole data", "a NaN"])
+def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, gap):
+    found = []
+    for many in (10**9, 1):
+        monkeypatch.setattr(_pypsa, "_MANY_BRANCHES", many)
+        n = ring_with_storage()
+        if gap:
+            n.storage_units["inflow"] = np.nan
+        add_flexibility_options(n, deliverability=True)
+        found.append((solve(n).expected_cost, duals_of(n)))
+        assert linopy.options["semantics"] == "legacy"
+    assert found[1][0] == near(found[0][0])
+    assert found[1][1] == near(found[0][1])

@@ -13,7 +13,10 @@ from pytest import approx
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch
 from pypsa_flexoptions.cli import main
+from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.real_time.outages import _history
+from pypsa_flexoptions.real_time.outlook import Outlook
+from pypsa_flexoptions.system.steps import Steps
 from tests.small import contents, hours
 
 FIVE = RollingDispatch("5min", "1h")
@@ -156,6 +159,33 @@ def test_a_fast_start_takes_its_time_and_keeps_its_times_up_and_down():
     oil, turbine = 30 * (3 + 9), 30 * (3 + 7) + 10 * 9
     coal = 50 * 36 - 10 * 9
     assert rt.expected_cost == approx((100 * oil + 40 * turbine + 20 * coal) / 12 + 2 * 100)
+
+
+def test_a_margin_has_a_fast_start_running_before_the_wind_falls():
+    """Levels of 20, 50 and 80 MW have a deviation of 24.5, of which 21.2 arise in one half-life."""
+    n = cleared(with_turbine(2), (20, 50, 80), fast_start="turbine")
+    actuals, costs = wind(50, 12, 20, 12).resample("15min").mean(), []
+    for margin in (0, 1):
+        rolling = RollingDispatch(start_up_time="15min", half_life="15min", margin=margin)
+        study = fo.compare(n, ["energy_only"], actuals, real_time=rolling, progress=False)
+        assert any("`margin`" in note for note in study.notes) == (margin == 0)
+        costs.append(study.summary["expected_cost"].item())
+    # Without it, oil serves the first step of the fall. With it, the turbine has been running
+    # for three steps, at its minimum of 10 MW in place of coal.
+    late, early = 30 * 100 / 4 + 30 * 40 * 3 / 4, 10 * (40 - 20) * 3 / 4 + 30 * 40
+    assert costs == approx([2000 + 100 + late, 2000 + 100 + early])
+
+
+def test_a_margin_is_less_wind_and_more_load_and_grows_with_the_time_ahead():
+    n = network()
+    triggers = {"wind": [40, 60], "load": [94, 106]}  # deviations of 10 and 6
+    system = prepare(n, stored_or_default(n), "energy_only", {"triggers": triggers})[1].system
+    steps = Steps.of(system, pd.Timedelta("30min"))
+    system, rolling = steps.system(system), RollingDispatch(half_life="30min", margin=2)
+    seen = Outlook(rolling, system, steps, np.ones(2), system.mean).at(0, 3)
+    seen, grown = pd.DataFrame(seen, columns=system.buyers.name), np.sqrt([0, 3 / 4, 15 / 16])
+    assert seen["wind"].tolist() == approx(50 - 2 * 10 * grown)
+    assert seen["load"].tolist() == approx(-100 - 2 * 6 * grown)
 
 
 def test_a_start_before_midnight_binds_the_next_day_and_piece():

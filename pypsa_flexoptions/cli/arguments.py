@@ -13,7 +13,10 @@ from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.study.designs import KINDS, SHORTHANDS
 
 NAME = "pypsa-flexoptions"
-_EXIT_CODES = "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days of a study failed."
+_EXIT_CODES = (
+    "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days of a study failed, "
+    "130 interrupted."
+)
 
 
 def build_parser() -> ArgumentParser:
@@ -90,7 +93,11 @@ def _add_market(parser: ArgumentParser) -> None:
         metavar="NETWORK",
         help="a PyPSA file or CSV folder, an RTS-GMLC clone, rts-gmlc, or demo",
     )
-    add("--start", metavar="DATE", help="the first day, or its number if snapshots have no dates")
+    add(
+        "--start",
+        metavar="DATE",
+        help="the first day, or its number; `clear` takes it for RTS-GMLC alone",
+    )
     add("--days", type=_count, metavar="N", help="how many days; default: all, or 3 of the demo")
     add("--cost-curves", action="store_true", help="RTS-GMLC: the units' true heat-rate curves")
     add("--reserves", action="store_true", help="RTS-GMLC: its spinning and regulation reserves")

@@ -121,28 +121,32 @@ def _buyer_moves(
 
 def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
     """(4b) for a convex cost: its first segment's line, and at each level what lies above that."""
-    curves = market.curves
+    curves, chance = market.curves, market.probabilities
     if market.rules.kind != OPTIONS or not len(curves):
         return program
     above, lower = curves.above(program)
-    running, chance = market.offers.mode != OFFLINE, market.probabilities
+    row = np.arange(lower.size).reshape(lower.shape)  # of `above`: snapshots x curves x segments
+    running = market.offers.mode != OFFLINE
     by_level = [moves(program, market, lay, mix, running) for mix in np.eye(len(chance))]
+
+    # The schedule, and the expected move from it, cost what the first segment's line says.
     program, segments = program.copy(), program.rows[SEGMENT_ROWS].index
     put(program.row_upper, segments[..., 0], lower[..., 0])
     put(program.row_lower, segments[..., 1:], -np.inf)
     put(program.role, segments[..., 1:], SELDOM)
-
-    order = np.arange(lower.size).reshape(lower.shape)  # snapshots x curves x segments
-    first = above[np.broadcast_to(order[..., :1], order.shape).ravel()]
-    slopes = -(np.repeat(market.weight, len(curves)) @ above[order[..., 0].ravel()])
+    first_slopes = -(np.repeat(market.weight, len(curves)) @ above[row[..., 0].ravel()])
     for share, moved in zip(chance, by_level, strict=True):
-        program.cost[:] += share * slopes @ moved
-    steeper = above - first
+        program.cost[:] += share * first_slopes @ moved
+
+    # At each level, a further cost is at least as far above that line as any steeper one is.
+    steeper = above - above[np.broadcast_to(row[..., :1], row.shape).ravel()]
     matrix = sparse.vstack([steeper + steeper @ moved for moved in by_level], format="csr")
-    order = np.moveaxis(np.add.outer(lower.size * np.arange(len(chance)), order), 0, 2)
-    where = np.broadcast_to(curves.used[:, :, None] & (np.arange(lower.shape[-1]) > 0), order.shape)
-    program = program.with_block(CURVE_COST, where, matrix[order[where]], SELDOM)
-    rows = program.rows[CURVE_COST].index  # snapshots x curves x levels x segments
+    # From here on: snapshots x curves x levels x segments.
+    level_row = np.moveaxis(np.add.outer(lower.size * np.arange(len(chance)), row), 0, 2)
+    is_steeper = curves.used[:, :, None] & (np.arange(lower.shape[-1]) > 0)
+    where = np.broadcast_to(is_steeper, level_row.shape)
+    program = program.with_block(CURVE_COST, where, matrix[level_row[where]], SELDOM)
+    rows = program.rows[CURVE_COST].index
     put(program.row_lower, rows, (lower - lower[..., :1])[:, :, None])
     cost = market.weight[..., None] * chance
     return program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])

@@ -88,24 +88,28 @@ def _slack(m: Model, family: str) -> LinearExpression:
 
 def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
     """(11), where the bound on the variable is not enough: commitment, expansion, two offers."""
-    offers, axes = market.offers, [lay.snapshot, lay.offer]
+    offers = market.offers
     online = offers.mode != OFFLINE
-    seller_of, sellers = pd.factorize(offers.labels.where(online))
+    seller_of, sellers = pd.factorize(offers.labels.where(online))  # by offer; -1 if offline
     seller = axis("seller", sellers)
-    first = np.flatnonzero(online)[np.unique(seller_of[online], return_index=True)[1]]
-    shared = np.bincount(seller_of[online], minlength=len(seller)) > 1
-    for name, limit, attr, applies in (
-        ("ramp", offers.ramp, "-status", offers.committable[first] | shared),
-        ("ramp-extendable", offers.ramp_pu, "-p_nom", True),
-    ):
-        limit = limit[:, first]
-        if (binds := np.isfinite(limit) & np.reshape(applies, (-1, 1))).any():
-            scale = existing(m, offers.component + attr, offers.name, axes, otherwise=1.0)
-            allowed = gather(scale, "offer", first, seller) * lay.by(
-                np.where(binds, limit, 0), seller, lay.direction
-            )
-            lhs = total(offered, "offer", seller_of, seller) - allowed
-            constrain(m, name, lhs, "<=", lay.by(binds, seller, lay.direction))
+    first_offer = np.flatnonzero(online)[np.unique(seller_of[online], return_index=True)[1]]
+    has_two_offers = np.bincount(seller_of[online], minlength=len(seller)) > 1
+
+    def keep_within(name: str, limit: np.ndarray, attr: str, applies: np.ndarray) -> None:
+        """A seller's offers together stay within `limit` times PyPSA's variable `attr`, or 1."""
+        limit = limit[:, first_offer]  # snapshots x sellers x directions
+        binds = np.isfinite(limit) & applies[:, None]
+        if not binds.any():
+            return
+        variables, axes = offers.component + f"-{attr}", [lay.snapshot, lay.offer]
+        scale = existing(m, variables, offers.name, axes, otherwise=1.0)
+        per_unit = lay.by(np.where(binds, limit, 0), seller, lay.direction)
+        allowed = gather(scale, "offer", first_offer, seller) * per_unit
+        moved = total(offered, "offer", seller_of, seller)
+        constrain(m, name, moved - allowed, "<=", lay.by(binds, seller, lay.direction))
+
+    keep_within("ramp", offers.ramp, "status", offers.committable[first_offer] | has_two_offers)
+    keep_within("ramp-extendable", offers.ramp_pu, "p_nom", np.ones(len(seller), bool))
 
 
 def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:

@@ -71,12 +71,16 @@ def _copies(
 
 
 class _Table:
-    """A move, arranged to be looked up by the label of the variable it moves."""
+    """A move, arranged to be looked up by the label of the variable it moves.
+
+    An entry is one member in one snapshot. `labels` and `coeffs` are entries x outcomes x terms.
+    """
 
     def __init__(self, m: Model, move: Move) -> None:
         member = next(d for d in move.change.coord_dims if d not in ("snapshot", "level"))
         labels, coeffs, _ = parts(move.change, "snapshot", member, "level")
         self.labels, self.coeffs = (a.reshape(-1, *a.shape[2:]) for a in packed(labels, coeffs))
+        # By label: the variable's entry, or -1 if it stays.
         self.entry = np.full(max(v.range[1] for _, v in m.variables.items()) + 1, -1)
         moved = np.flatnonzero(move.labels.ravel() >= 0)
         self.entry[move.labels.ravel()[moved]] = moved
@@ -84,39 +88,54 @@ class _Table:
         if move.before is not None:
             self.before[: len(move.before)] = move.before
 
+    def moves_in(
+        self, labels: np.ndarray, coeffs: np.ndarray, worst_for: str | None
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """What the move adds to rows with these terms: labels and coefficients by level.
+
+        Also the constant that it would have added in the snapshot before the first.
+        """
+        # rows x 1 x the terms that move
+        entry, factor = (a[..., None, :] for a in packed(self.entry[labels], coeffs))
+        outcome = earlier = np.arange(self.labels.shape[1])[:, None]
+        if worst_for:  # outcome 0 is furthest up, and 1 furthest down
+            outcome = ((factor > 0) != (worst_for == "<=")).astype(int)
+            earlier = 1 - outcome
+        # rows x levels x the terms that move x the terms of their moves
+        new_labels = np.where(entry[..., None] >= 0, self.labels[entry, outcome], -1)
+        new_coeffs = factor[..., None] * self.coeffs[entry, outcome]
+        flat = (*new_labels.shape[:-2], -1)
+        before = (factor * self.before[entry, earlier]).sum(axis=-1)
+        return new_labels.reshape(flat), new_coeffs.reshape(flat), before
+
 
 def _copy(
     m: Model, data: xr.Dataset, tables: list[_Table], worst_for: str | None
 ) -> tuple[LinearExpression, xr.DataArray]:
-    """The rows in `data` with the moves added, by level, and which of them a move touches."""
+    """The rows in `data` with the moves added, by level, and which of them a move touches.
+
+    With a sign as `worst_for` there is one level, in which each variable moves against that sign.
+    """
     dims = sorted(data["labels"].dims, key=lambda dim: dim != "snapshot")
     data = data.transpose(*dims, TERM)
-    own_coeffs = np.nan_to_num(data["coeffs"].to_numpy())
-    own = np.where(own_coeffs != 0, data["vars"].to_numpy(), -1)
-    count = 1 if worst_for else tables[0].labels.shape[1]
-    shape = (*own.shape[:-1], count, -1)
-    labels = [np.repeat(own[..., None, :], count, axis=-2)]
-    coeffs = [np.repeat(own_coeffs[..., None, :], count, axis=-2)]
-    const = -data["rhs"].to_numpy()[..., None]
-    touched = np.zeros(own.shape[:-1], bool)
+    # "rows" stands for the axes in `dims`. These two are rows x terms.
+    coeffs = np.nan_to_num(data["coeffs"].to_numpy())
+    labels = np.where(coeffs != 0, data["vars"].to_numpy(), -1)
+    levels = 1 if worst_for else tables[0].labels.shape[1]
+
+    # From here on, terms are rows x levels x terms, and constants rows x levels.
+    terms = [tuple(np.repeat(own[..., None, :], levels, axis=-2) for own in (labels, coeffs))]
+    const, touched = -data["rhs"].to_numpy()[..., None], np.zeros(labels.shape[:-1], bool)
     for table in tables:
-        entry, factor = (a[..., None, :] for a in packed(table.entry[own], own_coeffs))
-        outcome = np.arange(count)[:, None]
-        earlier = outcome
-        if worst_for:
-            outcome = ((factor > 0) != (worst_for == "<=")).astype(int)
-            earlier = 1 - outcome
-        labels.append(
-            np.where(entry[..., None] >= 0, table.labels[entry, outcome], -1).reshape(shape)
-        )
-        coeffs.append((factor[..., None] * table.coeffs[entry, outcome]).reshape(shape))
-        touched |= (labels[-1] >= 0).any(axis=(-1, -2))
+        new_labels, new_coeffs, earlier = table.moves_in(labels, coeffs, worst_for)
+        terms.append((new_labels, new_coeffs))
+        touched |= (new_labels >= 0).any(axis=(-1, -2))
         if "snapshot" in dims:  # a first ramp starts from where exercise left the last window
-            carried = (factor * table.before[entry, earlier]).sum(axis=-1)
-            carried[1:] = 0
-            const = const - carried
-            touched |= carried.any(axis=-1)
-    axes = [*(data.indexes[dim] for dim in dims), axis("level", np.arange(1, count + 1))]
-    terms = packed(np.concatenate(labels, axis=-1), np.concatenate(coeffs, axis=-1))
+            earlier[1:] = 0
+            const = const - earlier
+            touched |= earlier.any(axis=-1)
+
+    axes = [*(data.indexes[dim] for dim in dims), axis("level", np.arange(1, levels + 1))]
+    joined = packed(*(np.concatenate(part, axis=-1) for part in zip(*terms, strict=True)))
     where = (data["labels"] >= 0) & np.isfinite(data["rhs"]) & touched
-    return expression(m, axes, *terms, np.where(np.isfinite(const), const, 0.0)), where
+    return expression(m, axes, *joined, np.where(np.isfinite(const), const, 0.0)), where

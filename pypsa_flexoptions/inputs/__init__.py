@@ -1,1 +1,1 @@
-"""Import paths that earlier manuals showed. The public names are in `pypsa_flexoptions`."""
+"""Aliases of public names, kept so that programs which import them from here still run."""

@@ -34,7 +34,7 @@ class RollingDispatch:
             (issued, time) if they are revised. Where they are silent, the error persists.
         half_life: Of a persisting error.
         margin: How much less supply a step prepares for than it expects, in standard deviations
-            of its forecast's error. Without one, fast starts fall short every other step.
+            of its forecast's error. Without one, the fast starts that it orders often fall short.
         start_up_time: From the order to a fast start until it runs, to the nearest step: one
             time, or `{name or carrier: time}`. Default: ten minutes, or the look-ahead if less.
         outages: A table of times x generators or links, true from the time that one is out. Or

@@ -8,7 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.design.settings import ENERGY_ONLY, OPTIONS, PERFECT_FORESIGHT, RESERVES
+from pypsa_flexoptions.design.settings import (
+    ENERGY_ONLY,
+    OPTIONS,
+    PERFECT_FORESIGHT,
+    RESERVES,
+    Rules,
+)
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
@@ -106,16 +112,14 @@ def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
 
 def design_line(design: Mapping[str, Any]) -> str:
     rules, parts = design["rules"], []
-    kind, bidder = rules["kind"], rules["virtual_bidder"]
+    kind = rules["kind"]
     if kind in (OPTIONS, RESERVES) and design["deliverable"]:
         parts.append("the grid must be able to deliver what is bought")
     if kind == OPTIONS and rules.get("settlement") == "locational":
         parts.append("each owner settles at its own location")
     if kind == RESERVES and rules.get("price_cap") is not None:
         parts.append(f"the price is capped at {rules['price_cap']:g}")
-    # Until format version 3, the setting was true by default, and held for reserves alone.
-    asked = bidder and "pricing" in rules and kind != PERFECT_FORESIGHT
-    if asked or (kind == RESERVES and bidder is not False):
+    if Rules(kind, virtual_bidder=rules["virtual_bidder"]).has_bidder:
         parts.append("a speculator trades between the two markets")
     return "; ".join([_KINDS[kind], *parts]) + "."
 
@@ -131,6 +135,8 @@ def assumptions(study: Study) -> list[str]:
             f"Real time is dispatched step by step, and {knows} the next "
             f"{rolling['look_ahead'].replace('min', ' minutes')}."
         ]
+        if rolling["forecast"] != "perfect" and rolling.get("margin"):
+            found[0] += " It allows a margin for that forecast's error."
     found[0] += (
         " Plants fail without warning." if rolling and rolling["outages"] else " No plant fails."
     )

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,41 +19,55 @@ def by_segment(market: Market, awards: Awards) -> tuple[np.ndarray, np.ndarray, 
 
     Tiers are exercised outwards from the schedule, so each covers a known stretch of the curve.
     """
-    offers, sold = market.offers, awards.sold
+    offers, sold, curves = market.offers, awards.sold, market.curves
     strikes = np.broadcast_to(offers.strike[..., None], sold.shape)
     uses = list(_uses(market))
     if market.rules.kind != OPTIONS or not uses:
         return np.arange(len(offers)), sold, strikes
     start, width = _stretches(market, awards, uses)
-    curves = market.curves
     status = awards.schedule.pick(curves.component + "-status", curves.name)
-    edges = curves.edges[..., 1:-1] * np.where(curves.committable, status, 1.0)[..., None]
+    kinks = curves.edges[..., 1:-1] * np.where(curves.committable, status, 1.0)[..., None]
+
+    def stretch(curve: int) -> _Stretch:
+        return _Stretch(
+            start[:, curve, ..., None],
+            width[:, curve, ..., None],
+            kinks[:, curve, None, None],
+            curves.slopes[:, curve, None, None],
+        )
 
     parts = []
     for offer in range(len(offers)):
-        own = [(curve, rate) for user, curve, rate in uses if user == offer]
-        # The shares of a tier at which a curve breaks: snapshots x directions x tiers x cuts.
+        own = [(stretch(curve), rate) for user, curve, rate in uses if user == offer]
         ends = np.broadcast_to([0.0, 1.0], (*sold[:, offer].shape, 2))
-        breaks = [
-            ratio(edges[:, c, None, None] - start[:, c, ..., None], width[:, c, ..., None]).clip(
-                0, 1
-            )
-            for c, _ in own
-        ]
-        cuts = np.sort(np.concatenate([ends, *breaks], axis=-1))
-        middle = (cuts[..., 1:] + cuts[..., :-1]) / 2
-        strike = strikes[:, offer, ..., None] + 0 * middle
-        for c, rate in own:
-            output = start[:, c, ..., None] + middle * width[:, c, ..., None]
-            segment = (output[..., None] > edges[:, c, None, None, None]).sum(axis=-1)
-            slope = np.take_along_axis(market.curves.slopes[:, c, None, None], segment, -1)
-            strike = strike + rate[:, None, None, None] * slope
+        cuts = np.sort(np.concatenate([ends, *(each.cuts() for each, _ in own)], axis=-1))
+        middles = (cuts[..., 1:] + cuts[..., :-1]) / 2  # snapshots x directions x tiers x parts
+        strike = np.broadcast_to(strikes[:, offer, ..., None], middles.shape)
+        strike = strike + sum(r[:, None, None, None] * each.slope_at(middles) for each, r in own)
         share = sold[:, offer, ..., None] * np.diff(cuts)
         parts.append(
             (np.full(share.shape[-1], offer), np.moveaxis(share, -1, 1), np.moveaxis(strike, -1, 1))
         )
     offer_of, shares, prices = zip(*parts, strict=True)
     return np.concatenate(offer_of), np.hstack(shares), np.hstack(prices)
+
+
+class _Stretch(NamedTuple):
+    """What each tier covers of one curve. Arrays start with snapshots x directions x tiers."""
+
+    start: np.ndarray
+    width: np.ndarray
+    kinks: np.ndarray
+    slopes: np.ndarray
+
+    def cuts(self) -> np.ndarray:
+        """The shares of a tier at which its exercise reaches each kink."""
+        return ratio(self.kinks - self.start, self.width).clip(0, 1)
+
+    def slope_at(self, shares: np.ndarray) -> np.ndarray:
+        output = self.start + shares * self.width
+        segment = (output[..., None] > self.kinks[..., None, :]).sum(axis=-1)
+        return np.take_along_axis(self.slopes, segment, -1)
 
 
 def _uses(market: Market) -> Iterator[tuple[int, int, np.ndarray]]:

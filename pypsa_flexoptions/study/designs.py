@@ -22,7 +22,8 @@ SHORTHANDS = {"deliverable_options": OPTIONS, "deliverable_reserves": RESERVES}
 class MarketDesign:
     """A design with settings of its own, which go on top of those stored on the network.
 
-    They change its day-ahead market and settlement. Real time follows the stored settings.
+    They change its day-ahead market and settlement, and `pricing` the prices of both markets. The
+    real-time dispatch follows the stored settings.
 
     Args:
         kind: "energy_only", "imbalance_reserves", "flexibility_options" or "perfect_foresight".

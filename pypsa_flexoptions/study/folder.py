@@ -18,7 +18,7 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.design.design import described
-from pypsa_flexoptions.design.settings import Rules
+from pypsa_flexoptions.design.settings import RESERVES, Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.pieces import Piece
@@ -50,6 +50,9 @@ class Folder:
                 f"The study in {path} has format version {found!r}, and this release reads up to "
                 f"version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
             )
+        if found < 3:  # the setting was true by default, and held for reserves alone
+            for rules in (design["rules"] for design in self.manifest["designs"].values()):
+                rules["virtual_bidder"] &= rules["kind"] == RESERVES
 
     @classmethod
     def for_setup(cls, path: Path, setup: Setup) -> Folder:
@@ -129,11 +132,7 @@ def _says_the_same(old: dict[str, Any], new: dict[str, Any]) -> bool:
         designs = []
         for name, design in manifest["designs"].items():
             rules = {**design["rules"], "probabilities": tuple(design["rules"]["probabilities"])}
-            if manifest is old and rules["virtual_bidder"]:  # it was the default
-                rules["virtual_bidder"] = None
-            rules["virtual_bidder"] = Rules(
-                rules["kind"], virtual_bidder=rules["virtual_bidder"]
-            ).has_bidder
+            rules["virtual_bidder"] = Rules(**rules).has_bidder
             designs.append((name, without_defaults(design | {"rules": without_defaults(rules)})))
         return [
             designs,

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.checks.adequacy import unbacked
+from pypsa_flexoptions.checks.adequacy import bidder_gap, unbacked
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
@@ -103,7 +103,7 @@ class Record:
             "curtailed": (outcome.curtailed(market.system) * weight).sum(),
             "dumped": (outcome.thrown_away(market.system) * weight).sum(),
             "virtual": (awards.virtual * weight).sum(),
-            "virtual_gap": (np.abs(awards.virtual_gap(market))[:, grid.zone] * loads).sum(axis=1),
+            "virtual_gap": bidder_gap(market, awards),
             "reserve_shortage": (outcome.dispatch.reserves.short * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),

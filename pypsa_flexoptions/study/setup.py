@@ -50,6 +50,10 @@ _ON_LEVELS = (
     "study, and is always one that the market foresaw. That overstates lasting droughts and "
     "understates ramps. Pass `actuals`, such as `sample_actuals(n)` (`--actuals sample`)."
 )
+_NO_MARGIN = (
+    "Real time orders fast starts for its bare forecast, so they often fall short. That favours "
+    "the designs which commit more day ahead. Try a `margin` of 0.5 (`--step-margin`)."
+)
 
 
 class Setup:
@@ -100,6 +104,7 @@ class Setup:
         log_choices(n, self.base, self.plain)
         assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
         self.notes += [_ON_LEVELS] if actuals is None else []
+        self.notes += [_NO_MARGIN] if self._starts_without_margin() else []
         self.notes += [*self._unmatched(), *_unknown_caps(n, self.system)]
         for note in self.notes:
             logger.warning(note)
@@ -232,6 +237,12 @@ class Setup:
         available[steps.within(positions)] = cases.available
         cases = replace(cases, available=available, outages=Outages.none(len(steps), count))
         return steps, with_rolling_inputs(self.network, system, steps, cases, rolling)
+
+    def _starts_without_margin(self) -> bool:
+        rolling = self.schedule.real_time
+        if rolling is None or rolling.is_perfect or rolling.margin:
+            return False
+        return bool(rolling.start_up_hours(self.system).any())
 
     def _unmatched(self) -> Iterator[str]:
         """Where a design counts on units that real time, which is the same for all, cannot use."""

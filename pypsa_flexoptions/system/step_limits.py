@@ -71,7 +71,11 @@ def in_steps(
     if not steps.are_finer:
         return model
     model = physical_part(model, system)
-    program = _with_fast_starts(refined(model, system, steps), model, system, steps, past)
+    program = refined(model, system, steps)
+    if system.starters.size:  # they start and stop in any step
+        program = _with_transitions(program, model, system.starters)
+        for way in ("up", "down"):
+            program = _with_least_time(program, model, system, steps, past, way)
     return _with_ramps(program, steps.system(system), steps, capacity, past)
 
 
@@ -132,41 +136,45 @@ def follow_schedule(
     put(program.row_upper, opening, np.maximum(allowed, scheduled))
 
 
-def _with_fast_starts(
-    program: Program, coarse: Program, system: System, steps: Steps, past: Past
-) -> Program:
-    """They start and stop in any step. PyPSA's rows in `coarse` hold what came before."""
-    if not (names := system.starters).size:
-        return program
+def _with_transitions(program: Program, coarse: Program, names: np.ndarray) -> Program:
+    """A status changes by its starts less its stops. PyPSA's rows in `coarse` have the first."""
     status, start, stop = (
         program.positions(f"Generator-{attr}", names)
         for attr in ("status", "start_up", "shut_down")
     )
-    every, own = np.ones(status.shape, bool), np.arange(status.size).reshape(status.shape)
-    shape = own.size, len(program.cost)
-    terms = (own, status, 1.0), (own[1:], status[:-1], -1.0), (own, start, -1.0), (own, stop, 1.0)
-    program = program.with_block(_TRANSITION, every, entries(shape, *terms))
+    row = np.arange(status.size).reshape(status.shape)  # steps x units
+    terms = (row, status, 1.0), (row[1:], status[:-1], -1.0), (row, start, -1.0), (row, stop, 1.0)
+    matrix = entries((row.size, len(program.cost)), *terms)
+    program = program.with_block(_TRANSITION, row >= 0, matrix)
     before = np.zeros(status.shape)
     before[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
     for bounds in (program.row_lower, program.row_upper):
         put(bounds, program.rows[_TRANSITION].index, before)
+    return program
 
-    (min_up, min_down), now = least_times(system), np.arange(len(steps))[:, None]
-    for name, way, least, switch, earlier, sign in (
-        (UP_TIME, "up", min_up, start, past.switches[0], -1.0),
-        (DOWN_TIME, "down", min_down, stop, past.switches[1], 1.0),
-    ):
-        lasts = np.maximum(least * steps.counts[steps.owner, None], 1)  # steps x units
-        terms_of_lags = [
-            (np.where(lag < lasts, own, -1)[lag:], switch[: len(steps) - lag], 1.0)
-            for lag in range(min(lasts.max(), len(steps)))
-        ]
-        program = program.with_block(
-            name, every, entries(shape, (own, status, sign), *terms_of_lags)
-        )
-        lags = now[..., None] + 1 + np.arange(len(earlier))
-        bound = max(sign, 0.0) - ((lags < lasts[..., None]) * earlier.T).sum(axis=-1)
-        if (block := coarse.rows.get(f"Generator-com-{way}-time")) is not None:
-            bound = np.minimum(bound, take(coarse.row_upper, block.of(names), np.inf)[steps.owner])
-        put(program.row_upper, program.rows[name].index, bound)
+
+def _with_least_time(
+    program: Program, coarse: Program, system: System, steps: Steps, past: Past, way: str
+) -> Program:
+    """Up: recent starts are at most the status. Down: recent stops, at most one less the status."""
+    names, is_down = system.starters, int(way == "down")
+    status = program.positions("Generator-status", names)
+    switch = program.positions("Generator-shut_down" if is_down else "Generator-start_up", names)
+    row = np.arange(status.size).reshape(status.shape)  # steps x units, as `lasts` is
+    lasts = np.maximum(least_times(system)[is_down] * steps.counts[steps.owner, None], 1)
+    recent = [
+        (np.where(lag < lasts, row, -1)[lag:], switch[: len(steps) - lag], 1.0)
+        for lag in range(min(lasts.max(), len(steps)))
+    ]
+    matrix = entries((row.size, len(program.cost)), (row, status, 1 if is_down else -1), *recent)
+    name = DOWN_TIME if is_down else UP_TIME
+    program = program.with_block(name, row >= 0, matrix)
+
+    # Switches before the first step count too: those of earlier steps, and those that PyPSA knows.
+    earlier = past.switches[is_down]
+    lags = np.arange(len(steps))[:, None, None] + 1 + np.arange(len(earlier))
+    bound = is_down - ((lags < lasts[..., None]) * earlier.T).sum(axis=-1)
+    if (block := coarse.rows.get(f"Generator-com-{way}-time")) is not None:
+        bound = np.minimum(bound, take(coarse.row_upper, block.of(names), np.inf)[steps.owner])
+    put(program.row_upper, program.rows[name].index, bound)
     return program

@@ -44,7 +44,7 @@ def the_future_changes_nothing(seed):
     for later in (seed, seed + 1):
         mixed, out = by_step(system, later, 0.15 + 0.5 * (later - seed)), outages_of(actuals, later)
         mixed[:now], out[:now] = actuals[:now], outages_of(actuals, seed)[:now]
-        rolling = RollingDispatch(STEP, "8h", start_up_time=STEP, outages=out)
+        rolling = RollingDispatch(STEP, "8h", start_up_time=STEP, outages=out, margin=seed % 2)
         runs.append(fo.simulate_real_time(n, mixed, real_time=rolling))
     for table in ("dispatch", "prices"):
         one, other = (getattr(rt, table).loc[1][:now].to_numpy() for rt in runs)
@@ -69,7 +69,7 @@ def full_knowledge_is_one_long_step(seed):
 
 def steps_change_nothing_without_error(seed):
     system = draw(seed, error=0)
-    rolling, actuals = RollingDispatch(STEP, WHOLE), by_step(system, seed, noise=0)
+    rolling, actuals = RollingDispatch(STEP, WHOLE, margin=1), by_step(system, seed, noise=0)
     study = system.compare([one_of(seed, MARKETS), FORESIGHT], actuals=actuals, real_time=rolling)
     by_snapshot = system.compare([FORESIGHT]).summary["expected_cost"].item()
     assert study.summary["expected_cost"].tolist() == same([by_snapshot] * 2)
@@ -79,7 +79,7 @@ def foresight_bounds_a_rolling_study(seed):
     system = drawn(seed)
     actuals = by_step(system, seed)
     rolling = RollingDispatch(
-        STEP, one_of(seed + 3, ["0h", "4h", "12h"]), outages=outages_of(actuals, seed)
+        STEP, one_of(seed + 3, ["0h", "4h", "12h"]), margin=0.5, outages=outages_of(actuals, seed)
     )
     study = system.compare([one_of(seed, MARKETS), FORESIGHT], actuals=actuals, real_time=rolling)
     assert study.failed.empty

@@ -1,0 +1,124 @@
+"""A finished study's pieces, joined, and the ways to sum and average them."""
+
+from __future__ import annotations
+
+import itertools
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.groups import listed, participants_of
+from pypsa_flexoptions.study.record import STATE
+from pypsa_flexoptions.study.statistics import spread_and_tail
+
+_SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
+
+
+class Recorded:
+    """`data` has a `Record`'s dataset for each design. Days that are not `good` do not count."""
+
+    def __init__(self, folder: Folder) -> None:
+        self._folder, manifest = folder, folder.manifest
+        self.designs = pd.Index(list(manifest["designs"]), name="design")
+        self.cases = pd.Index(manifest["cases"], name="case")
+        self.probabilities = pd.Series(manifest["probabilities"], self.cases, name="probability")
+        snapshots = pd.Index(manifest["snapshots"], name="snapshot")
+        self.snapshots = pd.to_datetime(snapshots) if manifest["dated"] else snapshots
+        starts = np.array(manifest["day_starts"])
+        numbers = pd.Index(np.arange(1, len(starts)))
+        days = self.snapshots[starts[:-1]].normalize() if manifest["dated"] else numbers
+        self.days = days.rename("day")
+        self.data = [self._read(design) for design in range(len(self.designs))]
+        self.good = ~np.any([(d["failure"] != "").any("case") for d in self.data], axis=0)
+        self._weights = np.array(manifest["weights"]) * np.repeat(self.good, np.diff(starts))
+
+    def expected(self, data: Any) -> Any:
+        """Over the cases."""
+        chances = xr.DataArray(self.probabilities.to_numpy(), dims="case")
+        return (data * chances).sum("case", skipna=False)
+
+    def total(self, data: Any) -> Any:
+        """In expectation, over the days."""
+        return self.expected(data).isel(day=self.good).sum("day")
+
+    def mean(self, data: Any) -> Any:
+        """Over the snapshots."""
+        weights = xr.DataArray(self._weights, dims="snapshot")
+        return data.fillna(0).weighted(weights).mean("snapshot")
+
+    def described(self, margins: np.ndarray, who: pd.Index) -> pd.DataFrame:
+        """For margins as cases x days x `who`."""
+        count = int(self.good.sum())
+        weights = np.repeat(self.probabilities.to_numpy(), count) / max(count, 1)
+        values = margins[:, self.good].reshape(len(weights), len(who))
+        (spread, tail), mean = spread_and_tail(values, weights), weights @ values
+        columns = {"total": mean * count, "mean": mean, "spread": spread, "tail": tail}
+        return pd.DataFrame(columns, who) * (1 if count else np.nan)
+
+    def stacked(self, names: list[str], last: pd.Index) -> pd.DataFrame:
+        rows = pd.MultiIndex.from_product([self.designs, self.cases, last])
+        return pd.DataFrame(
+            {k: np.ravel([d[k].to_numpy() for d in self.data]) for k in names}, rows
+        )
+
+    def by_stock(self, names: list[str]) -> pd.DataFrame:
+        """Rows (design, case, day, component, name). Format version 1 has none."""
+        first, levels = self.data[0], ["design", "case", "day", "component", "name"]
+        keys = ("stock_component", "stock_name")
+        stocks = (
+            list(zip(*(first[k].to_numpy().tolist() for k in keys), strict=True))
+            if keys[0] in first
+            else []
+        )
+        rows = [
+            (*row, *stock)
+            for row in itertools.product(self.designs, self.cases, self.days)
+            for stock in stocks
+        ]
+        columns = {
+            k: np.ravel([d[k].broadcast_like(d["use"]).to_numpy() for d in self.data])
+            if stocks
+            else np.empty(0)
+            for k in names
+        }
+        return pd.DataFrame(columns, pd.MultiIndex.from_tuples(rows, names=levels))
+
+    @cached_property
+    def ledgers(self) -> dict[str, pd.DataFrame]:
+        """Rows (design, case, component, name): the totals of what is not held by day."""
+        tables: dict[str, list[pd.DataFrame]] = {name: [] for name in _SUMMED}
+        for design, data in enumerate(self.data):
+            totals: dict[str, Any] = dict.fromkeys(_SUMMED, 0.0)
+            for first in self._folder.manifest["pieces"]:
+                piece = self._folder.read(design, first)
+                good = self.good[first : first + piece.sizes["day"]]
+                totals = {
+                    k: v + piece[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
+                }
+            who, shown = participants_of(data), listed(data)
+            columns = {
+                "cash": piece["item"].to_numpy(),
+                "sold": ["up", "down"],
+                "scheduled": ["energy"],
+            }
+            for name, total in totals.items():
+                cases = [pd.DataFrame(values, who, columns[name])[shown] for values in total]
+                tables[name].append(pd.concat(cases, keys=self.cases))
+        return {name: pd.concat(parts, keys=self.designs) for name, parts in tables.items()}
+
+    def _read(self, design: int) -> xr.Dataset:
+        pieces = []
+        for first in self._folder.manifest["pieces"]:
+            piece = self._folder.read(design, first)
+            pieces.append(
+                piece.drop_vars([*_SUMMED, *(k for k in piece if str(k).startswith(STATE))])
+            )
+        joined = {
+            name: xr.Variable.concat([p[name].variable for p in pieces], variable.dims[1])
+            for name, variable in pieces[0].data_vars.items()
+        }
+        return xr.Dataset(joined, pieces[0].coords, pieces[0].attrs)

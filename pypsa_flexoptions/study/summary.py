@@ -1,0 +1,90 @@
+"""A study in one row for each design."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
+from pypsa_flexoptions.study.groups import by_role
+from pypsa_flexoptions.study.recorded import Recorded
+from pypsa_flexoptions.study.statistics import total_with_interval
+
+PRICES = ["day_ahead_price", "real_time_price"]
+
+
+def summarise(study: Recorded, reference: str) -> pd.DataFrame:
+    def by_design(figures: Callable[[Recorded, xr.Dataset], dict]) -> pd.DataFrame:
+        rows = [{k: float(v) for k, v in figures(study, data).items()} for data in study.data]
+        return pd.DataFrame(rows, study.designs)
+
+    totals, known = by_design(_totals), 1 if study.good.any() else np.nan
+    columns = {
+        "expected_cost": totals.pop("cost"),
+        **cost_differences(study, reference),
+        **totals,
+        **by_design(_prices),
+        **by_design(_products),
+        **_operator(study),
+        "gap": study.stacked(["gap"], study.days)["gap"].groupby(level="design").max(),
+    }
+    failed = [int((data["failure"] != "").any("case").sum()) for data in study.data]
+    summary = pd.DataFrame(columns).reindex(study.designs) * known
+    summary = summary.assign(days=int(study.good.sum()), failed_days=failed)
+    return summary.join(by_design(_risks) * known)
+
+
+def cost_differences(study: Recorded, reference: str) -> pd.DataFrame:
+    costs = [study.expected(data["cost"]).to_numpy()[study.good] for data in study.data]
+    base = costs[study.designs.get_loc(reference)]
+    columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
+    table = pd.DataFrame([total_with_interval(c - base) for c in costs], study.designs, columns)
+    return table.assign(cost_difference_percent=100 * table[columns[0]] / abs(base.sum()))
+
+
+def _totals(study: Recorded, data: xr.Dataset) -> dict:
+    return dict(study.total(data[["cost", "unserved", "curtailed", "dumped"]]))
+
+
+def _prices(study: Recorded, data: xr.Dataset) -> dict:
+    prices = study.expected(data[PRICES])
+    return dict(study.mean(prices.assign(price_gap=abs(prices[PRICES[0]] - prices[PRICES[1]]))))
+
+
+def _products(study: Recorded, data: xr.Dataset) -> dict:
+    """Prices are weighted by volume, because the price of an untraded tier is not unique."""
+    volume, worth = (
+        study.mean(study.expected(values)).sum(["zone", "tier"])
+        for values in (data["product_volume"], data["product_volume"] * data["product_price"])
+    )
+    figures = {"price": worth / volume.where(volume > 0), "volume": volume}
+    return {
+        f"{way}_{name}": values.sel(direction=way)
+        for way in ("up", "down")
+        for name, values in figures.items()
+    }
+
+
+def _operator(study: Recorded) -> dict[str, pd.Series]:
+    cash = study.ledgers["cash"].xs(OPERATOR, level=["component", "name"])
+    cash = cash.mul(study.probabilities, level="case", axis=0).groupby(level="design").sum()
+    rents = cash.columns.isin(CONGESTION.values())
+    return {
+        "operator_balance": cash.loc[:, ~rents].sum(axis=1),
+        "congestion_rent": cash.loc[:, rents].sum(axis=1),
+    }
+
+
+def _risks(study: Recorded, data: xr.Dataset) -> dict:
+    """The figures that earlier format versions have no data for are NaN."""
+    table, is_recent = study.described(*by_role(data)), "virtual_gap" in data
+    return {
+        **{f"{r}_{k}": table.at[r, k] for r in ("buyer", "seller") for k in ("spread", "tail")},
+        "load_payment": -table.at["load", "total"],
+        "load_spread": table.at["load", "spread"],
+        "virtual_gap": study.mean(study.expected(data["virtual_gap"])) if is_recent else np.nan,
+        "reserve_shortage": study.total(data["reserve_shortage"]) if is_recent else np.nan,
+    }
