@@ -41,15 +41,19 @@ def test_quick_example(script, printed, tmp_path, monkeypatch, capsys):
 
 
 def test_links_lead_somewhere():
+    def anchors(page):
+        headings = re.findall(r"^#+ (.*)", page.read_text("utf-8"), re.M)
+        return {re.sub(r"[^\w -]", "", text).replace(" ", "-").lower() for text in headings}
+
     links = [
-        (page, target)
+        (page.parent / target if target else page, anchor)
         for page in PAGES
-        for target in re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
+        for target, anchor in re.findall(
+            r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")
+        )
     ]
     assert links
-    assert [
-        (page.name, target) for page, target in links if not (page.parent / target).exists()
-    ] == []
+    assert [(to, at) for to, at in links if not to.exists() or (at and at not in anchors(to))] == []
 
 
 def test_the_interface_page_has_every_public_name():
