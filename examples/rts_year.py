@@ -32,7 +32,6 @@ OTHER_REAL_TIMES = {
     "five-minute": {"step": "5min"},
     "outages": {"outages": "sample"},
     "no-margin": {"margin": 0},
-    "foreseen-hour": {"forecast": "perfect"},
 }
 
 

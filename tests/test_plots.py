@@ -73,6 +73,12 @@ def test_net_cash_flows_sum_to_zero(solved):
     assert legend(ax) == ["option premium", "net"]
 
 
+def test_a_tie_is_not_drawn_as_long_bars():
+    table = pd.DataFrame([[2.0, np.nan, np.nan], [0.0, np.nan, np.nan]], ["one", "other"])
+    ax = drawn(plots.costs, table, "title", least=1000)
+    assert np.ptp(ax.get_xlim()) == pytest.approx(1000)
+
+
 def test_costs_and_margins_leave_out_the_failed_day(study):
     bars = drawn(study.plot_costs).patches
     assert [bar.get_width() for bar in bars] == pytest.approx(study.summary["cost_difference"])

@@ -148,7 +148,7 @@ def test_the_finding_says_which_differences_to_trust():
         cost_differences=lambda reference: table,
     )
     first, clear, unclear, risk = story.finding(study, "EUR")
-    assert first == "Best had the lowest cost of the market designs, 1 million EUR."
+    assert first == "Best had the lowest cost of the market designs: 1 million EUR."
     assert clear == "Clearly dearer: dear (+0.28%)."
     assert unclear.startswith("Too close to trust") and unclear.endswith("near (+0.14%).")
     assert "least under best, by 5 EUR, and most under near, by 9 EUR" in risk

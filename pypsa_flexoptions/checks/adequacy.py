@@ -29,7 +29,7 @@ def unbacked_remark(energy: float) -> str:
     return (
         f"The schedule relies on {energy:,.1f} MWh of wind and solar above their mean, or of load "
         "below its mean, with no options behind it. If the forecast comes true, that much may go "
-        "unserved. Add sellers, for example with `sellers='all'`, or capacity."
+        "unserved. That takes more flexible capacity, or more of it among the `sellers`."
     )
 
 

@@ -130,14 +130,19 @@ def cash_flows(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
     return _finish(ax, title, x="Paid (below zero) and received")
 
 
-def costs(table: pd.DataFrame, title: str, ax: Axes | None = None) -> Axes:
-    """Designs x (cost difference, its lower bound, its upper bound). Bounds may be NaN."""
+def costs(table: pd.DataFrame, title: str, ax: Axes | None = None, least: float = 0.0) -> Axes:
+    """Designs x (cost difference, its lower bound, its upper bound). Bounds may be NaN.
+
+    The axis is at least `least` long.
+    """
     ax = _by_row(ax, table.index.map(words))
     rows, (value, low, high) = np.arange(len(table)), table.to_numpy().T
     handles: list = [ax.barh(rows, value, 0.6, color=_design_colours(table.index))]
     if np.isfinite(low).any():
         handles = [ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="ko", capsize=3)]
         _legend(ax, handles, ["95% confidence\ninterval"])
+    if (left := ax.get_xlim()[0]) + least > ax.get_xlim()[1]:
+        ax.set_xlim(left, left + least)
     return _finish(ax, title, x="Cost difference over all days")
 
 

@@ -52,13 +52,12 @@ def finding(study: Study, currency: str) -> list[str]:
     if len(others) and tied.all():
         sentences = [f"All market designs cost the same: {money(cost, currency)}"]
     else:
-        lead = "had the lowest cost of the market designs," if len(others) else "cost"
+        lead = "had the lowest cost of the market designs:" if len(others) else "cost"
         sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
     if not all(is_market):
         above = markets["cost_difference_percent"].iloc[0]
-        sentences[0] += (
-            f", {abs(above):.2f}% {'below' if above < -0.005 else 'above'} perfect foresight"
-        )
+        side = "below" if above < -0.005 else "above"
+        sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
     sentences[0] += "."
     if not tied.all():
         sentences += _differences(others, tied, float(markets["gap"].max()))

@@ -17,7 +17,7 @@ from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
-from pypsa_flexoptions.study.findings import limit_remarks, tie_remark
+from pypsa_flexoptions.study.findings import TIE, limit_remarks, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.groups import by_carrier, listed, participants_of
 from pypsa_flexoptions.study.recorded import Recorded
@@ -220,9 +220,9 @@ class Study:
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:
         """`cost_differences` as bars, with their confidence intervals."""
         table = self.cost_differences(reference).iloc[:, :3]
-        # In a tie, the axis would otherwise blow the solver's rounding up into bars.
-        table = table.mask(table.abs() < 1e-9 * self.summary["expected_cost"].abs().max(), 0.0)
-        return plots.costs(table, f"Cost above {plots.words(reference or self.reference)}", ax)
+        title = f"Cost above {plots.words(reference or self.reference)}"
+        # A shorter axis would blow a tie up into long bars.
+        return plots.costs(table, title, ax, 10 * TIE * self.summary["expected_cost"].abs().max())
 
     def plot_margins(self, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
         """How daily gross margins are spread over days and cases.

@@ -32,6 +32,14 @@ def rts_days():
     return study.summary["expected_cost"].item()
 
 
+def rts_steps():
+    n = fo.examples.rts_gmlc(None, "2020-11-16", 1)
+    rts.break_ties(n)
+    n.optimize(**rts.LINEARISED, **SOLVE)
+    actuals = fo.examples.rts_gmlc_actuals(None, "2020-11-16", 1)
+    return fo.simulate_real_time(n, actuals, real_time=fo.RollingDispatch("5min")).expected_cost
+
+
 def rts_integer():
     return sum(rts.commit(day, "exact")["objective"] for day in ("2020-02-23", "2020-08-27"))
 
@@ -39,7 +47,7 @@ def rts_integer():
 # name: the work, and the patch that switches the accelerator off
 CASES = {
     "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
-    "yesterday's basis": (rts_days, (bases, "carried_over", lambda *_: None)),
+    "the basis of the step before": (rts_steps, (bases, "carried_over", lambda *_: None)),
     "cheaper simplex weights": (rts_days, (highs, "_MEDIUM", 10**9)),
     "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
 }

@@ -81,7 +81,7 @@ def run_week():
     return {
         "seconds": whole.seconds,
         "worker": worker,
-        "costs": study.summary[["expected_cost", "days"]],
+        "costs": study.summary[["expected_cost", "unserved", "days"]],
     }
 
 
