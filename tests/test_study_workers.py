@@ -9,6 +9,7 @@ import threading
 import time
 from pathlib import Path
 
+import dask
 import pandas as pd
 import pytest
 from distributed import Client, LocalCluster
@@ -52,7 +53,7 @@ def wait_for_a_piece(folder):
         time.sleep(0.02)
 
 
-def test_a_worker_that_is_killed_loses_nothing(reference, tmp_path):
+def test_a_worker_that_is_killed_loses_nothing(reference, tmp_path, recwarn):
     killed = []
     with (
         LocalCluster(
@@ -77,7 +78,9 @@ def test_a_worker_that_is_killed_loses_nothing(reference, tmp_path):
         assert_same(study, reference)
         # The user's own client serves too, and is left open.
         (tmp_path / "design-2-day-0003.nc").unlink()
-        assert_same(run(client=client, folder=tmp_path), reference)
+        with dask.config.set({"distributed.admin.large-graph-warning-threshold": "1kB"}):
+            assert_same(run(client=client, folder=tmp_path), reference)
+        assert not [w for w in recwarn if "large graph" in str(w.message)]
         assert client.status == "running"
 
 

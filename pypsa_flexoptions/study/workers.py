@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import sys
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -71,7 +72,10 @@ def _run_on(
         while waiting or running:
             while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
                 chain = waiting.pop(0)
-                future = client.submit(_run_packed, _packed(inputs(chain[0])), pure=False)
+                packed = _packed(inputs(chain[0]))
+                with warnings.catch_warnings():  # a large network's task is large on purpose
+                    warnings.filterwarnings("ignore", "Sending large graph")
+                    future = client.submit(_run_packed, packed, pure=False)
                 running[future] = chain
                 finished.add(future)
             future = next(finished)
