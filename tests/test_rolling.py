@@ -176,6 +176,12 @@ def test_a_margin_has_a_fast_start_running_before_the_wind_falls():
     assert costs == approx([2000 + 100 + late, 2000 + 100 + early])
 
 
+@pytest.mark.parametrize("margin", [-1, np.nan, "wide"])
+def test_a_margin_must_be_a_number_from_zero(margin):
+    with pytest.raises(fo.InputError, match="`margin`"):
+        RollingDispatch(margin=margin)
+
+
 def test_a_margin_is_less_wind_and_more_load_and_grows_with_the_time_ahead():
     n = network()
     triggers = {"wind": [40, 60], "load": [94, 106]}  # deviations of 10 and 6

@@ -52,7 +52,8 @@ class Folder:
             )
         if found < 3:  # the setting was true by default, and held for reserves alone
             for rules in (design["rules"] for design in self.manifest["designs"].values()):
-                rules["virtual_bidder"] &= rules["kind"] == RESERVES
+                if rules["kind"] != RESERVES:
+                    rules["virtual_bidder"] = False
 
     @classmethod
     def for_setup(cls, path: Path, setup: Setup) -> Folder:

@@ -7,7 +7,7 @@ import pypsa
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.solving import bases, highs, lazy, search
-from tests.benchmarks import rts
+from tests.benchmarks import rts, texas
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, objectives, ratio, time_in
 from tests.data import data_folder
 
@@ -32,12 +32,8 @@ def rts_days():
     return study.summary["expected_cost"].item()
 
 
-def rts_steps():
-    n = fo.examples.rts_gmlc(None, "2020-11-16", 1)
-    rts.break_ties(n)
-    n.optimize(**rts.LINEARISED, **SOLVE)
-    actuals = fo.examples.rts_gmlc_actuals(None, "2020-11-16", 1)
-    return fo.simulate_real_time(n, actuals, real_time=fo.RollingDispatch("5min")).expected_cost
+def texas_day():
+    return texas.clear("no error")["objective"]
 
 
 def rts_integer():
@@ -47,7 +43,7 @@ def rts_integer():
 # name: the work, and the patch that switches the accelerator off
 CASES = {
     "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
-    "the basis of the step before": (rts_steps, (bases, "carried_over", lambda *_: None)),
+    "the basis of the snapshot before": (texas_day, (bases, "carried_over", lambda *_: None)),
     "cheaper simplex weights": (rts_days, (highs, "_MEDIUM", 10**9)),
     "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
 }
