@@ -70,7 +70,7 @@ study = fo.compare(
     real_time=fo.RollingDispatch(**REAL_TIME | OTHER_REAL_TIMES.get(args.variant, {})),
     snapshots=snapshots,
     linearized_unit_commitment=args.variant != "integer",
-    solver_options={"mip_rel_gap": 0.01},
+    solver_options={"mip_rel_gap": 0.01, "time_limit": 180} if args.variant == "integer" else None,
     look_ahead=6,
     folder=args.folder,
 )

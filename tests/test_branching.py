@@ -9,11 +9,14 @@ from pypsa import Network
 from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pypsa_flexoptions import add_flexibility_options
+from pypsa_flexoptions.design.market import read_market
+from pypsa_flexoptions.plugin.stored_design import load_design
 from pypsa_flexoptions.solving.branching import Counts, Tree, fraction_of
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.programs import program_of
 
 SIZES = [100, 100, 95, 40, 40, 15, 15]
 
@@ -106,3 +109,20 @@ def test_options_that_steer_the_search_leave_it_to_highs(options, monkeypatch):
     monkeypatch.setattr(Tree, "search", lambda *_: pytest.fail("It branched by itself."))
     found = Search(program, highs(mip_rel_gap=0, **options)).priced()
     assert found.objective == pytest.approx(optimum)
+
+
+def test_a_unit_is_as_large_as_its_capacity_whatever_it_costs():
+    """The lines through the dear segments cross zero output at -400 and -1,620."""
+    n = Network(snapshots=range(2))
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=90)
+    n.add("Generator", "wind", bus="bus", p_nom=80)
+    for name, p_nom, dear in (("large", 100, 28.0), ("small", 20, 182.0)):
+        curve = {0.0: 0.0, 0.5: 20.0, 1.0: dear}
+        n.add("Generator", name, bus="bus", committable=True, p_nom=p_nom, marginal_cost=curve)
+    add_flexibility_options(n, triggers={"wind": [10, 40, 70]})
+    model = n.optimize.create_model()
+    program = program_of(model, read_market(n, load_design(n), n.snapshots).system)
+    first_hour = program.columns["Generator-status"].index[0]
+    assert abs(program.matrix[:, first_hour]).max(axis=0).toarray().tolist() == [400, 1620]
+    assert Counts.of(program).size[first_hour].tolist() == [100, 20]

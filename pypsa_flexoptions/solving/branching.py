@@ -47,7 +47,7 @@ class Counts:
     @classmethod
     def of(cls, program: Program) -> Counts:
         status = program.columns_like(r"\w+-status$") & program.integer
-        size = _classes(status * abs(program.matrix).max(axis=0).toarray().ravel())
+        size = _classes(status * _reach(program))
         columns = np.flatnonzero(status)
         keys = np.c_[program.time[columns], size[columns]]
         classes, row = np.unique(keys, axis=0, return_inverse=True)
@@ -58,6 +58,16 @@ class Counts:
         """With bounds that never bind. Without any, lifting a limit would spoil the dual basis."""
         lower, upper = self.matrix @ program.lower - 1, self.matrix @ program.upper + 1
         return program.with_rows(self.matrix, lower, upper)
+
+
+def _reach(program: Program) -> np.ndarray:
+    """By column: the furthest that it moves a row's weightiest continuous column.
+
+    For a status that is the unit's MW. Its largest coefficient may be a cost instead.
+    """
+    matrix = abs(program.matrix)
+    weight = (matrix * ~program.integer).max(axis=1).toarray().ravel()
+    return (matrix / np.where(weight > 0, weight, 1.0)[:, None]).max(axis=0).toarray().ravel()
 
 
 def _classes(size: np.ndarray) -> np.ndarray:
