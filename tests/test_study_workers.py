@@ -15,6 +15,8 @@ import pytest
 from distributed import Client, LocalCluster
 
 from pypsa_flexoptions import compare
+from pypsa_flexoptions.study.days import run_piece
+from pypsa_flexoptions.study.setup import Setup
 from tests.test_study import armed, half_days, wind
 
 PIECES = 6
@@ -105,6 +107,39 @@ def test_a_study_that_is_killed_resumes_with_the_same_result(reference, tmp_path
     assert_same(run(workers=1, folder=folder), reference)
     assert {file: file.stat().st_mtime_ns for file in finished} == finished
     assert not list(folder.glob("*.partial"))
+
+
+@pytest.mark.parametrize("damaged", [False, True])
+def test_a_resumed_study_takes_its_plan_from_the_folder(damaged, tmp_path, monkeypatch):
+    """It starts on day two, so it needs the plan's storage level and the gas plant's output."""
+    n, plans = half_days(), []
+    n.generators.loc["gas", ["ramp_limit_up", "ramp_limit_down"]] = 0.1
+    n.add("StorageUnit", "battery", bus="bus", p_nom=5, max_hours=24, state_of_charge_initial=90)
+    actuals, n = wind(n, 70, 60, 150, 140, 50, 100), armed(n)
+
+    def later_days(folder):
+        how = {"snapshots": n.snapshots[2:], "piece_days": 1, "workers": 1, "progress": False}
+        return compare(n, ["energy_only"], actuals, folder=folder, **how)
+
+    def stop_after_a_piece(job, state):
+        if state is not None:
+            raise KeyboardInterrupt
+        return run_piece(job, state)
+
+    unbroken, plan = later_days(None), Setup.plan
+    monkeypatch.setattr(Setup, "plan", lambda setup: plans.append(setup) or plan(setup))
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr("pypsa_flexoptions.study.workers.run_piece", stop_after_a_piece)
+        later_days(tmp_path)
+    (tmp_path / "design-1-day-0001.nc").unlink()
+    if damaged:
+        (tmp_path / "plan.npz").write_bytes((tmp_path / "plan.npz").read_bytes()[:500])
+
+    resumed = later_days(tmp_path)
+    assert_same(resumed, unbroken)
+    assert resumed.notes == unbroken.notes
+    assert len(plans) == 1 + damaged
+    assert {file.suffix for file in tmp_path.iterdir()} == {".json", ".nc"}
 
 
 def test_blocks_start_afresh(reference):

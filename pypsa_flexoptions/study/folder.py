@@ -7,11 +7,13 @@ import inspect
 import json
 import logging
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
 from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -21,6 +23,7 @@ from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.settings import RESERVES, Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.findings import rigidities
+from pypsa_flexoptions.study.horizon import Horizon
 from pypsa_flexoptions.study.pieces import Piece
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.system.attributes import inputs_of
@@ -31,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 3
 MANIFEST = "study.json"
+_PLAN = "plan.npz"
 _DEFINING = ("designs", "settings", "inputs", "system", "snapshots")  # a resumed study must agree
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
@@ -97,6 +101,19 @@ class Folder:
             )
         logger.warning("%s These are its results; choose another folder to run it anew.", found)
         return self
+
+    @contextmanager
+    def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
+        """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
+        file = self.path / _PLAN
+        try:
+            horizon = Horizon.read(file)
+        except (OSError, EOFError, ValueError, KeyError, BadZipFile):
+            horizon = None
+        if horizon is None:
+            _atomically(file, (horizon := make()).write)
+        yield horizon
+        file.unlink(missing_ok=True)
 
     def file(self, design: int, first_day: int) -> Path:
         return self.path / f"design-{design + 1}-day-{first_day + 1:04d}.nc"

@@ -6,6 +6,8 @@ import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 from pypsa import Network
@@ -15,11 +17,13 @@ from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.calendar import Calendar
-from pypsa_flexoptions.system.dispatch import Dispatch, held_dispatch
+from pypsa_flexoptions.study.pieces import State
+from pypsa_flexoptions.system.dispatch import held_dispatch
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.planning import Planned, adopt_plan, solve_plan
-from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.stocks import Path as StockPath
+from pypsa_flexoptions.system.stocks import Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
 
@@ -35,8 +39,32 @@ _SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, h
 class Horizon:
     plan: Plan
     notes: list[str]
-    # By the position of a run's first snapshot: the planned dispatch of those just before it.
-    lead_ups: dict[int, Dispatch]
+    # By the position of a run's first snapshot: the planned operation in those just before it.
+    lead_ups: dict[int, State]
+
+    def write(self, file: Path) -> None:
+        plan, path = self.plan, self.plan.path
+        arrays: dict[str, Any] = {
+            "priced": plan.priced,
+            "plan": [plan.price, plan.worth, path.flow, path.level],
+            "notes": self.notes,
+        }
+        for start, lead_up in self.lead_ups.items():
+            arrays |= {f"{start}:{variable}": values for variable, values in lead_up.items()}
+        with file.open("wb") as opened:
+            np.savez(opened, **arrays)
+
+    @classmethod
+    def read(cls, file: Path) -> Horizon:
+        with file.open("rb") as opened:
+            arrays = dict(np.load(opened))
+        price, worth, flow, level = arrays.pop("plan")
+        plan = Plan(arrays.pop("priced"), price, worth, StockPath(flow, level))
+        horizon = cls(plan, arrays.pop("notes").tolist(), {})
+        for key, values in arrays.items():
+            start, variable = key.split(":")
+            horizon.lead_ups.setdefault(int(start), {})[variable] = values
+        return horizon
 
     def opening(self, stocks: Stocks, position: int) -> np.ndarray:
         """By stock: the planned level just before this snapshot."""
@@ -107,7 +135,7 @@ def plan_horizon(
     lead_ups = {
         start: part.dispatch.window(
             slice(max(start - lead_up - padded.start, 0), start - padded.start)
-        )
+        ).values
         for start in starts
         for own, padded, part in parts
         if own.start < start <= own.stop
@@ -165,7 +193,7 @@ def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:
         arrays[:, own] = plan.price, plan.worth, plan.path.flow, plan.path.level
     # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
     level[-1, stocks.cyclic] = parts[0][2].plan.path.level[-1, stocks.cyclic]
-    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level))
+    return Plan(np.ones(len(stocks), bool), price, worth, StockPath(flow, level))
 
 
 def _notes(system: System, source: str) -> list[str]:

@@ -111,9 +111,7 @@ class Setup:
         self.notes[:0] = assumed
         remove_stored(n)
 
-    @cached_property
-    def horizon(self) -> Horizon:
-        """Made when the first piece needs it, so that a finished study opens without a solve."""
+    def plan(self) -> Horizon:
         schedule, n = self.schedule, self.network
         choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
         committed = any(marked.any() for marked in self.system.committable.values())
@@ -125,12 +123,9 @@ class Setup:
         # The plan's commitment is relaxed, so an integer study cannot start from it.
         usable = schedule.linearized_unit_commitment if committed else ramped
         with _pypsa.quiet():
-            horizon = plan_horizon(
+            return plan_horizon(
                 n, self.system, self.calendar, self._plain_model, choice, self._history * usable
             )
-        for note in horizon.notes:
-            logger.warning(note)
-        return horizon
 
     def chains(self) -> list[list[Piece]]:
         """The pieces of a chain follow one another. Chains can run side by side."""
@@ -143,8 +138,8 @@ class Setup:
             for block in self._blocks()
         ]
 
-    def job(self, piece: Piece) -> Job:
-        calendar, horizon, stocks = self.calendar, self.horizon, self.system.stocks
+    def job(self, piece: Piece, horizon: Horizon) -> Job:
+        calendar, stocks = self.calendar, self.system.stocks
         run, block = (
             next(r for r in rs if piece.days[0] in r) for rs in (calendar.runs, self._blocks())
         )
@@ -154,7 +149,7 @@ class Setup:
             calendar.end[run[-1]],
         )
         lead_up = horizon.lead_ups.get(opened)
-        first = max(start - self._history, opened - (len(lead_up.prices) if lead_up else 0))
+        first = max(start - self._history, opened - (len(lead_up["Generator-p"]) if lead_up else 0))
         elapsed = np.r_[0, self.system.hours[:, 0].cumsum()]
         ahead = np.searchsorted(elapsed, elapsed[calendar.end] + self.schedule.look_ahead - 1e-9)
         ahead = ahead.clip(calendar.end, None).clip(None, last)
@@ -162,7 +157,7 @@ class Setup:
         span, plan, rolling = slice(first, windows[-1][2]), horizon.plan, self.schedule.real_time
         steps = self.steps.window(span)
         return Job(
-            network=self._network_from(span),
+            network=self._network_from(span, horizon),
             market=self.markets[piece.design].window(span).planned(plan.window(span)),
             steps=steps,
             cases=self.cases.window(self.steps.within(span)),
@@ -174,7 +169,7 @@ class Setup:
             opening=horizon.opening(stocks, start),
             left=stocks.size + plan.path.flow[:start].sum(axis=0),
             final_worth=plan.worth[-1] * (stocks.refill > 0) * ~stocks.cyclic,
-            lead_up=lead_up.values if lead_up and piece.opens_block else None,
+            lead_up=lead_up if piece.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
             notes=horizon.notes,
             schedule=replace(
@@ -197,14 +192,12 @@ class Setup:
             run[day : day + size] for run in self.calendar.runs for day in range(0, len(run), size)
         ]
 
-    def _network_from(self, span: slice) -> Network:
+    def _network_from(self, span: slice, horizon: Horizon) -> Network:
         stocks = self.system.stocks
         n = _pypsa.plain_copy(self.network, self.system.snapshots[span])
         # PyPSA takes no standing loss off an initial level.
         decays = stocks.cyclic | (span.start > 0)
-        level = self.horizon.opening(stocks, span.start) * np.where(
-            decays, stocks.kept[span.start], 1
-        )
+        level = horizon.opening(stocks, span.start) * np.where(decays, stocks.kept[span.start], 1)
         for component, (initial, cyclic) in STORAGE.items():
             own, static = stocks.component == component, n.c[component].static
             static[initial] = pd.Series(level[own], stocks.name[own]).reindex(

@@ -22,6 +22,8 @@ from pypsa_flexoptions.study.pieces import Job, Piece, State
 from pypsa_flexoptions.study.record import state_of
 from pypsa_flexoptions.study.setup import Setup
 
+logger = logging.getLogger(__name__)
+
 Chain = list[Piece]
 _HIDDEN: dict[str, Any] = {}  # the script's `__file__` and `__spec__`, while local workers run
 
@@ -31,16 +33,23 @@ def run_study(
 ) -> None:
     """Run the pieces that the folder lacks."""
     chains = [[piece for piece in chain if not folder.has(piece)] for chain in setup.chains()]
-    chains = [chain for chain in chains if chain]
+    if not (chains := [chain for chain in chains if chain]):
+        return
     total = len(setup.calendar) * len(setup.names)
     done = total - sum(len(piece.days) for chain in chains for piece in chain)
-    with tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar:
+    with (
+        folder.planned(setup.plan) as horizon,
+        tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar,
+    ):
+        for note in horizon.notes:
+            logger.warning(note)
 
         def inputs(piece: Piece) -> tuple[Job, State | None]:
+            job = setup.job(piece, horizon)
             if piece.opens_block:
-                return setup.job(piece), None
+                return job, None
             before = max(day for day in folder.manifest["pieces"] if day < piece.days[0])
-            return setup.job(piece), state_of(folder.read(piece.design, before))
+            return job, state_of(folder.read(piece.design, before))
 
         def finish(piece: Piece, data: xr.Dataset) -> None:
             folder.write(piece, data)
@@ -48,11 +57,10 @@ def run_study(
 
         # Starting processes takes longer than one small day, and one chain has no use for them.
         alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
-        if not chains or (client is None and alone):
+        if client is None and alone:
             for piece in (piece for chain in chains for piece in chain):
                 finish(piece, run_piece(*inputs(piece)))
         else:
-            _ = setup.horizon  # before the workers start, since it may call the user's code
             with _connected(client, workers, len(chains)) as connection:
                 _run_on(connection, chains, inputs, finish)
 
