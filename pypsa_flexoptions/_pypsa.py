@@ -8,7 +8,7 @@ import logging
 import re
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any
 
 import linopy
@@ -94,9 +94,16 @@ def build(
     """
     model = None
     if len(n.c.lines.static) + len(n.c.transformers.static) >= _MANY_BRANCHES:
-        with linopy.options as options, suppress(ValueError):
-            options.set_value(semantics="v1")
-            model = create(*args, **kwargs)
+        try:
+            with linopy.options as options:
+                options.set_value(semantics="v1")
+                model = create(*args, **kwargs)
+        except ValueError as error:
+            logging.getLogger(__name__).warning(
+                "The model is built again with linopy's legacy semantics, which can take much "
+                "more memory. The new ones refused the data: %s",
+                str(error).partition("\n")[0],
+            )
     model = create(*args, **kwargs) if model is None else model
     claim_rows(model)
     return model

@@ -115,7 +115,7 @@ def test_a_time_limit_that_ends_the_pilot_yields_no_results(monkeypatch):
 
 
 @pytest.mark.parametrize("gap", [False, True], ids=["whole data", "a NaN"])
-def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, gap):
+def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, caplog, gap):
     found = []
     for many in (10**9, 1):
         monkeypatch.setattr(_pypsa, "_MANY_BRANCHES", many)
@@ -127,3 +127,4 @@ def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, gap):
         assert linopy.options["semantics"] == "legacy"
     assert found[1][0] == near(found[0][0])
     assert found[1][1] == near(found[0][1])
+    assert ("built again" in caplog.text) == gap

@@ -46,7 +46,7 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
         remarks.append(nothing_traded_remark(market.rules.kind))
     if short := float((unbacked(market, awards) * market.weight).sum()):
         remarks.append(unbacked_remark(short))
-    price = (awards.schedule.prices * market.grid.load_shares()).sum(axis=1)
+    price = market.grid.system_mean(awards.schedule.prices)
     if remark := bidder_remark(bidder_gap(market, awards).mean(), price.mean()):
         remarks.append(remark)
     return remarks
@@ -54,8 +54,7 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
 
 def bidder_gap(market: Market, awards: Awards) -> np.ndarray:
     """By snapshot: the virtual bidder's distance from equilibrium, weighted by load."""
-    by_bus = np.abs(awards.virtual_gap(market))[:, market.grid.zone]
-    return (by_bus * market.grid.load_shares()).sum(axis=1)
+    return market.grid.system_mean(np.abs(awards.virtual_gap(market))[:, market.grid.zone])
 
 
 def bidder_remark(gap: float, price: float) -> str | None:

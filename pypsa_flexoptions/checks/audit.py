@@ -110,9 +110,8 @@ def _check_link_ramps(e: Evidence) -> Iterator[Finding]:
     grid = e.market.grid
     if e.market.deliverable:
         who = np.full(len(grid.links), "Link", object), grid.links.to_numpy(object)
-        status = np.where(e.given(*who, "committable") == 1, e.solved(*who, "status"), 1.0)
         levels = e.solved(*who, "p")[..., None] + e.awards.link_moves
-        yield Finding("ramp_between", *who, sellers.ramp_excess(e, *who, levels, status))
+        yield Finding("ramp_between", *who, sellers.ramp_excess(e, *who, levels, e.status(*who)))
 
 
 def _check_shifters(e: Evidence) -> Iterator[Finding]:

@@ -37,6 +37,11 @@ class Evidence:
             values[:, own] = dense(self.n, component, attr, names[own], self.market.snapshots)
         return values
 
+    def status(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        """One for a unit without commitment."""
+        who = components, names
+        return np.where(self.given(*who, "committable") == 1, self.solved(*who, "status"), 1.0)
+
     def in_service(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The share of capacity that maintenance leaves."""
         taken = self.given(components, names, "maintenance_pu") * self.solved(

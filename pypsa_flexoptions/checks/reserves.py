@@ -25,17 +25,18 @@ def check_reserves(e: Evidence) -> Iterator[Finding]:
     sold = sum_by(e.awards.sold.sum(axis=-1), provider, len(reserves.name))
     up, down = (sold[..., d] + held @ (reserves.direction == d) for d in (0, 1))
     factor = system.offers.factor[:, reserves.offer]
-    status = np.where(e.given(*who, "committable") == 1, e.solved(*who, "status"), 1.0)
+    status = e.status(*who)
     running = factor * e.solved(*who, "p_nom") * status * e.in_service(*who)
     output = factor * e.solved(*who, "p")
     above = output + up - running * e.given(*who, "p_max_pu")
     below = running * e.given(*who, "p_min_pu") - (output - down)
     yield Finding("reserve_room", *who, np.maximum(above, below))
 
-    paces, clock = system.paces, Steps.of(system).hours
-    for product in np.flatnonzero(np.isfinite(reserves.hours)):
-        way, hours = reserves.direction[product], reserves.hours[product]
-        rate = paces.per_hour(clock, e.schedule.capacity(paces))[:, paces.find(*who), way]
-        reach = np.minimum(rate, HUGE) * factor * hours * status.clip(min=0)
+    if not (timed := np.flatnonzero(np.isfinite(reserves.hours))).size:
+        return
+    paces = system.paces
+    rate = paces.per_hour(Steps.of(system).hours, e.schedule.capacity(paces))[:, paces.find(*who)]
+    pace = np.minimum(rate, HUGE) * (factor * status.clip(min=0))[..., None]
+    for way, hours in zip(reserves.direction[timed], reserves.hours[timed], strict=True):
         due = held @ ((reserves.direction == way) & (reserves.hours <= hours))
-        yield Finding("reserve_response", *who, due - reach)
+        yield Finding("reserve_response", *who, due - pace[..., way] * hours)

@@ -121,7 +121,7 @@ def _source_limits(
 ) -> tuple[np.ndarray, np.ndarray]:
     who = components, names
     p_nom, e_nom = e.solved(*who, "p_nom"), e.solved(*who, "e_nom")
-    running = p_nom * np.where(e.given(*who, "committable") == 1, e.solved(*who, "status"), 1)
+    running = p_nom * e.status(*who)
     kinds = [components == "Generator", components == "Store"]
     least = [e.given(*who, "p_min_pu") * running, e.given(*who, "e_min_pu") * e_nom]
     most = [e.given(*who, "p_max_pu") * running, e.given(*who, "e_max_pu") * e_nom]

@@ -119,16 +119,19 @@ class RealTime:
         )
         rows = number == (0 if day is None else position_in(days, day, "day"))
         outcome = self._outcomes[0 if case is None else position_in(labels, case, "case")]
-        schedule, dispatch, loads = awards.schedule, outcome.dispatch, market.grid.load_shares()
+        schedule = awards.schedule
         buyers = {
             "forecast": system.mean * schedule.buyer_size(system.buyers),
             "schedule": schedule.injections(system.buyers),
             "actual": outcome.available,
         }
-        prices = {"day ahead": schedule.prices * loads, "real time": dispatch.prices * loads}
+        prices = {"day ahead": schedule.prices, "real time": outcome.dispatch.prices}
         buying, priced = (
-            pd.DataFrame({name: v.sum(axis=1) for name, v in own.items()}, system.snapshots)[rows]
-            for own in (buyers, prices)
+            pd.DataFrame(own, system.snapshots)[rows]
+            for own in (
+                {name: v.sum(axis=1) for name, v in buyers.items()},
+                {name: market.grid.system_mean(v) for name, v in prices.items()},
+            )
         )
         return plots.day(buying, _moves(system, schedule, outcome)[rows], priced)
 

@@ -98,9 +98,7 @@ class Highs:
         else:
             folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
             bounds = folding.bounds(program)
-            if not related and len(folding.kept) > _LARGE:
-                self._loaded = None
-            basis = self._start(program, folding, bounds)
+            basis = self._start(program, folding, bounds, related)
             self._highs = self._load(program, folding, bounds)
             if len(folding.kept) > _MEDIUM and _PRICING not in self.options:
                 self._highs.setOptionValue(_PRICING, _DEVEX)
@@ -112,13 +110,15 @@ class Highs:
         self._loaded, self._held = (program, folding), (program.cost[folding.free], bounds)
         return folding, bounds
 
-    def _start(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
-        """The best starting basis at hand, or None."""
+    def _start(self, program: Program, folding: Folding, bounds: Bounds, related: bool) -> Any:
+        """The best starting basis at hand, or None. A `related` program extends the loaded one."""
         if program.hessian.nnz or not self._simplex:
             return None
         if program.basis is not None:
             return bases.folded(program.basis, folding)
-        basis = self._loaded and bases.carried_over(self._highs, self._loaded, (program, folding))
+        basis = None
+        if self._loaded is not None and (related or len(folding.kept) <= _LARGE):
+            basis = bases.carried_over(self._highs, self._loaded, (program, folding))
         if basis is None and (stage := bases.stages(program, folding)) is not None:
             cost = program.cost[folding.free]
             return bases.stage_by_stage(stage, cost, folding, bounds, self._open, self._run)

@@ -93,7 +93,6 @@ class Record:
         for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
             scheduled[who] += (injection * weight).sum(axis=0)
         sold = accounts.book.sold.sum(axis=-1) * weight[..., None]
-        loads = grid.load_shares()
         values = {
             "cost": outcome.cost.sum(),
             "unbacked": (unbacked(market, awards) * weight).sum(),
@@ -106,8 +105,8 @@ class Record:
             "virtual_gap": bidder_gap(market, awards),
             "reserve_shortage": (outcome.dispatch.reserves.short * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
-            "day_ahead_price": (awards.schedule.prices * loads).sum(axis=1),
-            "real_time_price": (outcome.dispatch.prices * loads).sum(axis=1),
+            "day_ahead_price": grid.system_mean(awards.schedule.prices),
+            "real_time_price": grid.system_mean(outcome.dispatch.prices),
             "product_price": grid.zone_mean(awards.prices)[:, zones],
             "product_volume": accounts.book.by_zone_of_sellers(accounts.book.sold)[:, zones],
             "margin": accounts.margins(postings, outcome.dispatch).sum(axis=0),

@@ -46,9 +46,9 @@ class Recorded:
         return self.expected(data).isel(day=self.good).sum("day")
 
     def mean(self, data: Any) -> Any:
-        """Over the snapshots."""
+        """In expectation, over the snapshots."""
         weights = xr.DataArray(self._weights, dims="snapshot")
-        return data.fillna(0).weighted(weights).mean("snapshot")
+        return self.expected(data).fillna(0).weighted(weights).mean("snapshot")
 
     def described(self, margins: np.ndarray, who: pd.Index) -> pd.DataFrame:
         """For margins as cases x days x `who`."""

@@ -114,10 +114,7 @@ class Study:
     def products(self) -> pd.DataFrame:
         """Rows (design, zone, direction, tier): the mean price, and the mean volume in MW."""
         names = {"product_price": "price", "product_volume": "volume"}
-        means = [
-            self._recorded.mean(self._recorded.expected(d[list(names)])).rename(names)
-            for d in self._data
-        ]
+        means = [self._recorded.mean(d[list(names)]).rename(names) for d in self._data]
         tables = [mean.to_dataframe(["zone", "direction", "tier"]) for mean in means]
         return pd.concat(tables, keys=self._designs)
 

@@ -50,14 +50,14 @@ def _totals(study: Recorded, data: xr.Dataset) -> dict:
 
 
 def _prices(study: Recorded, data: xr.Dataset) -> dict:
-    prices = study.expected(data[PRICES])
-    return dict(study.mean(prices.assign(price_gap=abs(prices[PRICES[0]] - prices[PRICES[1]]))))
+    gap = abs(study.expected(data[PRICES[0]] - data[PRICES[1]]))
+    return dict(study.mean(data[PRICES].assign(price_gap=gap)))
 
 
 def _products(study: Recorded, data: xr.Dataset) -> dict:
     """Prices are weighted by volume, because the price of an untraded tier is not unique."""
     volume, worth = (
-        study.mean(study.expected(values)).sum(["zone", "tier"])
+        study.mean(values).sum(["zone", "tier"])
         for values in (data["product_volume"], data["product_volume"] * data["product_price"])
     )
     figures = {"price": worth / volume.where(volume > 0), "volume": volume}
@@ -85,6 +85,6 @@ def _risks(study: Recorded, data: xr.Dataset) -> dict:
         **{f"{r}_{k}": table.at[r, k] for r in ("buyer", "seller") for k in ("spread", "tail")},
         "load_payment": -table.at["load", "total"],
         "load_spread": table.at["load", "spread"],
-        "virtual_gap": study.mean(study.expected(data["virtual_gap"])) if is_recent else np.nan,
+        "virtual_gap": study.mean(data["virtual_gap"]) if is_recent else np.nan,
         "reserve_shortage": study.total(data["reserve_shortage"]) if is_recent else np.nan,
     }

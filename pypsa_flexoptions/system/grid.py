@@ -46,11 +46,11 @@ class Grid(Timed):
     def at(self, buses: pd.Series) -> np.ndarray:
         return self.buses.get_indexer(buses)
 
-    def load_shares(self) -> np.ndarray:
-        """Snapshots x buses: the weights of the system's price."""
+    def system_mean(self, by_bus: np.ndarray) -> np.ndarray:
+        """By snapshot: the load-weighted mean over the electric buses."""
         load = self.load * self.electric
         load = np.where(load.sum(axis=1, keepdims=True) > 0, load, self.electric)
-        return ratio(load, load.sum(axis=1, keepdims=True))
+        return (by_bus * ratio(load, load.sum(axis=1, keepdims=True))).sum(axis=1)
 
     def zone_mean(self, by_bus: np.ndarray) -> np.ndarray:
         """The load-weighted mean over each zone's buses."""

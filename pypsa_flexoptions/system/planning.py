@@ -132,7 +132,7 @@ def _with_stock_slivers(program: Program, system: System) -> Program:
 
 def _aimed_at_refill(program: Program, system: System, prices: np.ndarray) -> Program:
     """Towards the cost of putting a stored MWh back, at the median price of electricity."""
-    usual = np.median((prices * system.grid.load_shares()).sum(axis=1))
+    usual = np.median(system.grid.system_mean(prices))
     # Where a snapshot stands for many like it, so does each MWh that is left in store.
     repeats = system.weight.sum() / (system.hours.sum() or np.inf)
     return aimed(program, "stores", max(usual, 0.0) * system.stocks.refill * repeats)

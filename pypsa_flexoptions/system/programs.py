@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.solving.program import DEFINING, NEEDED, SELDOM, Block, Program, put
+from pypsa_flexoptions.solving.program import DEFINING, SELDOM, Block, Program, put
 from pypsa_flexoptions.system.curves import SEGMENT_ROWS, SQUARE, Curves
 from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.grid import Grid
@@ -84,9 +84,8 @@ def _with_segments(program: Program, system: System) -> Program:
         block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
         program = replace(program, columns={**program.columns, variable: block})
     matrix, lower = curves.above(program)
-    program = program.with_block(SEGMENT_ROWS, curves.used, matrix[curves.used.ravel()], SELDOM)
+    program = program.with_block(SEGMENT_ROWS, curves.used, matrix[curves.used.ravel()])
     rows = program.rows[SEGMENT_ROWS].index
     put(program.row_lower, rows, lower)
-    put(program.role, rows[..., 0], NEEDED)
-    put(program.role, rows[:, ~curves.is_square], NEEDED)  # few, and most units reach them
+    put(program.role, rows[:, curves.is_square, 1:], SELDOM)  # many, and few of them bind
     return program
