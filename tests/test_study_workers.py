@@ -109,8 +109,7 @@ def test_a_study_that_is_killed_resumes_with_the_same_result(reference, tmp_path
     assert not list(folder.glob("*.partial"))
 
 
-@pytest.mark.parametrize("damaged", [False, True])
-def test_a_resumed_study_takes_its_plan_from_the_folder(damaged, tmp_path, monkeypatch):
+def test_a_resumed_study_takes_its_plan_from_the_folder(tmp_path, monkeypatch):
     """It starts on day two, so it needs the plan's storage level and the gas plant's output."""
     n, plans = half_days(), []
     n.generators.loc["gas", ["ramp_limit_up", "ramp_limit_down"]] = 0.1
@@ -119,27 +118,31 @@ def test_a_resumed_study_takes_its_plan_from_the_folder(damaged, tmp_path, monke
 
     def later_days(folder):
         how = {"snapshots": n.snapshots[2:], "piece_days": 1, "workers": 1, "progress": False}
-        return compare(n, ["energy_only"], actuals, folder=folder, **how)
+        return compare(n, ["energy_only", "flexibility_options"], actuals, folder=folder, **how)
 
-    def stop_after_a_piece(job, state):
-        if state is not None:
-            raise KeyboardInterrupt
-        return run_piece(job, state)
+    def stopped(when):
+        def run_or_stop(job, state):
+            if when(state):
+                raise KeyboardInterrupt
+            return run_piece(job, state)
 
-    unbroken, plan = later_days(None), Setup.plan
+        with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+            patch.setattr("pypsa_flexoptions.study.workers.run_piece", run_or_stop)
+            later_days(tmp_path)
+        return len(plans)
+
+    unbroken, plan, file = later_days(None), Setup.plan, tmp_path / "plan.npz"
     monkeypatch.setattr(Setup, "plan", lambda setup: plans.append(setup) or plan(setup))
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("pypsa_flexoptions.study.workers.run_piece", stop_after_a_piece)
-        later_days(tmp_path)
-    (tmp_path / "design-1-day-0001.nc").unlink()
-    if damaged:
-        (tmp_path / "plan.npz").write_bytes((tmp_path / "plan.npz").read_bytes()[:500])
+    assert stopped(lambda state: True) == 1
+    assert stopped(lambda state: state is not None) == 2  # no piece rested on the first plan
+    file.write_bytes(file.read_bytes()[:500])
+    assert stopped(lambda state: True) == 3
 
     resumed = later_days(tmp_path)
+    assert len(plans) == 3
     assert_same(resumed, unbroken)
     assert resumed.notes == unbroken.notes
-    assert len(plans) == 1 + damaged
-    assert {file.suffix for file in tmp_path.iterdir()} == {".json", ".nc"}
+    assert not file.exists()
 
 
 def test_blocks_start_afresh(reference):

@@ -8,7 +8,7 @@ import json
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
@@ -105,11 +105,11 @@ class Folder:
     @contextmanager
     def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
         """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
-        file = self.path / _PLAN
-        try:
-            horizon = Horizon.read(file)
-        except (OSError, EOFError, ValueError, KeyError, BadZipFile):
-            horizon = None
+        file, horizon = self.path / _PLAN, None
+        # Until a piece is finished, the user may still mend what no hash sees, such as a closure.
+        if any(self.path.glob("*.nc")):
+            with suppress(OSError, EOFError, ValueError, KeyError, BadZipFile):
+                horizon = Horizon.read(file)
         if horizon is None:
             _atomically(file, (horizon := make()).write)
         yield horizon
