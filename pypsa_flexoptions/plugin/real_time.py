@@ -121,19 +121,19 @@ class RealTime:
         outcome = self._outcomes[0 if case is None else position_in(labels, case, "case")]
         schedule = awards.schedule
         buyers = {
-            "forecast": system.mean * schedule.buyer_size(system.buyers),
-            "schedule": schedule.injections(system.buyers),
-            "actual": outcome.available,
+            "forecast": (system.mean * schedule.buyer_size(system.buyers)).sum(axis=1),
+            "schedule": schedule.injections(system.buyers).sum(axis=1),
+            "actual": outcome.available.sum(axis=1),
         }
-        prices = {"day ahead": schedule.prices, "real time": outcome.dispatch.prices}
-        buying, priced = (
-            pd.DataFrame(own, system.snapshots)[rows]
-            for own in (
-                {name: v.sum(axis=1) for name, v in buyers.items()},
-                {name: market.grid.system_mean(v) for name, v in prices.items()},
-            )
+        prices = {
+            "day ahead": market.grid.system_mean(schedule.prices),
+            "real time": market.grid.system_mean(outcome.dispatch.prices),
+        }
+        return plots.day(
+            pd.DataFrame(buyers, system.snapshots)[rows],
+            _moves(system, schedule, outcome)[rows],
+            pd.DataFrame(prices, system.snapshots)[rows],
         )
-        return plots.day(buying, _moves(system, schedule, outcome)[rows], priced)
 
     @cached_property
     def _by_step(self) -> tuple[Market, Awards]:

@@ -8,12 +8,12 @@ import json
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
+from functools import partial
 from importlib.metadata import version
 from numbers import Integral
 from pathlib import Path
 from typing import Any
-from zipfile import BadZipFile
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,7 @@ from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.horizon import Horizon
 from pypsa_flexoptions.study.pieces import Piece
+from pypsa_flexoptions.study.plan_file import read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.system.attributes import inputs_of
 from pypsa_flexoptions.system.dispatch import held_dispatch
@@ -105,13 +106,12 @@ class Folder:
     @contextmanager
     def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
         """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
-        file, horizon = self.path / _PLAN, None
+        file = self.path / _PLAN
         # Until a piece is finished, the user may still mend what no hash sees, such as a closure.
-        if any(self.path.glob("*.nc")):
-            with suppress(OSError, EOFError, ValueError, KeyError, BadZipFile):
-                horizon = Horizon.read(file)
+        horizon = read_plan(file) if any(self.path.glob("*.nc")) else None
         if horizon is None:
-            _atomically(file, (horizon := make()).write)
+            horizon = make()
+            _atomically(file, partial(write_plan, horizon))
         yield horizon
         file.unlink(missing_ok=True)
 

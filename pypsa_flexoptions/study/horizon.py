@@ -6,8 +6,6 @@ import functools
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
 import numpy as np
 from pypsa import Network
@@ -22,8 +20,7 @@ from pypsa_flexoptions.system.dispatch import held_dispatch
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.planning import Planned, adopt_plan, solve_plan
-from pypsa_flexoptions.system.stocks import Path as StockPath
-from pypsa_flexoptions.system.stocks import Stocks
+from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
 
@@ -42,29 +39,10 @@ class Horizon:
     # By the position of a run's first snapshot: the planned operation in those just before it.
     lead_ups: dict[int, State]
 
-    def write(self, file: Path) -> None:
-        plan, path = self.plan, self.plan.path
-        arrays: dict[str, Any] = {
-            "priced": plan.priced,
-            "plan": [plan.price, plan.worth, path.flow, path.level],
-            "notes": self.notes,
-        }
-        for start, lead_up in self.lead_ups.items():
-            arrays |= {f"{start}:{variable}": values for variable, values in lead_up.items()}
-        with file.open("wb") as opened:
-            np.savez(opened, **arrays)
-
-    @classmethod
-    def read(cls, file: Path) -> Horizon:
-        with file.open("rb") as opened:
-            arrays = dict(np.load(opened))
-        price, worth, flow, level = arrays.pop("plan")
-        plan = Plan(arrays.pop("priced"), price, worth, StockPath(flow, level))
-        horizon = cls(plan, arrays.pop("notes").tolist(), {})
-        for key, values in arrays.items():
-            start, variable = key.split(":")
-            horizon.lead_ups.setdefault(int(start), {})[variable] = values
-        return horizon
+    def known_from(self, start: int) -> int:
+        """The first snapshot of the lead-up to this one; itself if it has none."""
+        lead_up = self.lead_ups.get(start)
+        return start - len(lead_up["Generator-p"]) if lead_up else start
 
     def opening(self, stocks: Stocks, position: int) -> np.ndarray:
         """By stock: the planned level just before this snapshot."""
@@ -193,7 +171,7 @@ def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:
         arrays[:, own] = plan.price, plan.worth, plan.path.flow, plan.path.level
     # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
     level[-1, stocks.cyclic] = parts[0][2].plan.path.level[-1, stocks.cyclic]
-    return Plan(np.ones(len(stocks), bool), price, worth, StockPath(flow, level))
+    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level))
 
 
 def _notes(system: System, source: str) -> list[str]:

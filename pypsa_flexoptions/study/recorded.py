@@ -47,8 +47,12 @@ class Recorded:
 
     def mean(self, data: Any) -> Any:
         """In expectation, over the snapshots."""
+        return self.over_time(self.expected(data))
+
+    def over_time(self, data: Any) -> Any:
+        """The mean over the snapshots."""
         weights = xr.DataArray(self._weights, dims="snapshot")
-        return self.expected(data).fillna(0).weighted(weights).mean("snapshot")
+        return data.fillna(0).weighted(weights).mean("snapshot")
 
     def described(self, margins: np.ndarray, who: pd.Index) -> pd.DataFrame:
         """For margins as cases x days x `who`."""

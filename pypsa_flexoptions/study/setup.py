@@ -148,8 +148,7 @@ class Setup:
             calendar.start[block[0]],
             calendar.end[run[-1]],
         )
-        lead_up = horizon.lead_ups.get(opened)
-        first = max(start - self._history, opened - (len(lead_up["Generator-p"]) if lead_up else 0))
+        first = max(start - self._history, horizon.known_from(opened))
         elapsed = np.r_[0, self.system.hours[:, 0].cumsum()]
         ahead = np.searchsorted(elapsed, elapsed[calendar.end] + self.schedule.look_ahead - 1e-9)
         ahead = ahead.clip(calendar.end, None).clip(None, last)
@@ -169,7 +168,7 @@ class Setup:
             opening=horizon.opening(stocks, start),
             left=stocks.size + plan.path.flow[:start].sum(axis=0),
             final_worth=plan.worth[-1] * (stocks.refill > 0) * ~stocks.cyclic,
-            lead_up=lead_up if piece.opens_block else None,
+            lead_up=horizon.lead_ups.get(opened) if piece.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
             notes=horizon.notes,
             schedule=replace(

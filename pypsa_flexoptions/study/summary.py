@@ -50,8 +50,9 @@ def _totals(study: Recorded, data: xr.Dataset) -> dict:
 
 
 def _prices(study: Recorded, data: xr.Dataset) -> dict:
-    gap = abs(study.expected(data[PRICES[0]] - data[PRICES[1]]))
-    return dict(study.mean(data[PRICES].assign(price_gap=gap)))
+    prices = study.expected(data[PRICES])
+    gap = abs(prices["day_ahead_price"] - prices["real_time_price"])
+    return dict(study.over_time(prices.assign(price_gap=gap)))
 
 
 def _products(study: Recorded, data: xr.Dataset) -> dict:

@@ -48,9 +48,13 @@ class Grid(Timed):
 
     def system_mean(self, by_bus: np.ndarray) -> np.ndarray:
         """By snapshot: the load-weighted mean over the electric buses."""
+        return (by_bus * self._shares).sum(axis=1)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
         load = self.load * self.electric
         load = np.where(load.sum(axis=1, keepdims=True) > 0, load, self.electric)
-        return (by_bus * ratio(load, load.sum(axis=1, keepdims=True))).sum(axis=1)
+        return ratio(load, load.sum(axis=1, keepdims=True))
 
     def zone_mean(self, by_bus: np.ndarray) -> np.ndarray:
         """The load-weighted mean over each zone's buses."""
