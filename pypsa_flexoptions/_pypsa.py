@@ -14,6 +14,7 @@ from typing import Any
 import linopy
 import pandas as pd
 import pypsa
+import xarray as xr
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
@@ -34,6 +35,7 @@ RAMP_ROWS = re.compile(
     r"|com-partly-(start-up|shut-down)|com-p-before)$"
 )
 SWITCHING_ROWS = re.compile(r"\w+-com-(transition-|(up|down)-time|partly-|p-before|p-current)")
+TRANSITION_ROWS = re.compile(r"(\w+)-com-transition-(start-up|shut-down)$")
 STORAGE_ROWS = re.compile(r"(StorageUnit|Store)-energy_balance$")
 LEVEL_ROWS = re.compile(r"(StorageUnit|Store)-(fix|ext)-(state_of_charge|e)-(lower|upper)$")
 BUDGET_ROWS = re.compile(r"Generator-e_sum_(min|max)$")
@@ -141,6 +143,13 @@ def families(model: linopy.Model, pattern: re.Pattern[str] | str = "") -> list[s
     """The claimed constraints whose names start with the pattern."""
     claimed = set(json.loads(model.parameters[_MADE].item()))
     return [name for name in model.constraints if name in claimed and re.match(pattern, name)]
+
+
+def unchecked(kind: type, data: xr.Dataset, model: linopy.Model) -> linopy.LinearExpression:
+    """An expression on data that is in linopy's form already, without the cost of making it so."""
+    expression: Any = object.__new__(kind)
+    expression._data, expression._model, expression._csr = data, model, None
+    return expression
 
 
 def changed_options() -> dict[str, Any]:

@@ -1,21 +1,20 @@
 import gc
-from pathlib import Path
 
 import pytest
 
+from pypsa_flexoptions import _pypsa
+from tests import builds
 from tests.data import data_folder
 
 # Building a model makes many short-lived objects, and by default each 700 start a collection.
 gc.set_threshold(200_000, 50, 100)
+_pypsa.build = builds.shared_build
 
 
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    lines = Path(__file__).with_name("slow.txt").read_text("utf-8").splitlines()
-    slow = [line for line in lines if line and not line.startswith("#")]
-    for item in items:
-        if any(part in item.nodeid for part in slow):
-            item.add_marker(pytest.mark.slow)
+@pytest.fixture
+def own_build(monkeypatch):
+    """For a test that changes how PyPSA builds its model."""
+    monkeypatch.setattr(_pypsa, "build", builds.own_build)
 
 
 @pytest.fixture(scope="session")

@@ -42,7 +42,7 @@ def test_rows_from_before_the_design_stay_the_users():
     assert not [name for name in n.model.constraints if name.startswith("Flex-") and "mine" in name]
 
 
-def test_a_family_of_pypsas_that_we_do_not_know_is_refused(monkeypatch):
+def test_a_family_of_pypsas_that_we_do_not_know_is_refused(monkeypatch, own_build):
     add = linopy.Model.add_constraints
 
     def renaming(m, *args, name=None, **keywords):

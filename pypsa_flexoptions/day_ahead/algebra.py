@@ -11,10 +11,7 @@ import xarray as xr
 from linopy import Constraint, LinearExpression, Model
 
 from pypsa_flexoptions._pypsa import PREFIX
-
-TERM = "_term"
-
-Axes = Sequence[pd.Index]
+from pypsa_flexoptions.day_ahead.expressions import TERM, Axes, expression, parts
 
 
 def axis(name: str, labels: int | Iterable) -> pd.Index:
@@ -23,27 +20,6 @@ def axis(name: str, labels: int | Iterable) -> pd.Index:
 
 def array(values: Any, *axes: pd.Index) -> xr.DataArray:
     return xr.DataArray(np.broadcast_to(values, [len(a) for a in axes]), coords=list(axes))
-
-
-def expression(
-    m: Model, axes: Axes, labels: np.ndarray, coeffs: Any = 1.0, const: Any = 0.0
-) -> LinearExpression:
-    """An expression from variable labels (axes x terms). The label -1 stands for no term."""
-    dims = [str(a.name) for a in axes]
-    data = {
-        "vars": ([*dims, TERM], labels),
-        "coeffs": ([*dims, TERM], np.where(labels >= 0, coeffs, 0.0)),
-        "const": (dims, np.broadcast_to(const, labels.shape[:-1]).astype(float)),
-    }
-    return LinearExpression(xr.Dataset(data, dict(zip(dims, axes, strict=True))), m)
-
-
-def parts(expr: LinearExpression, *dims: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Labels, coefficients and constant, with `dims` in this order and the terms last."""
-    data = expr.data.transpose(*dims, TERM)
-    coeffs = np.nan_to_num(data["coeffs"].to_numpy())
-    labels = np.where(coeffs != 0, data["vars"].to_numpy(), -1)
-    return labels, coeffs, np.nan_to_num(data["const"].to_numpy())
 
 
 def variable(
@@ -130,7 +106,7 @@ def constrain(
     prefix: str = PREFIX,
 ) -> None:
     """Add `lhs sign 0`, where it holds a variable."""
-    mask = ((lhs.vars >= 0) & (lhs.coeffs != 0)).any(TERM)
+    mask = lhs.const.copy(data=np.any(parts(lhs, *lhs.const.dims)[0] >= 0, axis=-1))
     mask = mask if where is None else mask & where
     if mask.any():
         m.add_constraints(_rows(lhs, sign, 0.0), name=prefix + name, mask=mask)
@@ -141,15 +117,19 @@ def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
     old = m.constraints[constraint]
     names = old.indexes["name"]
     extra = total(extra, "name", names.get_indexer(extra.indexes["name"]), names)
-    lhs, sign, rhs, mask = old.lhs.fillna(0) + extra, old.sign, old.rhs, old.labels >= 0
+    rows = old.data.transpose(*old.coord_dims, TERM)
+    axes = [rows.indexes[dim] for dim in old.coord_dims]
+    lhs = expression(m, axes, rows["vars"].to_numpy(), np.nan_to_num(rows["coeffs"])) + extra
+    sign, rhs, mask = old.sign, old.rhs, old.labels >= 0
     m.remove_constraints(constraint)
     m.add_constraints(_rows(lhs, sign, rhs), name=constraint, mask=mask)
 
 
 def _rows(lhs: LinearExpression, sign: str | xr.DataArray, rhs: float | xr.DataArray) -> Constraint:
     """`lhs.to_constraint` for sides that are aligned already, at a fraction of its cost."""
-    data = lhs.data.drop_vars("const").assign(sign=sign, rhs=rhs - lhs.const)
-    return Constraint(data, lhs.model)
+    bound = getattr(rhs, "variable", rhs) - lhs.const.variable
+    data = lhs.data.drop_vars("const").assign(sign=getattr(sign, "variable", sign), rhs=bound)
+    return Constraint(data, lhs.model, skip_broadcast=True)
 
 
 def add_costs(m: Model, weight: xr.DataArray, costs: Sequence[LinearExpression]) -> None:

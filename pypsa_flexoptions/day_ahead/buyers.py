@@ -16,11 +16,11 @@ from pypsa_flexoptions.day_ahead.algebra import (
     axis,
     constrain,
     existing,
-    expression,
     gather,
     total,
     variable,
 )
+from pypsa_flexoptions.day_ahead.expressions import expression
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.system.tables import ratio, sum_by
@@ -36,7 +36,7 @@ def buyer_size(m: Model, market: Market, lay: Layout) -> LinearExpression:
     """What triggers are multiplied by: `p_nom` for an extendable buyer, else one."""
     buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
     if not buyers.extendable.any():
-        return LinearExpression.from_constant(m, array(1.0, *axes))
+        return expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
     size = variable(m, "size", axes, where=buyers.extendable)
     p_nom = existing(m, buyers.component + "-p_nom", buyers.name, axes)
     constrain(m, "size", size - p_nom, "=")

@@ -11,18 +11,16 @@ from linopy import LinearExpression, Model
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.algebra import (
-    TERM,
     array,
     axis,
     constrain,
     existing,
-    expression,
     gather,
     labels_of,
-    parts,
     total,
     variable,
 )
+from pypsa_flexoptions.day_ahead.expressions import TERM, expression, parts
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level, hold_at_worst
 from pypsa_flexoptions.design.market import Market

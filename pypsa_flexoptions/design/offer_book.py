@@ -82,11 +82,11 @@ class OfferBook:
         self, component: str, units: pd.DataFrame, factors: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The ramp limits on the electric side: in MW, or per unit for extendable sellers."""
-        limits = [self.dense(component, f"ramp_limit_{way}", units.index) for way in ("up", "down")]
+        limits = [self.dense(component, f"ramp_limit_{way}", units.index) for way in DIRECTIONS]
         per_unit, factors = np.stack(limits, -1), factors[..., None]
         per_unit = np.where(factors > 0, per_unit, per_unit[..., ::-1]) * np.abs(factors)
-        extendable = units[["p_nom_extendable"]].to_numpy(bool)
-        in_mw = per_unit * np.where(extendable, np.nan, units[["p_nom"]])
+        extendable = units["p_nom_extendable"].to_numpy(bool)[:, None]
+        in_mw = per_unit * np.where(extendable, np.nan, units["p_nom"].to_numpy()[:, None])
         return (
             np.where(np.isnan(in_mw), np.inf, in_mw),
             np.where(extendable & ~np.isnan(per_unit), per_unit, np.inf),

@@ -77,24 +77,27 @@ def _cut(value: Any, snapshots: slice | np.ndarray, field: str = "") -> Any:
 def active(n: Network, component: str) -> pd.DataFrame:
     """The static table of the components that take part in a solve."""
     static = n.c[component].static
-    return static.take(np.flatnonzero(static["active"].to_numpy(bool)))
+    takes_part = static["active"].to_numpy(bool)
+    return static.copy(deep=False) if takes_part.all() else static[takes_part]
 
 
 def dense(
     n: Network, component: str, attr: str, names: Sequence[str], snapshots: pd.Index
 ) -> np.ndarray:
     """An attribute, static or varying, as snapshots x names. NaN where there is none."""
-    c, index = n.c[component], pd.Index(names)
+    c, index = n.c[component], names if isinstance(names, pd.Index) else pd.Index(names, object)
     values = np.full((len(snapshots), len(index)), np.nan)
-    if attr in c.static:
-        column = c.static[attr]
-        column = column if index.equals(column.index) else column.reindex(index)
-        values[:] = column.to_numpy(float)
-    series = c.dynamic.get(attr)
-    if series is not None and not series.empty:
-        found = series.columns.get_indexer(index)
-        varying = series.iloc[:, found[found >= 0]]
-        values[:, found >= 0] = varying.reindex(snapshots).to_numpy(float)
+    if not len(index):
+        return values
+    if attr in (static := c.static):
+        column = static[attr].to_numpy()
+        same = index.equals(static.index)
+        found = np.arange(len(index)) if same else static.index.get_indexer(index)
+        values[:, found >= 0] = column[found[found >= 0]].astype(float)
+    if (series := c.dynamic.get(attr)) is not None and not series.empty:
+        found, rows = series.columns.get_indexer(index), series.index.get_indexer(snapshots)
+        varying = series.take(found[found >= 0], axis=1).to_numpy(float)[rows]
+        values[:, found >= 0] = np.where(rows[:, None] >= 0, varying, np.nan)
     return values
 
 
