@@ -91,8 +91,8 @@ def test_options_reach_every_solve_and_rounds_are_told(monkeypatch, caplog):
     monkeypatch.setattr(progress, "_PAUSE", 0)
     seen, run = [], Highs._run
 
-    def watched(self, highs, integer=False):
-        condition = run(self, highs, integer)
+    def watched(self, highs):
+        condition = run(self, highs)
         seen.append([highs.getOptionValue(name)[1] for name in ("random_seed", "time_limit")])
         return condition
 
@@ -115,7 +115,7 @@ def test_a_time_limit_that_ends_the_pilot_yields_no_results(monkeypatch):
 
 
 @pytest.mark.parametrize("gap", [False, True], ids=["whole data", "a NaN"])
-def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, caplog, gap):
+def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, own_build, caplog, gap):
     found = []
     for many in (10**9, 1):
         monkeypatch.setattr(_pypsa, "_MANY_BRANCHES", many)

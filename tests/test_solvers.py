@@ -1,12 +1,20 @@
 """Every design on each installed solver, time limits, and explaining an infeasible market."""
 
+import signal
+import threading
+import time
+
+import highspy
 import linopy
 import numpy as np
+import pandas as pd
 import pytest
+from scipy import sparse
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.solving import lazy
-from pypsa_flexoptions.solving.gurobi import Gurobi
+from pypsa_flexoptions.solving.highs import Highs
+from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.solvers import as_expression
 from tests.small import (
     COST_BY_LEVEL,
     LEVELS,
@@ -51,20 +59,77 @@ def test_every_design_on_each_solver(solver):
 
 
 @pytest.mark.parametrize("solver", installed("gurobi"))
-def test_one_time_limit_covers_all_solves(solver, monkeypatch):
-    limits, run = [], Gurobi.solve
+@pytest.mark.parametrize("spelt", ["TimeLimit", "time_limit"])
+def test_one_time_limit_covers_all_solves(solver, spelt, monkeypatch):
+    limits, run = [], linopy.Model.solve
 
-    def watched(self, *args):
-        solution = run(self, *args)
-        limits.append(self._model.Params.TimeLimit)
-        return solution
+    def watched(model, *args, **keywords):
+        limits.append(keywords[spelt])
+        return run(model, *args, **keywords)
 
-    monkeypatch.setattr(Gurobi, "solve", watched)
-    monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
+    monkeypatch.setattr(linopy.Model, "solve", watched)
     n = with_options(network(1))
     fo.add_imbalance_reserves(n, virtual_rounds=1)
-    n.optimize(solver_name=solver, TimeLimit=1000, OutputFlag=0)
+    n.optimize(solver_name=solver, OutputFlag=0, **{spelt: 1000})
     assert len(limits) > 4 and limits[0] < 1000 and (np.diff(limits) < 0).all()
+
+
+@pytest.mark.parametrize("solver", installed("gurobi"))
+def test_a_barrier_solution_that_is_called_suboptimal_is_taken(solver, monkeypatch, caplog):
+    run = linopy.Model.solve
+    monkeypatch.setattr(linopy.Model, "solve", lambda *a, **k: (run(*a, **k)[0], "suboptimal"))
+    n = with_options()
+    assert n.optimize(solver_name=solver, OutputFlag=0) == ("ok", "suboptimal")
+    assert fo.results(n).expected_cost == pytest.approx(2 * COST_BY_LEVEL @ PROBABILITIES)
+    assert "did not confirm" in caplog.text
+
+
+def test_the_rounds_for_a_quadratic_cost_share_one_time_limit(monkeypatch):
+    granted, run, clock = [], highspy.Highs.run, [0.0]
+
+    def lasting_ten_seconds(highs):
+        granted.append(highs.getOptionValue("time_limit")[1] - highs.getRunTime())
+        clock[0] += 10
+        return run(highs)
+
+    n = behind_a_line(0)
+    n.add("Link", "tie", bus0="coast", bus1="bus", p_nom=99, marginal_cost_quadratic=0.3)
+    with_options(n).optimize.create_model()
+    monkeypatch.setattr(highspy.Highs, "run", lasting_ten_seconds)
+    monkeypatch.setattr(time, "monotonic", lambda: clock[0])
+    assert n.optimize.solve_model(solver_options={"time_limit": 1000})[0] == "ok"
+    assert len(granted) > 2
+    assert granted == pytest.approx(1000 - 10 * np.arange(len(granted)))
+
+
+def test_data_that_highs_refuses_is_named():
+    n = network()
+    n.generators.loc["peak", ["committable", "p_nom"]] = True, 1e10
+    with pytest.raises(fo.InputError, match=r"refused the model's coefficients.*`p_nom`"):
+        with_options(n).optimize(solver_options={"large_matrix_value": 1e9})
+    with pytest.raises(fo.NoResultsError):
+        fo.results(n)
+
+
+@pytest.mark.parametrize("method", ["simplex", "ipm"])
+def test_ctrl_c_stops_highs(method, monkeypatch):
+    """The program would take far longer than the moment that passes before the interrupt."""
+    size, rng, ended, run = 3000, np.random.default_rng(0), [], highspy.Highs.run
+    model = linopy.Model()
+    x = model.add_variables(0, 1, [pd.RangeIndex(size, name="column")], "x")
+    matrix = sparse.random_array((size, size), density=0.006, rng=rng, format="csr")
+    model.add_constraints(as_expression(model, matrix, np.arange(size)) >= 1)
+    model.add_objective(x @ rng.uniform(1, 2, size))
+
+    def interrupted(highs):
+        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        run(highs)
+        ended.append(highs.getModelStatus().name)
+
+    monkeypatch.setattr(highspy.Highs, "run", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        Highs({"solver": method, "output_flag": False}).solve(Program.from_model(model))
+    assert ended == ["kInterrupt"]
 
 
 @pytest.mark.parametrize("solver", installed("highs", "gurobi"))

@@ -7,6 +7,7 @@ the target itself. Elsewhere it changes nothing.
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -39,7 +40,7 @@ def solve_aimed(
     program: Program, name: str, target: np.ndarray, solver: Solver, rounded: bool = False
 ) -> Solution:
     """The best solution, with the duals nearest to `target`. Integers are fixed for the duals."""
-    best = None
+    best, began = None, time.monotonic()
     if program.integer.any():
         if not (best := Search(program, solver).priced(rounded)).ok:
             return best
@@ -47,5 +48,6 @@ def solve_aimed(
     # This order lets the solver keep one loaded program for both solves.
     priced = solver.solve(aimed(program, name, target))
     if best is None:  # the slivers are gone but keep their costs, so that little changes
-        best = solver.solve(aimed(program, name, target, sliver=0.0))
+        closed = aimed(program, name, target, sliver=0.0)
+        best = solver.solve(closed, None, time.monotonic() - began)
     return replace(best, duals=priced.duals) if best.ok and priced.ok else best

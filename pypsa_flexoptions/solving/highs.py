@@ -30,6 +30,7 @@ _CONDITIONS = {
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
+_PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
 _MEDIUM = 5_000  # rows, from which steepest-edge weights cost more than they save
 _LARGE = 20_000  # rows, from which presolve is worth more than another program's basis
 
@@ -65,10 +66,10 @@ class Highs:
             highs = self._highs
         if not bounds.feasible:
             return Solution("infeasible")
-        condition = self._run(highs, integer)
+        condition = self._run(highs)
         if condition == "unknown" and not integer and self._simplex:  # a basis can go bad
             highs.clearSolver()
-            condition = self._run(highs, integer)
+            condition = self._run(highs)
         if not integer:
             self._prepare_next(highs)
         return _read(highs, condition, program, folding, bounds)
@@ -135,8 +136,10 @@ class Highs:
         highs, free = self._open(), folding.free
         if self._quiet and not program.integer.any():
             highs.setOptionValue("log_to_console", False)
-        highs.addVars(len(free), bounds.lower, bounds.upper)
-        highs.changeColsCost(len(free), np.arange(len(free)), program.cost[free])
+        _accepted(highs.addVars(len(free), bounds.lower, bounds.upper), "bounds")
+        _accepted(
+            highs.changeColsCost(len(free), np.arange(len(free)), program.cost[free]), "costs"
+        )
         if program.integer.any():  # a gap is relative to the whole cost
             highs.changeObjectiveOffset(
                 float(program.cost[folding.fixed] @ program.lower[folding.fixed])
@@ -147,35 +150,54 @@ class Highs:
         if program.hessian.nnz:
             half = sparse.tril(program.hessian[free][:, free], format="csc")
             triangular = int(highspy.HessianFormat.kTriangular)
-            highs.passHessian(len(free), half.nnz, triangular, half.indptr, half.indices, half.data)
+            squares = half.nnz, triangular, half.indptr, half.indices, half.data
+            _accepted(highs.passHessian(len(free), *squares), "quadratic costs")
         return highs
 
-    def _run(self, highs: Any, integer: bool = False) -> str:
+    def _run(self, highs: Any) -> str:
         """In a thread of its own, so that Ctrl-C works and `threads` can differ between solves."""
         left = max(self._deadline - time.monotonic(), 0.0)
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
-        stop = threading.Event()
-        if integer:
-            highs.cbMipInterrupt.subscribe(lambda event: event.interrupt(stop.is_set()))
-        thread = threading.Thread(target=highs.run, daemon=True)
-        thread.start()
+        ended = threading.Event()
+
+        def run() -> None:
+            try:
+                highs.run()
+            finally:
+                ended.set()
+
         try:
-            thread.join()
-        finally:
-            stop.set()
+            threading.Thread(target=run, daemon=True).start()
+            ended.wait()
+        except BaseException:
+            highs.HandleUserInterrupt = True  # only now, for it calls Python in every iteration
+            highs.cancelSolve()
+            ended.wait(_PATIENCE)
+            raise
         return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
+
+
+def _accepted(status: Any, what: str) -> None:
+    """HiGHS says that it refuses data only in the status, and would solve without that data."""
+    if status == highspy.HighsStatus.kError:
+        raise InputError(
+            f"HiGHS refused the model's {what}: one is beyond its options `large_matrix_value` or "
+            '`infinite_bound`, or is no number. Look for an "unlimited" capacity or cost, such as '
+            "the `p_nom` of a committable unit, and make it smaller."
+        )
 
 
 def _change(highs: Any, old: tuple[np.ndarray, Bounds], new: tuple[np.ndarray, Bounds]) -> None:
     """Only what differs, which between two steps or two branches is little."""
     (cost, was), (new_cost, now), rows = old, new, len(old[1].row_lower)
     if (at := np.flatnonzero(cost != new_cost)).size:
-        highs.changeColsCost(len(at), at, new_cost[at])
+        _accepted(highs.changeColsCost(len(at), at, new_cost[at]), "costs")
     if (at := np.flatnonzero((was.lower != now.lower) | (was.upper != now.upper))).size:
-        highs.changeColsBounds(len(at), at, now.lower[at], now.upper[at])
+        _accepted(highs.changeColsBounds(len(at), at, now.lower[at], now.upper[at]), "bounds")
     moved = (was.row_lower != now.row_lower[:rows]) | (was.row_upper != now.row_upper[:rows])
     if (at := np.flatnonzero(moved)).size:
-        highs.changeRowsBounds(len(at), at, now.row_lower[at], now.row_upper[at])
+        limits = now.row_lower[at], now.row_upper[at]
+        _accepted(highs.changeRowsBounds(len(at), at, *limits), "bounds")
 
 
 def _array(values: list[float]) -> np.ndarray:
@@ -185,7 +207,8 @@ def _array(values: list[float]) -> np.ndarray:
 def _add_rows(highs: Any, folding: Folding, bounds: Bounds, first: int) -> None:
     if count := len(folding.kept) - first:
         new, rows = folding.matrix[first:], (bounds.row_lower[first:], bounds.row_upper[first:])
-        highs.addRows(count, *rows, new.nnz, new.indptr, new.indices, new.data)
+        status = highs.addRows(count, *rows, new.nnz, new.indptr, new.indices, new.data)
+        _accepted(status, "coefficients")
 
 
 def _read(

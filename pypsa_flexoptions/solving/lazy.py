@@ -20,9 +20,8 @@ _NEAR = 0.02  # a line that comes this close to its limit in one program may bin
 
 
 class Lazy:
-    def __init__(self, open_solver: Callable[[], Solver], for_small: Solver | None = None) -> None:
+    def __init__(self, open_solver: Callable[[], Solver]) -> None:
         self._open, self._solver = open_solver, open_solver()
-        self._for_small = for_small or self._solver
         self.target_gap, self.branching_time = self._solver.target_gap, self._solver.branching_time
         self._part: Part | None = None
 
@@ -30,7 +29,7 @@ class Lazy:
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
         if np.count_nonzero(program.role != NEEDED) < LEAST_ROWS:
-            return self._for_small.solve(program, start, spent)
+            return self._solver.solve(program, start, spent)
         began, progress, guide = time.monotonic(), Progress(), program.guide
 
         def so_far() -> float | None:

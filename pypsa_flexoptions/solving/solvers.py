@@ -1,11 +1,11 @@
-"""Any solver that linopy knows, and the choice between that route and driving one directly."""
+"""Any solver that linopy knows, and the choice between that route and driving HiGHS directly."""
 
 from __future__ import annotations
 
 import inspect
 import time
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import linopy
@@ -15,7 +15,7 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.solving.gurobi import Gurobi
+from pypsa_flexoptions.solving.folding import Folding
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.lazy import Lazy
 from pypsa_flexoptions.solving.program import Program
@@ -28,9 +28,14 @@ _SILENCE: dict[str, dict[str, Any]] = {
     "gurobi": {"OutputFlag": 0},
     "xpress": {"outputlog": 0},
 }
-# Each solver's names for its time limit in seconds, in lower case.
-_TIME_LIMITS = {"time_limit", "timelimit", "maxtime", "sec", "seconds", "tmlim", "limits/time"}
+# Each solver's names for its time limit in seconds. Gurobi ignores case and underscores.
+_TIME_LIMITS = {"timelimit", "maxtime", "sec", "seconds", "tmlim", "limits/time"}
 _WHOLE_SECONDS = {"maxtime", "tmlim"}
+_TAKEN = (
+    "optimal",
+    "unknown",
+    "suboptimal",
+)  # interior point without crossover ends in any of them
 _NO_QUADRATIC = {"cbc", "glpk"}
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
 
@@ -78,14 +83,11 @@ class SolverChoice:
         options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
         others = {k: v for k, v in self.keywords.items() if k in _LINOPY_KEYWORDS and v}
         if log := others.pop("log_fn", None):
-            options["LogFile" if self.name == "gurobi" else "log_file"] = str(log)
+            options["log_file"] = str(log)
         others.pop("progress", None)
-        env = others.pop("env", None) if self.name == "gurobi" else None
         solver: Solver = _ThroughLinopy(self)
         if self.name == "highs" and others in ({}, {"io_api": "direct"}):
             solver = WithSquares(Lazy(lambda: Highs(options)))
-        elif self.name == "gurobi" and others in ({}, {"io_api": "direct"}):
-            solver = Lazy(lambda: Gurobi(options, env), for_small=solver)
         elif self.name in _NO_QUADRATIC:
             solver = WithSquares(solver)
         return solver if self.began is None else _OnTheClock(solver, self.began)
@@ -93,10 +95,14 @@ class SolverChoice:
     def keywords_after(self, spent: float) -> dict[str, Any]:
         """The keywords, with what is left of a time limit."""
         keywords = dict(self.keywords)
-        for name in (name for name in keywords if name.lower() in _TIME_LIMITS):
+        for name in _time_limits(keywords):
             left = max(abs(float(keywords[name])) - spent, 0.0)
             keywords[name] = max(round(left), 1) if name.lower() in _WHOLE_SECONDS else left
         return keywords
+
+
+def _time_limits(keywords: Mapping[str, Any]) -> list[str]:
+    return [name for name in keywords if name.lower().replace("_", "") in _TIME_LIMITS]
 
 
 class _OnTheClock:
@@ -124,21 +130,40 @@ class _ThroughLinopy:
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
-        empty = np.diff(program.matrix.indptr) == 0
-        crossed = np.r_[
-            program.lower - program.upper, program.row_lower[empty], -program.row_upper[empty]
-        ]
-        if (crossed > 1e-6).any():  # no solver would be shown these
+        """The solver gets limits on one variable as its bounds, which are far fewer rows."""
+        folding = Folding(program, np.zeros(len(program.cost), bool))
+        if not (bounds := folding.bounds(program)).feasible:
             return Solution("infeasible")
+        folded = replace(
+            program,
+            matrix=folding.matrix,
+            **{
+                name: getattr(bounds, name) for name in ("lower", "upper", "row_lower", "row_upper")
+            },
+        )
+        if not (found := self._solve(folded, spent)).duals.size:
+            return found
+        reduced_costs = program.cost + program.hessian @ found.x - found.duals @ folded.matrix
+        duals = folding.duals(program, bounds, found.duals, reduced_costs)
+        if not _are_prices(program, found.x, duals):
+            return WithSquares(Highs({"output_flag": False})).solve(program)
+        return replace(found, duals=duals)
+
+    def _solve(self, program: Program, spent: float | None) -> Solution:
         model = linopy.Model()
         label = _add_columns(model, program)
         groups = _add_rows(model, program, label)
         _add_objective(model, program, label)
-        status, condition = model.solve(
-            self.choice.name, **self.choice.keywords_after(spent or 0.0)
-        )
+        keywords, began = self.choice.keywords_after(spent or 0.0), time.monotonic()
+        try:
+            status, condition = model.solve(self.choice.name, **keywords)
+        except AttributeError as error:  # linopy asks Gurobi for a solution that it has not found
+            if "Unable to retrieve attribute" not in str(error):
+                raise
+            timed_out = any(time.monotonic() - began >= keywords[k] for k in _time_limits(keywords))
+            return Solution("time_limit" if timed_out else "terminated_by_limit")
         integer = program.integer.any()
-        if status != "ok" or not (integer or condition in ("optimal", "unknown")):
+        if status != "ok" or not (integer or condition in _TAKEN):
             return Solution(condition)
         x = np.concatenate([v.solution.to_numpy() for _, v in model.variables.items()])[label]
         # A column without a cost or a row is left out of the solver's file.
@@ -157,8 +182,6 @@ class _ThroughLinopy:
         duals = np.zeros(len(program.row_lower))
         for name, rows in groups.items():
             duals[rows] += np.asarray(model.constraints[name].data.get("dual", np.nan))
-        if not _are_prices(program, x, duals):
-            return WithSquares(Highs({"output_flag": False})).solve(program)
         return Solution(condition, x, duals, objective, objective)
 
     def basis(self) -> None:

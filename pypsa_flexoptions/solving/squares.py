@@ -7,6 +7,7 @@ double in length away from it, and the centre is moved to the solution until tha
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
@@ -43,14 +44,15 @@ class WithSquares:
             self._lineage, self._chords = program.lineage, _with_chords(program, curved, scale)
         if self._centre.size != curved.size:
             self._centre = np.zeros(curved.size)
-        linear = self._chords
+        linear, began = self._chords, time.monotonic()
         for field in ("cost", "lower", "upper", "row_lower", "row_upper"):
             values = getattr(program, field)
             getattr(linear, field)[: len(values)] = values
         for _ in range(_MOST_ROUNDS):
             linear.cost[curved] = program.cost[curved] + scale * self._centre
             linear.row_lower[rows:] = linear.row_upper[rows:] = self._centre
-            if not (solution := self._solver.solve(linear, None, spent)).ok:
+            so_far = (spent or 0.0) + time.monotonic() - began
+            if not (solution := self._solver.solve(linear, None, so_far)).ok:
                 return solution
             last, self._centre = self._centre, scale * solution.x[curved]
             if np.abs(self._centre - last).max() < _KNOTS[2]:
