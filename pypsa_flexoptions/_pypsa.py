@@ -37,7 +37,6 @@ RAMP_ROWS = re.compile(
 SWITCHING_ROWS = re.compile(r"\w+-com-(transition-|(up|down)-time|partly-|p-before|p-current)")
 TRANSITION_ROWS = re.compile(r"(\w+)-com-transition-(start-up|shut-down)$")
 STORAGE_ROWS = re.compile(r"(StorageUnit|Store)-energy_balance$")
-LEVEL_ROWS = re.compile(r"(StorageUnit|Store)-(fix|ext)-(state_of_charge|e)-(lower|upper)$")
 BUDGET_ROWS = re.compile(r"Generator-e_sum_(min|max)$")
 GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
 BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance$")

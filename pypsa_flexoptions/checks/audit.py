@@ -10,8 +10,11 @@ from pypsa import Network
 from scipy.stats import norm
 
 from pypsa_flexoptions.checks import fast_starts, horizon, reserves, sellers
+from pypsa_flexoptions.checks.costs import check_cost, costs_by_cause
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
+from pypsa_flexoptions.checks.physics import check_physics
+from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Cleared
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.grid import PowerFlow
@@ -40,10 +43,25 @@ def broken_limits(n: Network, cleared: Cleared) -> pd.DataFrame:
         _check_shifters,
     ):
         findings += check(evidence)
-    return pd.concat([_as_table(finding, rows) for finding in findings], ignore_index=True)
+    return _as_table(findings, rows)
 
 
-def _as_table(finding: Finding, snapshots: pd.Index) -> pd.DataFrame:
+def replayed(replay: Replay, own_costs: bool) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """What a real-time dispatch breaks, and its costs by cause.
+
+    With `own_costs` the user may have added to the objective, which no replay can confirm.
+    """
+    costs = costs_by_cause(replay)
+    findings = [*check_physics(replay), *([] if own_costs else [check_cost(replay, costs)])]
+    return _as_table(findings, replay.steps.index).drop(columns="level"), costs
+
+
+def _as_table(findings: list[Finding], snapshots: pd.Index) -> pd.DataFrame:
+    broken = [finding for finding in findings if (finding.excess > TOLERANCE).any()]
+    return pd.concat([_rows(each, snapshots) for each in broken or findings[:1]], ignore_index=True)
+
+
+def _rows(finding: Finding, snapshots: pd.Index) -> pd.DataFrame:
     broken = finding.excess > TOLERANCE
     snapshot, member, *level = np.nonzero(broken)
     table = {

@@ -17,7 +17,9 @@ from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.system.steering import Window
+from pypsa_flexoptions.system.switching import Switches
 
 
 @dataclass(frozen=True)
@@ -39,6 +41,7 @@ def clear(
         program = with_flow_limits(program, market)
         if wants_pilot(program):
             program = guided(program, market, choice.for_preparation())
+    program = with_reserve_energy(program, market.system)
     search = Search(with_implied_rows(program), choice.for_task("day ahead"))
     bidder = None
     if market.rules.has_bidder:
@@ -50,6 +53,9 @@ def clear(
     if not (solution := repriced(search, solution, market, choice)).ok:
         return Solved(search.program, solution)
     solution = on_curves(search.program, solution, market)
+    x = Switches(search.program).real(solution.x)
+    saved = float(search.program.cost @ (solution.x - x))
+    solution = replace(solution, x=x, objective=solution.objective - saved)
     awards = read_awards(search.program, solution, market, lay)
     if bidder is not None:
         awards = replace(awards, foreseen=bidder.foresee(awards.schedule))

@@ -14,6 +14,7 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.system.shortage import solved_or_eased
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.tables import ratio, sum_by
 
@@ -33,7 +34,7 @@ class VirtualBidder:
     def __init__(
         self, model: Program, market: Market, choice: SolverChoice, window: Window
     ) -> None:
-        self._market, self._binding = market, window.binding
+        self._market, self._binding, self._choice = market, window.binding, choice
         self._real_time = Redispatch(model.relaxed(), market.system, window)
         self._solvers = [choice.for_task(level) for level in range(len(market.probabilities))]
 
@@ -112,8 +113,8 @@ class VirtualBidder:
                 [triggers[: self._binding, :, level], system.mean[self._binding :] * size]
             )
             program = real_time.facing(scheduled, available, size)
-            solution = solver.solve(program if aim is None else real_time.aimed(program, aim))
-            if not solution.ok:
+            program = program if aim is None else real_time.aimed(program, aim)
+            if not (solution := solved_or_eased(solver.solve, program, self._choice)).ok:
                 return solution
             prices.append(market.grid.zone_mean(as_prices(solution, real_time.balance, system)))
         return np.stack(prices, axis=-1)

@@ -41,6 +41,7 @@ class Awards(Timed):
     virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
     foreseen: np.ndarray  # snapshots x zones x levels: its real-time price less the day-ahead one
     unmet: np.ndarray  # snapshots x zones: MW of the soft balance
+    shortage: np.ndarray  # snapshots x buses: MW unserved less MW dumped, which only a study has
     cost: np.ndarray  # snapshots x 1: expected, without (4e)
     gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
     capital_cost: float
@@ -99,6 +100,7 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         virtual=value("virtual", len(grid.zones)),
         foreseen=np.zeros((count, len(grid.zones), len(market.probabilities))),
         unmet=value("unmet", len(grid.zones)),
+        shortage=value("unserved", len(grid.buses)) - value("dumped", len(grid.buses)),
         cost=cost[:, None] - tie_break,
         gap=np.full((count, 1), solution.gap),
         capital_cost=capital_cost,
@@ -121,6 +123,7 @@ def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
         virtual=zones,
         foreseen=np.zeros((*zones.shape, len(market.probabilities))),
         unmet=zones,
+        shortage=np.zeros(schedule.prices.shape),
         cost=np.sum(
             [costs.sum(axis=1, keepdims=True) for costs in schedule.costs.values()], axis=0
         ),

@@ -107,7 +107,7 @@ def read_reserves(
     )
     can[draws.offer[draws.is_stored]] = False
     providers = np.flatnonzero(can & bool(products))
-    requirement, bus = np.zeros((len(snapshots), len(products))), np.zeros(len(products), int)
+    requirement, areas = np.zeros((len(snapshots), len(products))), []
     eligible = np.zeros((len(snapshots), len(providers), len(products)), bool)
     for i, (name, product) in enumerate(design.reserves.items()):
         what, zone = f"The operating reserve {name!r}", grid.zone >= 0
@@ -115,7 +115,7 @@ def read_reserves(
             if unknown := set(product["buses"]) - set(grid.buses[zone]):
                 problems.add(f"{what} names {some(sorted(unknown))}: no electric bus in a zone.")
             zone = zone & grid.buses.isin(product["buses"])
-        bus[i] = zone.argmax()
+        areas.append(zone)
         eligible[..., i] = _eligible(n, snapshots, offers, providers, product, zone, what, problems)
         requirement[:, i] = product["requirement"] + product["load"] * grid.load @ zone
         if (series := design.series.get(("Bus", f"{REQUIREMENT}{i + 1}"))) is not None:
@@ -130,7 +130,7 @@ def read_reserves(
         products=pd.Index(list(design.reserves), name="reserve", dtype=object),
         direction=DIRECTIONS.get_indexer([product["direction"] for product in products]),
         hours=np.array([product["response_time"] or np.inf for product in products], float),
-        bus=bus,
+        areas=tuple(areas),
         requirement=requirement,
         price=np.where(np.isnan(price), _SHARE_OF_LOST_LOAD * lost_load, price),
         offer=providers,

@@ -288,7 +288,7 @@ def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solve
         found = solve_plan(program, market.system, choice.for_preparation().open())
         if isinstance(found, Solution):
             return Solved(program, found)
-        market = market.planned(found.plan.of(market.needs_plan))
+        market = market.planned(found.plan.of(market.needs_plan).expired(market.system.stocks))
         program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
     solved = clear(program, market, clearing.layout, choice, window)
@@ -319,7 +319,7 @@ def _record(n: Network, market: Market, solved: Solved, power_flow: PowerFlow) -
     drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
     inputs, build = n.model.parameters[_INPUTS].to_numpy(), n.model.parameters[_BUILD].item()
     stored.write_awards(n, market, awards, drifted, inputs, json.loads(build))
-    if solution.condition == "unknown":
+    if solution.condition != "optimal" and not program.integer.any():
         logger.warning(
             "The solver did not confirm that its solution is optimal. `audit(n)` checks it."
         )

@@ -9,8 +9,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.checks.audit import replayed
+from pypsa_flexoptions.checks.replay import Replay, Trail
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared, by_step
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
@@ -38,6 +41,9 @@ class RealTime:
     _steps: Steps
     _cases: Cases
     _outcomes: list[Outcome]
+    _network: Network  # a copy, as it was then
+    _trails: list[tuple[np.ndarray, Trail]]  # each solve's snapshots, and what came before them
+    _has_own_costs: bool
 
     @property
     def probabilities(self) -> pd.Series:
@@ -103,6 +109,25 @@ class RealTime:
         return self._table(
             lambda o: o.dispatch.reserves.short, self._market.system.reserves.products
         )
+
+    def audit(self) -> pd.DataFrame:
+        """What the dispatch breaks, one per row; empty if it is possible and costs what it says.
+
+        It is replayed from its outputs and statuses against the network's own tables: capacities,
+        ramps, times up and down, start-up times, storage, budgets, the balance of each bus and the
+        flows. `excess` is in MW, in MWh for energy, a share of a unit for times, and money for the
+        check `cost`. Snapshots that were cleared apart are replayed apart, each from its schedule.
+        """
+        (market, awards), tables = self._by_step, []
+        for case, outcome in zip(self._cases.labels, self._outcomes, strict=True):
+            for own, trail in self._trails:
+                steps, at = self._steps.window(own), self._steps.within(own)
+                system, schedule = market.system.window(at), awards.schedule.window(at)
+                replay = Replay(self._network, system, steps, schedule, outcome.window(at), trail)
+                table = replayed(replay, self._has_own_costs)[0]
+                table.insert(len(table.columns) - 1, "case", [case] * len(table))
+                tables.append(table)
+        return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
 
     def plot_day(self, day: object = None, *, case: object = None) -> Figure:
         """The buyers' forecast and actuals, who moved off their schedules, and both prices.

@@ -11,6 +11,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.checks.replay import LEVELS, UNITS, Trail, opening_trail
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
 from pypsa_flexoptions.day_ahead.reserves import add_operating_reserves
@@ -78,7 +79,7 @@ def simulate_real_time(
     choice = SolverChoice.silent(solver_name, options)
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
-    by_solve = []
+    by_solve, trails = [], []
     for own in np.split(
         np.arange(len(cleared.solves)), np.flatnonzero(np.diff(cleared.solves)) + 1
     ):
@@ -97,6 +98,7 @@ def simulate_real_time(
             extra_functionality(twin, part.snapshots)
         at_levels = actuals is None and market.rules.kind == OPTIONS and not steps.are_finer
         earlier = read_earlier(n, part) if at_levels else None
+        trails.append((own, _trail(n, part, is_resumed=earlier is not None)))
         program = program_of(model, part.system)
         run = _Solve(
             part, awards.window(own), steps.window(own), real_time, _past(n, part), earlier
@@ -106,7 +108,8 @@ def simulate_real_time(
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
         for parts in zip(*by_solve, strict=True)
     ]
-    return RealTime(cleared, steps, cases, outcomes)
+    _pypsa.drop_model(twin)
+    return RealTime(cleared, steps, cases, outcomes, twin, trails, extra_functionality is not None)
 
 
 @dataclass(frozen=True)
@@ -148,7 +151,9 @@ class _Solve:
             except SolveError as error:
                 raise SolveError(f"In case {label!r}: {error}") from None
             shortfall = system.plan.path.total + left - outcome.path.total
-            outcomes.append(outcome.charged(system.stocks, system.plan.worth[-1] * shortfall))
+            outcomes.append(
+                outcome.charged(system.stocks, system.plan.charge(system.stocks, shortfall))
+            )
         return outcomes
 
     def _planned(self, model: Program, choice: SolverChoice) -> System:
@@ -167,7 +172,21 @@ class _Solve:
             raise found.failure("The plan")
         # A store that the day-ahead market did not value is measured against its schedule.
         plan = found.plan.ending_with(system.stocks, schedule.values, ~self.market.needs_plan)
+        plan = plan.expired(system.stocks) if system.stocks.is_final[-1] else plan
         return system.planned(system.plan.completed(plan, lacking))
+
+
+def _trail(n: Network, market: Market, is_resumed: bool) -> Trail:
+    """The results before these snapshots. Exercise has moved outputs and levels off them if it
+    `is_resumed`.
+    """
+    before, earlier = n.snapshots[: n.snapshots.get_loc(market.snapshots[0])], {}
+    for c in UNITS:
+        names, output = market.names[c], "p0" if c == "Link" else "p"
+        earlier[f"{c}-status"] = np.nan_to_num(dense(n, c, "status", names, before), nan=1.0)
+        earlier[f"{c}-p"] = dense(n, c, output, names, before) * (np.nan if is_resumed else 1.0)
+    unknown = {c: np.full(len(market.names[c]), np.nan) for c in LEVELS if is_resumed}
+    return opening_trail(n, earlier) | unknown
 
 
 def _past(n: Network, market: Market) -> Past:

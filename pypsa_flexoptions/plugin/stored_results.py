@@ -22,6 +22,7 @@ from pypsa_flexoptions.plugin.stored_design import (
     RESULT_PREFIX,
     has_design,
     load_design,
+    read_record,
     record_of,
     write_record,
 )
@@ -153,6 +154,12 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
     return Earlier(deviation, arrays["drift"][0][market.draws.sources()[0]])
 
 
+def last_build(n: Network) -> dict[str, Any] | None:
+    """The arguments of PyPSA's build, if the network's last solve was that of a market."""
+    solve = (read_record(n) or {}).get("solve")
+    return None if solve is None or _solved_again(n) else solve["build"]
+
+
 def _solved_again(n: Network) -> bool:
     """Whether PyPSA has solved the network without the design. Some copies have no objective."""
     objective = record_of(n)["solve"]["objective"]
@@ -246,6 +253,7 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "virtual": (len(grid.zones),),
         "foreseen": (len(grid.zones), len(market.probabilities)),
         "unmet": (len(grid.zones),),
+        "shortage": (len(grid.buses),),
         "reserve_held": market.system.reserves.eligible.shape[1:],
         "reserve_short": (len(market.system.reserves),),
         "reserve_prices": (len(market.system.reserves),),
@@ -274,7 +282,8 @@ def _read_plan(n: Network, market: Market) -> Plan:
             own = stocks.component == component
             values[:, own] = _read(n, component, attr, stocks.name[own], market.snapshots)
     price, worth, flow, level = arrays
-    return Plan(market.needs_plan, price, worth, Path(flow, level))
+    plan = Plan(market.needs_plan, price, worth, Path(flow, level))
+    return plan.expired(stocks) if stocks.is_final[-1] else plan  # release 2 stored a worth there
 
 
 def _read(n: Network, component: str, attr: str, names: Any, snapshots: pd.Index) -> np.ndarray:

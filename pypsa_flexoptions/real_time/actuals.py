@@ -51,7 +51,7 @@ def read_steps(
         spacing = pd.Timedelta(hours=np.fmin.reduce([*gaps, snapshots.hours.max()])).round("s")
         if rolling.step is not None:
             step = pd.Timedelta(rolling.step)
-        elif spacing / HOUR < snapshots.hours.min() - 1e-9:
+        elif any(_lie_within(index, snapshots) for index in _dated(actuals)):
             step = max(spacing, SHORTEST_STEP)
         if gaps and step is not None and step < spacing:
             raise InputError(
@@ -76,6 +76,15 @@ def with_rolling_inputs(
     rolling.start_up_hours(system)
     check_updates(rolling, system, steps, len(cases.labels))
     return replace(cases, outages=read_outages(n, system, steps, rolling, len(cases.labels)))
+
+
+def _lie_within(times: pd.DatetimeIndex, snapshots: Steps) -> bool:
+    """Whether any of these times falls after the beginning of a snapshot and before its end."""
+    if not isinstance(snapshots.index, pd.DatetimeIndex) or times.tz != snapshots.index.tz:
+        return False
+    ends = snapshots.index + pd.to_timedelta(snapshots.hours, "h").round("s")
+    times = times.sort_values()
+    return bool((times.searchsorted(ends) > times.searchsorted(snapshots.index, "right")).any())
 
 
 def _dated(actuals: Any) -> list[pd.DatetimeIndex]:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import Pricing
-from pypsa_flexoptions.real_time.redispatch import Redispatch, without_cycles
+from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.real_time.rolling import Course, Roller
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.real_time.starts import Orders, keep_for_schedule
@@ -16,12 +17,14 @@ from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.dispatch import Dispatch, read_dispatch
+from pypsa_flexoptions.system.opening import opened_as, opening_levels
 from pypsa_flexoptions.system.outages import Failing, Outages
 from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.refining import opening_levels
+from pypsa_flexoptions.system.shortage import solved_or_eased
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.step_limits import Past, follow_schedule, in_steps, left_by
 from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.switching import Switches
 from pypsa_flexoptions.system.system import System
 
 
@@ -48,9 +51,11 @@ class Dispatcher:
         past: Past,
     ) -> None:
         capacity, self._size = schedule.capacity(system.paces), schedule.buyer_size(system.buyers)
+        schedule = schedule.with_real_switches(model)
         if steps.are_finer:
-            model = _opened_as(model, system, schedule)
-            schedule = steps.with_levels(schedule, system.stocks, opening_levels(model, system))
+            model = opened_as(model, system.stocks, schedule.as_columns(model))
+            opening = opening_levels(model, system.stocks)
+            schedule = steps.with_levels(schedule, system.stocks, opening)
         self.system = steps.system(system)
         self._steps, self._rolling, self._past = steps, rolling, past
         self._happened = steps.window(slice(window.binding))
@@ -75,6 +80,7 @@ class Dispatcher:
         """One case, on a variant of `self.program` if one is given. Raises `SolveError`."""
         program = self.program if program is None else program
         failing, ordered = Failing(program, self.system, outages), None
+        in_time = np.ones((self._binding, len(self.system.starters)))
         if (rolling := self._rolling) is None:
             solution = self._at_once(program, available, expected, pricing)
             gap = solution.gap
@@ -88,17 +94,19 @@ class Dispatcher:
             roller = Roller(self._real_time, program, self._x, stops, failing)
             solution, gap = roller.run(course, orders, pricing)
             ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
+            in_time = orders.in_time[: self._binding]
         found = what_happened(
             self._real_time, solution, available, outages, self._happened, self._past, ordered
         )
-        return replace(found, outcome=replace(found.outcome, gap=gap))
+        return replace(found, outcome=replace(found.outcome, gap=gap, ordered=in_time))
 
     def _at_once(
         self, program: Program, available: np.ndarray, expected: np.ndarray, pricing: Pricing
     ) -> Solution:
         real_time, target = self._real_time, expected * self.system.weight
         program = real_time.facing(program, available, self._size)
-        solution = pricing.solve(program, target).require("Real time")
+        solve = partial(pricing.solve, target=target)
+        solution = solved_or_eased(solve, program, pricing.choice).require("Real time")
         if pricing.rule == "relaxed":
             running = take(solution.x, real_time.commitment[..., 0])
             if (found := pricing.prices(real_time.uncommitted(program, running), target)).ok:
@@ -127,8 +135,13 @@ def what_happened(
 ) -> Happened:
     """In the solution's first steps. `ordered` are the fast starts that are to follow them."""
     program, system, first = balancing.base, balancing.system, slice(len(happened))
-    failing, x = Failing(program, system, outages), solution.x.copy()
-    outcome = balancing.outcome(replace(solution, x=failing.standing(x, outages.out)), available)
+    failing, x = Failing(program, system, outages), Switches(program).real(solution.x)
+    # An outage moves starts and stops, so they are booked apart from the rest.
+    columns = system.paces.columns(program, "start_up", "shut_down")
+    standing, switches = failing.standing(x, outages.out), take(x, columns)
+    put(standing, columns, 0.0)
+    outcome = balancing.outcome(replace(solution, x=standing), available)
+    outcome = outcome.switched(system.paces, failing.real_switches(x, switches, outages.out))
     put(x, failing.output[outages.out], np.nan)
     values = read_dispatch(program, replace(solution, x=x), system).window(first).values
     return Happened(
@@ -136,12 +149,3 @@ def what_happened(
         happened.ends(values),
         left_by(program, system, happened, x, past, ordered),
     )
-
-
-def _opened_as(model: Program, system: System, schedule: Dispatch) -> Program:
-    """With each store starting from the level that its schedule starts from."""
-    model, rows = without_cycles(model).copy(), system.stocks.balance_rows(model)[0]
-    activity = take(model.matrix @ schedule.as_columns(model), rows)
-    put(model.row_lower, rows, activity)
-    put(model.row_upper, rows, activity)
-    return model

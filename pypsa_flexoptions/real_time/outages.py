@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import zlib
+from itertools import zip_longest
 
 import numpy as np
 import pandas as pd
@@ -16,6 +18,8 @@ from pypsa_flexoptions.system.paces import column_of
 from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import active
+
+logger = logging.getLogger(__name__)
 
 RATE, REPAIR = "forced_outage_rate", "repair_time"  # the share of time; hours
 
@@ -33,7 +37,7 @@ def read_outages(
         out = np.repeat(out[..., None], cases, axis=-1)
     else:
         units, out = _sampled(n, system, can_fail, steps, rolling.seed, cases)
-    return Outages(paces.component[units], paces.name[units], out)
+    return Outages.starting(paces.component[units], paces.name[units], out)
 
 
 def _given(
@@ -61,9 +65,37 @@ def _given(
     problems.raise_any()
     if not all(dated):
         return units, table.reindex(steps.index).to_numpy(bool)
-    return units, table.astype(float).sort_index().reindex(
-        steps.index, method="ffill"
-    ).to_numpy() > 0
+    return units, _by_step(table.astype(bool).sort_index(), steps)
+
+
+def _by_step(table: pd.DataFrame, steps: Steps) -> np.ndarray:
+    """As the table stands when each step begins. An outage between two steps takes the first."""
+    out = table.astype(float).reindex(steps.index, method="ffill").to_numpy() > 0
+    order = np.argsort(steps.index)
+    begins = steps.index[order]
+    ends = begins + pd.to_timedelta(steps.hours[order], "h")
+    missed: dict[str, list[str]] = {"brief": [], "outside": []}
+    for unit, name in enumerate(table.columns):
+        changes = table.index[np.diff(table.iloc[:, unit].to_numpy(), prepend=False)]
+        for failure, repair in zip_longest(changes[::2], changes[1::2], fillvalue=ends.max()):
+            step = int(ends.searchsorted(failure, "right"))  # the first to end after the failure
+            if step == len(ends) or repair <= begins[step]:
+                missed["outside"].append(f"{name} at {failure}")
+            elif not ((begins >= failure) & (begins < repair)).any():
+                missed["brief"].append(f"{name} at {failure}")
+                out[order[step], unit] = True
+    if brief := missed["brief"]:
+        logger.warning(
+            "These `outages` fall between two steps, and each is taken to last for the whole step "
+            "that it falls in: %s. A shorter `step` would see their true length.",
+            some(brief),
+        )
+    if outside := missed["outside"]:
+        logger.warning(
+            "These `outages` lie outside the snapshots, %s to %s, and change nothing: %s.",
+            *(begins[0], begins[-1], some(outside)),
+        )
+    return out
 
 
 def _sampled(

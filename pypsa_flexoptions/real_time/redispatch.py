@@ -10,9 +10,10 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.real_time.moves import SellerMoves
 from pypsa_flexoptions.real_time.pricing import PRICES
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.system.opening import without_cycles
 from pypsa_flexoptions.system.refining import STEADY
 from pypsa_flexoptions.system.reserves import HELD
 from pypsa_flexoptions.system.steering import Window
@@ -35,19 +36,16 @@ class Redispatch(Balancing):
         self._binding = np.arange(len(system.snapshots))[:, None] < window.binding
         self._starters = system.starters
         self._moves = SellerMoves(self.base, system, window.binding)
-        base = self._moves.with_ramps(self._moves.with_strikes(without_cycles(self.base)))
+        base = without_cycles(self.base, system.stocks)
+        base = self._moves.with_ramps(self._moves.with_strikes(base))
         wired = np.where(system.grid.electric & self._binding, self.balance, -1)
         self.base = base = with_slivers(base, PRICES, wired)
         unknown = ~base.columns_like(_SCHEDULED)
         unknown &= ~base.columns_like(HELD)
         self._unit_rows = base.rows_like(_UNIT) & ~base.rows_touching(unknown)
         self.stands, self._steady = self._standing(), base.rows_named([STEADY])
-        paces, switching = system.paces, ("status", "start_up", "shut_down")
-        units = paces.component[paces.committable], paces.name[paces.committable]
-        # snapshots x committable units x (status, start, stop)
-        self.commitment = np.stack(
-            [base.columns_of(units[0] + f"-{a}", units[1]) for a in switching], -1
-        )
+        commitment = system.paces.columns(base, "status", "start_up", "shut_down")
+        self.commitment = commitment[:, system.paces.committable]
 
     def scheduled(self, schedule: Dispatch) -> Program:
         """The program for this schedule, still to be given a case with `facing`."""
@@ -112,26 +110,12 @@ class Redispatch(Balancing):
         )
 
     def _keep_stored_energy(self, lower: np.ndarray, x: np.ndarray) -> None:
-        """Storage that has no price for its energy must give it back."""
+        """Storage that has no price for its energy must give it back, if there is a use for it."""
         system, stocks = self.system, self.system.stocks
         for component, variable in _pypsa.LEVELS.items():
-            owes = ~system.plan.priced[stocks.component == component]
+            expired = stocks.expires & stocks.is_final[-1]
+            owes = ~(system.plan.priced | expired)[stocks.component == component]
             if component == "Store":
                 owes &= system.rechargeable
             final = self.base.positions(variable, system.names[component][owes])[-1]
             put(lower, final, take(x, final))
-
-
-def without_cycles(program: Program) -> Program:
-    """Cyclic storage starts real time from its scheduled level, not from one of its choosing."""
-    matrix = program.matrix
-    for component, variable in _pypsa.LEVELS.items():
-        block = program.rows.get(f"{component}-energy_balance")
-        if block is not None and block.names is not None and block.index.size:
-            rows, levels = block.index[0], program.positions(variable, block.names)
-            for columns, wanted in ((levels[-1], 0.0), (levels[0], -1.0)):
-                matrix = matrix + entries(
-                    matrix.shape, (rows, columns, wanted - matrix[rows, columns])
-                )
-    matrix.eliminate_zeros()
-    return replace(program, matrix=matrix)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -11,17 +12,15 @@ from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import PRICES, Pricing
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.real_time.starts import Orders
-from pypsa_flexoptions.solving.program import Program, put, take
-from pypsa_flexoptions.solving.sliding import Sliding, look_back
+from pypsa_flexoptions.solving.narrowing import look_back
+from pypsa_flexoptions.solving.program import Program, put
+from pypsa_flexoptions.solving.sliding import Sliding
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.outages import Failing
 from pypsa_flexoptions.system.reserves import HELD
+from pypsa_flexoptions.system.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.system.steering import EXIT, with_exits
-
-# The rows that give way if a unit's past leaves it no means to keep to its schedule.
-_YIELDING = "|".join(
-    [_pypsa.RAMP_ROWS.pattern, "(step-)?ramp$", r".*-(up|down)-time$", "Generator-e_sum_min$"]
-)
+from pypsa_flexoptions.system.switching import Switches
 
 
 @dataclass(frozen=True)
@@ -54,17 +53,17 @@ class Roller:
         program, constant = program.copy(), real_time.stands | unused
         put(constant, failing.output, False)
         if stops[0] < self._end:
+            if len(system.stocks):
+                path = system.stocks.path(program, x)
+                program, self._exit_costs = with_exits(program, system, path)
+                constant = np.r_[constant, np.zeros(len(program.cost) - self._size, bool)]
             buyers, unknown = system.buyers, program.defined.copy()
             put(unknown, program.columns_of(buyers.component + "-p", buyers.name), True)
             # Reserves only take headroom, so without them a unit's limits are its widest.
             look_back(program, constant | program.columns_like(HELD), unknown)
-            if len(system.stocks):
-                path = system.stocks.path(program, x)
-                program, self._exit_costs = with_exits(program, system, path)
         self._plain, self._program = program, program.copy()
-        constant = np.r_[constant, np.zeros(len(program.cost) - self._size, bool)]
         self._constant, self._windows = constant, Sliding(program, constant)
-        self._yielding = program.rows_like(_YIELDING)
+        self._last_resort, self._switches = LastResort.of(program), Switches(program)
         self._statuses = program.positions("Generator-status", system.starters)
 
     def run(self, course: Course, orders: Orders, pricing: Pricing) -> tuple[Solution, float]:
@@ -82,14 +81,15 @@ class Roller:
             named = slivers | {"Generator-status": self._statuses[now:stop]}
             target = course.expected[now : now + 1] * system.weight[now]
             window = windows.window(program, now, stop, named)
-            if "infeasible" in (solution := pricing.solve(window, target)).condition:
-                window = _eased(window, self._yielding[windows.rows(now, stop)], pricing)
-                solution = pricing.solve(window, target)
+            resort = self._last_resort.within(windows.rows(now, stop), windows.columns(now, stop))
+            solve = partial(pricing.solve, target=target)
+            solution = solved_or_eased(solve, window, pricing.choice, resort)
             solution.require(f"The step at {system.snapshots[now]}")
             gap = max(gap, solution.gap)
             orders.place(now, windows.values(solution, now, self._statuses[now:stop]))
             running = windows.values(solution, now, commitment[now:stop, :, 0])
             windows.keep(solution, now)
+            windows.x = self._switches.real(windows.x)
             if relaxed is not None:
                 free = self._real_time.uncommitted(program, running, now)
                 if (found := pricing.prices(relaxed.window(free, now, stop, slivers), target)).ok:
@@ -101,7 +101,8 @@ class Roller:
     def _prepare(self, now: int, stop: int, course: Course) -> None:
         """Give the window what is known now: availability, outages, and where stocks are valued."""
         program, out = self._program, course.out
-        if out[: stop if course.is_foreseen else now + 1].any():  # a unit is expected to stay out
+        known = out[: stop if course.is_foreseen else now + 1]
+        if known.any() or self._failing.was_out.any():  # a unit is expected to stay out
             for name in ("lower", "upper", "row_lower", "row_upper", "cost"):
                 getattr(program, name)[:] = getattr(self._plain, name)
             ahead = out[now:stop] if course.is_foreseen else out[[now] * (stop - now)]
@@ -112,16 +113,3 @@ class Roller:
             program.cost[exits[now:stop]] = 0.0
             if stop < self._end:
                 program.cost[exits[stop - 1]] = self._exit_costs[stop - 1]
-
-
-def _eased(window: Program, yielding: np.ndarray, pricing: Pricing) -> Program:
-    """With the marked rows widened as little as makes it feasible."""
-    rows = np.where(yielding, np.arange(len(yielding)), -1)[None]
-    elastic = replace(window, cost=0 * window.cost, hessian=0 * window.hessian).relaxed()
-    elastic.hessian.eliminate_zeros()
-    for name, sign in (("below", 1.0), ("above", -1.0)):
-        elastic = elastic.with_columns(name, rows >= 0, 1.0, [(rows, sign)])
-    if not (solution := pricing.choice.open().solve(elastic)).ok:
-        return window
-    below, above = (take(solution.x, elastic.columns[name].index[0]) for name in ("below", "above"))
-    return replace(window, row_lower=window.row_lower - below, row_upper=window.row_upper + above)

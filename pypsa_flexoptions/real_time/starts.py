@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.system.step_limits import Past, least_times
+from pypsa_flexoptions.system.step_limits import Past, within_least_time
 from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 
@@ -25,19 +25,25 @@ class Orders:
         """`x` is the schedule, and `lead` each unit's start-up time in steps."""
         self._starts = program.positions("Generator-start_up", system.starters)
         self._lead = lead
-        self._allowed, self.ordered = take(x, self._starts), np.zeros(self._starts.shape)
-        # The schedule has changed since the last steps ordered theirs, so those may be called off.
-        earlier = past.switches[2, : len(self._allowed)]
-        self._allowed[: len(earlier)] = np.maximum(self._allowed[: len(earlier)], earlier)
-        if is_foreseen:
-            self._allowed[np.arange(len(self._allowed))[:, None] < lead] = 1.0
+        self._scheduled, self.ordered = take(x, self._starts), np.zeros(self._starts.shape)
+        # What may start without an order of these steps. The schedule has changed since the last
+        # steps gave theirs, so those may be called off.
+        in_lead = np.arange(len(self._starts))[:, None] < lead
+        self._called = 1.0 * ((lead == 0) | (in_lead & is_foreseen))
+        earlier = past.ordered[: len(self._called)]
+        self._called[: len(earlier)] = np.maximum(self._called[: len(earlier)], earlier)
+
+    @property
+    def in_time(self) -> np.ndarray:
+        """How much of each unit was ordered in time to start in each step."""
+        return np.maximum(self.ordered, self._called)
 
     def limit(self, program: Program, now: int) -> None:
         span = slice(now, now + self._lead.max(initial=0))
         starts, ordered = self._starts[span], self.ordered[span]
         decided = np.arange(len(starts))[:, None] < self._lead
         program.lower[starts[decided]] = ordered[decided]
-        program.upper[starts[decided]] = np.maximum(ordered, self._allowed[span])[decided]
+        program.upper[starts[decided]] = np.maximum(self.in_time, self._scheduled)[span][decided]
 
     def place(self, now: int, statuses: np.ndarray) -> None:
         """Order the starts that cannot wait, among those in the window's `statuses`."""
@@ -52,9 +58,8 @@ def keep_for_schedule(program: Program, system: System, steps: Steps, x: np.ndar
     status, stops = (
         program.positions(f"Generator-{a}", system.starters) for a in ("status", "shut_down")
     )
-    scheduled, lasts = take(x, status), least_times(system)[1] * steps.counts[steps.owner, None]
-    needed = scheduled.copy()
-    for lag in range(1, min(lasts.max(initial=0), len(steps))):
-        needed[:-lag] = np.maximum(needed[:-lag], scheduled[lag:] * (lag < lasts[:-lag]))
+    scheduled, needed = take(x, status), np.zeros(status.shape)
+    for lag, binds in within_least_time(system, steps, 1):
+        needed[: len(binds)] = np.maximum(needed[: len(binds)], scheduled[lag:] * binds)
     free = np.where(program.integer[status], 1 - needed.round(), 1 - needed)
     program.upper[stops] = np.minimum(program.upper[stops], np.maximum(free, take(x, stops)))

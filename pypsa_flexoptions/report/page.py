@@ -109,7 +109,7 @@ def _figures(study: Study, part: str, currency: str = "") -> pd.DataFrame:
         heading.format(f" ({currency})" if currency else "") for heading, _ in shown.values()
     ]
     text = pd.DataFrame(rows, headings, list(summary.index))
-    for name, used, planned, limit in caps(study.limits) if part == "cost" else ():
+    for name, used, planned, limit, _ in caps(study.limits) if part == "cost" else ():
         text.loc[f"{name} (plan {_number(planned)}, limit {_number(limit)})"] = used.map(
             _number
         ).tolist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,6 +13,7 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.settlement import make_whole, products
+from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
 from pypsa_flexoptions.settlement.segments import by_segment
 from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE
@@ -42,7 +44,8 @@ _OPTION_RENTS = {"option_premium": "congestion_rent", "option_payoff": "congesti
 _STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])
 
 # Money per hour: participants, and their amounts as snapshots x participants.
-Hourly = list[tuple[np.ndarray, np.ndarray]]
+_Amounts = tuple[np.ndarray, np.ndarray]
+Hourly = list[_Amounts]
 
 
 @dataclass(frozen=True)
@@ -97,7 +100,15 @@ class Accounts:
         self._span = {kind: np.flatnonzero(kinds == kind) for kind in (*_STAND_INS, *market.names)}
         self.sellers = self._find(offers.component, offers.name)[offer]
         self._holders = self.participants.get_indexer(self.holders)
-        self.day_ahead = self._day_ahead()
+        self._zone = np.full(len(kinds), -1)  # of the units that can be made whole
+        for component in market.system.committable:
+            home = home_buses(market.system, component)
+            self._zone[self._span[component]] = np.where(home >= 0, grid.zone[home], -1)
+        self._traded = self._trades_day_ahead()
+        self._repaid = self._losses(self.margins(self._traded, awards.schedule))
+        self.day_ahead = self._traded + self._post_uplift(
+            "make_whole", self._repaid, awards.schedule
+        )
 
     def real_time(self, outcome: Outcome) -> tuple[list[Posting], products.Exercise | None]:
         """The postings that a case adds to the day-ahead ones."""
@@ -115,7 +126,7 @@ class Accounts:
             postings += self._post("reserve_charge", [(self._holders, charges.sum(axis=(2, 3)))])
         held = outcome.dispatch.reserves.held - self.awards.schedule.reserves.held
         postings += self._reserves("operating_reserve_real_time", held, outcome.dispatch)
-        return postings + self._make_starts_whole(postings, outcome, exercise), exercise
+        return postings + self._make_whole_again(postings, outcome, exercise), exercise
 
     def margins(self, postings: list[Posting], dispatch: Dispatch) -> np.ndarray:
         """Snapshots x participants: all that is received, less the cost of running (Appendix C)."""
@@ -153,10 +164,11 @@ class Accounts:
             earnings.append((self._span[port.component][wired], earned[:, wired]))
         return earnings
 
-    def _day_ahead(self) -> list[Posting]:
+    def _trades_day_ahead(self) -> list[Posting]:
         market, awards, schedule = self.market, self.awards, self.awards.schedule
         energy = self.energy(schedule.values, schedule.prices)
         energy += self._zonal(1.0, 0.0, schedule.prices)
+        energy += self._shortage(awards.shortage, schedule.prices)
         postings = self._post("energy_day_ahead", energy)
         prices = awards.prices[:, self._seller_bus]
         if market.rules.kind == OPTIONS:
@@ -167,17 +179,7 @@ class Accounts:
         elif market.rules.kind == RESERVES:
             payments = (prices * self.book.sold).sum(axis=(2, 3))
             postings += self._post("reserve_payment", [(self.sellers, payments)])
-        postings += self._reserves("operating_reserve", schedule.reserves.held, schedule)
-        running = {
-            # Never quite zero: a unit may pay for a stop on a day on which it does not run.
-            component: schedule.values[f"{component}-status"] + make_whole.ROUNDING
-            for component, committable in market.system.committable.items()
-            if committable.any()
-        }
-        if running:
-            paid = self._losses(self.margins(postings, schedule), running)
-            postings += self._post("make_whole", [*paid, self._to_loads(_total(paid), schedule)])
-        return postings
+        return postings + self._reserves("operating_reserve", schedule.reserves.held, schedule)
 
     def _energy_real_time(self, outcome: Outcome) -> list[Posting]:
         """Every departure from the schedule, at the real-time price of its bus."""
@@ -186,18 +188,22 @@ class Accounts:
             variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
             for variable in {port.variable for port in market.system.ports}
         }
-        buyers, slack = market.buyers, outcome.unserved - outcome.dumped
-        used = slack.any(axis=0)
+        buyers = market.buyers
         energy = [
             *self.energy(changes, prices),
             (
                 self._find(buyers.component, buyers.name),
                 outcome.self_hedged * prices[:, buyers.bus],
             ),
-            (self._span["Bus"][used], (slack * prices)[:, used]),
+            *self._shortage(outcome.unserved - outcome.dumped - awards.shortage, prices),
             *self._zonal(-1.0, outcome.unmet, prices),
         ]
         return self._post("energy_real_time", energy)
+
+    def _shortage(self, injected: np.ndarray, prices: np.ndarray) -> Hourly:
+        """Unserved energy is paid like an injection at its bus, and dumped energy pays."""
+        used = injected.any(axis=0)
+        return [(self._span["Bus"][used], (injected * prices)[:, used])]
 
     def _zonal(self, sign: float, unmet: np.ndarray | float, prices: np.ndarray) -> Hourly:
         """What the virtual bidder and the soft balance earn as they sell (+1) or buy back (-1).
@@ -244,63 +250,119 @@ class Accounts:
         )
 
     def _reserves(self, item: str, held: np.ndarray, dispatch: Dispatch) -> list[Posting]:
-        """Loads pay for operating reserves."""
-        reserves = self.market.system.reserves
+        """The loads of a reserve's own area pay for it."""
+        system, reserves = self.market.system, self.market.system.reserves
         if not len(reserves):
             return []
+        paid = held * dispatch.reserves.prices[:, None]  # snapshots x providers x products
+        by_area = zip(reserves.areas, paid.sum(axis=1).T, strict=True)
         providers = self._find(reserves.component, reserves.name)
-        paid = [(providers, (held * dispatch.reserves.prices[:, None]).sum(axis=-1))]
-        return self._post(item, [*paid, self._to_loads(_total(paid), dispatch)])
+        loads = self._span["Load"], -charged_to_loads(system, dispatch, by_area)
+        return self._post(item, [(providers, paid.sum(axis=-1)), loads])
 
-    def _make_starts_whole(
+    def _losses(self, margins: np.ndarray) -> Hourly:
+        """What committable units must be paid so that no day's schedule leaves them at a loss."""
+        system, values, paid = self.market.system, self.awards.schedule.values, []
+        for component, eligible in system.committable.items():
+            if eligible.any():
+                # Never quite zero: a unit may pay for a stop on a day on which it does not run.
+                running = values[f"{component}-status"][:, eligible] + make_whole.ROUNDING
+                who = self._span[component][eligible]
+                paid.append((who, make_whole.repayments(system, margins[:, who], running)))
+        return paid
+
+    def _make_whole_again(
         self, postings: list[Posting], outcome: Outcome, exercise: products.Exercise | None
     ) -> list[Posting]:
-        """For fast-start units that run when they were not scheduled to.
+        """Failed units give back what they were repaid for, and fast starts are made whole."""
+        item, dispatch = "make_whole_real_time", outcome.dispatch
+        returned = self._returned(outcome) if outcome.outages.out.any() else []
+        if not self.market.system.starters.size:
+            return self._post_uplift(item, returned, dispatch)
+        so_far = self.day_ahead + postings + self._post_uplift(item, returned, dispatch)
+        who, paid = self._repaid_starts(so_far, outcome)
+        if exercise is None:
+            return self._post_uplift(item, [*returned, (who, paid)], dispatch)
+        by_buyers, covered = self._charged_to_buyers(who, paid, exercise)
+        charged = by_buyers.any(axis=0)
+        apart = [(who, covered), (self._holders[charged], -by_buyers[:, charged])]
+        return self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart)
 
-        The strike of an option sold from standstill holds the start, so the day-ahead price has
-        charged loads for it. Such a unit is made whole by the buyers who exercised.
+    def _returned(self, outcome: Outcome) -> Hourly:
+        """A unit keeps its day-ahead make-whole payment only for the costs that it really had."""
+        system, schedule, outages = self.market.system, self.awards.schedule, outcome.outages
+        margins, paces = self.margins(self._traded, schedule), system.paces
+        for component in set(outages.component):
+            saved = sum(
+                (schedule.values[variable] - outcome.dispatch.values[variable])
+                * paces.switch_cost[:, paces.component == component, way]
+                for way, variable in enumerate((f"{component}-start_up", f"{component}-shut_down"))
+            )
+            margins[:, self._span[component]] += saved * outages.before().of(system, component)
+            margins[:, self._span[component]] *= ~outages.of(system, component)
+        return [
+            (who, np.minimum(due - paid, 0.0))
+            for (who, paid), (_, due) in zip(self._repaid, self._losses(margins), strict=True)
+        ]
+
+    def _repaid_starts(
+        self, postings: list[Posting], outcome: Outcome
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What fast starts lose on the days when they run beyond their schedules.
+
+        An option's payoff is the risk that its seller sold, and so is no such loss. Nor is what a
+        unit loses while it has failed, or the value that is put on what it has left of a budget.
         """
-        market, dispatch, system = self.market, outcome.dispatch, self.market.system
-        generators = market.names["Generator"]
-        if not (starters := generators.isin(system.starters)).any():
-            return []
+        system, dispatch, who = self.market.system, outcome.dispatch, self._span["Generator"]
+        margins = self.margins([p for p in postings if p.item != "option_payoff"], dispatch)
+        budgets = system.stocks.component == "Generator"
+        holders = self._find(system.stocks.component[budgets], system.stocks.name[budgets])
+        margins[:, holders] += outcome.handed_on[:, budgets]
+        margins = margins[:, who] * ~outcome.outages.of(system, "Generator")
         extra = (
             dispatch.values["Generator-status"] - self.awards.schedule.values["Generator-status"]
         )
-        running = np.where(starters & (extra > make_whole.ROUNDING), extra, 0.0)
-        margins = self.margins(self.day_ahead + postings, dispatch)
-        # What a unit loses while it has failed is its own risk.
-        margins[:, self._span["Generator"]] *= ~outcome.outages.of(system, "Generator")
-        ((who, paid),) = self._losses(margins, {"Generator": running})
-        by_buyers = np.zeros((len(paid), len(self._holders)))
-        if exercise is not None:
-            offers = market.offers
-            sold = self.awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
-            seller = pd.Index(who).get_indexer(self._find(offers.component, offers.name))
-            has_sold = make_whole.daily(system, sum_by(sold, seller, len(who))) > 0
-            called = make_whole.daily(
-                system, exercise.exercisable[:, :, 0].sum(axis=-1) * market.weight
-            )
-            share = ratio(called, called.sum(axis=1, keepdims=True))
-            by_buyers = (paid * has_sold).sum(axis=1, keepdims=True) * share
-        rest = _total([(who, paid), (self._holders, -by_buyers)])
-        charges = [
-            (self._holders[by_buyers.any(axis=0)], -by_buyers[:, by_buyers.any(axis=0)]),
-            self._to_loads(rest, dispatch),
-        ]
-        return self._post("make_whole_real_time", [(who, paid), *charges])
+        started = system.names["Generator"].isin(system.starters) & (extra > make_whole.ROUNDING)
+        paid = make_whole.repayments(system, margins, np.where(started, extra, 0.0))
+        eligible = system.committable["Generator"]
+        return who[eligible], paid[:, eligible]
 
-    def _losses(self, margins: np.ndarray, running: dict[str, np.ndarray]) -> Hourly:
-        """What committable units must be paid so that no day leaves them at a loss."""
-        system, paid = self.market.system, []
-        for component, status in running.items():
-            eligible = system.committable[component]
-            who = self._span[component][eligible]
-            paid.append((who, make_whole.repayments(system, margins[:, who], status[:, eligible])))
-        return paid
+    def _charged_to_buyers(
+        self, who: np.ndarray, paid: np.ndarray, exercise: products.Exercise
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What each account pays of the repaid starts, and how much of each unit's that covers.
 
-    def _to_loads(self, total: np.ndarray, dispatch: Dispatch) -> tuple[np.ndarray, np.ndarray]:
-        return self._span["Load"], -total * make_whole.load_shares(self.market.system, dispatch)
+        The strike of an option sold from standstill holds the start, so the day-ahead price has
+        charged loads for it. Such a unit is made whole by the buyers in its zone who exercised.
+        """
+        market, system, offers, book = (
+            self.market,
+            self.market.system,
+            self.market.offers,
+            self.book,
+        )
+        sold = self.awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
+        seller = pd.Index(who).get_indexer(self._find(offers.component, offers.name))
+        has_sold = make_whole.daily(system, sum_by(sold, seller, len(who))) > 0
+        called = make_whole.daily(
+            system, exercise.exercisable[:, :, 0].sum(axis=-1) * market.weight
+        )
+        in_zone = book.by_zone_of_buyers(called)
+        covered = paid * has_sold * (in_zone[:, self._zone[who]] > 1e-9)
+        owed = sum_by(covered, self._zone[who], book.zones)[:, book.buyer_zone]
+        return owed * ratio(called, in_zone[:, book.buyer_zone]), covered
+
+    def _post_uplift(
+        self, item: str, paid: Hourly, dispatch: Dispatch, besides: Iterable[_Amounts] = ()
+    ) -> list[Posting]:
+        """The loads of each unit's zone are charged for what it is `paid`."""
+        if not paid:
+            return []
+        zones, grid = self._zone[np.concatenate([who for who, _ in paid])], self.market.grid
+        amounts = np.hstack([own for _, own in paid])
+        by_zone = [(grid.zone == z, amounts[:, zones == z].sum(axis=1)) for z in np.unique(zones)]
+        loads = self._span["Load"], -charged_to_loads(self.market.system, dispatch, by_zone)
+        return self._post(item, [*paid, *besides, loads])
 
     def _post_products(
         self, item: str, to_sellers: np.ndarray, to_buyers: np.ndarray
@@ -325,7 +387,3 @@ class Accounts:
     def _find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         first = np.array([self._span[component][0] for component in components], int)
         return first + self.market.system.positions(components, names)
-
-
-def _total(hourly: Hourly) -> np.ndarray:
-    return np.sum([amounts.sum(axis=1, keepdims=True) for _, amounts in hourly], axis=0)

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, ratio, sum_by
 
@@ -21,13 +20,3 @@ def daily(system: System, values: np.ndarray) -> np.ndarray:
     """In each snapshot's row, the sum over its day."""
     day = day_numbers(system.snapshots, system.hours[:, 0])
     return sum_by(values.T, day, day.max() + 1).T[day]
-
-
-def load_shares(system: System, dispatch: Dispatch) -> np.ndarray:
-    """Snapshots x loads: each one's share of the electricity that loads take."""
-    demand = np.zeros(system.demand.shape)
-    for port in system.ports:
-        if port.component == "Load":
-            taken = (-port.factor * dispatch.values["Load-p"]).clip(min=0)
-            demand += taken * system.grid.electric[port.bus]
-    return ratio(demand, demand.sum(axis=1, keepdims=True))

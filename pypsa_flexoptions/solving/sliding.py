@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions.solving.folding import Folding
 from pypsa_flexoptions.solving.program import Block, Program, last_snapshots, take
 from pypsa_flexoptions.solving.solution import Solution
 
@@ -73,6 +72,9 @@ class Sliding:
     def rows(self, start: int, stop: int) -> np.ndarray:
         return self._rows[self._row_edges[start] : self._row_edges[stop]]
 
+    def columns(self, start: int, stop: int) -> np.ndarray:
+        return self._columns[self._column_edges[start] : self._column_edges[stop]]
+
     def values(self, solution: Solution, start: int, columns: np.ndarray) -> np.ndarray:
         """What the solution of the window from `start` has in some of its columns."""
         place = take(self._place, columns, -1)
@@ -84,13 +86,12 @@ class Sliding:
 
     def keep(self, solution: Solution, start: int) -> None:
         """Decide the first snapshot of the window from `start`."""
-        columns = self._columns[self._column_edges[start] : self._column_edges[start + 1]]
-        rows = self.rows(start, start + 1)
+        columns, rows = self.columns(start, start + 1), self.rows(start, start + 1)
         self.x[columns], self.duals[rows] = solution.x[: len(columns)], solution.duals[: len(rows)]
 
     def follow(self, other: Sliding, start: int) -> None:
         """Take the snapshot `start` as `other` decided it."""
-        columns = self._columns[self._column_edges[start] : self._column_edges[start + 1]]
+        columns = self.columns(start, start + 1)
         self.x[columns] = other.x[columns]
 
 
@@ -105,34 +106,3 @@ def _same(one: sparse.csr_array, other: sparse.csr_array) -> bool:
     return one.shape == other.shape and all(
         np.array_equal(getattr(one, p), getattr(other, p)) for p in parts
     )
-
-
-def look_back(program: Program, constant: np.ndarray, unknown: np.ndarray) -> None:
-    """Narrow each column's bounds to the values from which later columns can still reach theirs.
-
-    A unit that must stop then comes down in time, however short the window. Only rows with two
-    columns count, and none with an `unknown` column, whose bounds are not yet known.
-    """
-    folding = Folding(program, constant)
-    bounds, matrix, free = folding.bounds(program), folding.matrix, folding.free
-    rows = np.flatnonzero(np.diff(matrix.indptr) == 2)
-    pair = matrix.indptr[rows, None] + np.arange(2)
-    pair = np.take_along_axis(pair, program.time[free][matrix.indices[pair]].argsort(axis=1), 1)
-    column, factor = matrix.indices[pair], matrix.data[pair]  # rows x (earlier, later)
-    time = program.time[free][column]
-    wanted = (time[:, 0] < time[:, 1]) & (time[:, 0] >= 0) & ~unknown[free][column].any(axis=1)
-    order, edges = _in_order(np.where(wanted, time[:, 1], -1), program.time.max())
-    lower, upper = bounds.lower.copy(), bounds.upper.copy()
-    for first, last in zip(edges[-2::-1], edges[:0:-1], strict=True):
-        own = order[first:last]
-        earlier, later = column[own].T
-        reach = np.sort(factor[own, 1] * np.array([lower[later], upper[later]]), axis=0)
-        room = bounds.row_lower[rows[own]] - reach[1], bounds.row_upper[rows[own]] - reach[0]
-        least, most = np.sort(np.array(room) / factor[own, 0], axis=0)
-        np.maximum.at(lower, earlier, np.minimum(least, upper[earlier]))
-        np.minimum.at(upper, earlier, np.maximum(most, lower[earlier]))
-    for own, found, known in (
-        (program.lower, lower, bounds.lower),
-        (program.upper, upper, bounds.upper),
-    ):
-        own[free] = np.where(found != known, found, own[free])

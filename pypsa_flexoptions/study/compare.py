@@ -36,6 +36,7 @@ def compare(
     folder: str | PathLike[str] | None = None,
     look_ahead: float = 12,
     linearized_unit_commitment: bool = False,
+    transmission_losses: bool | int | Mapping[str, Any] | None = None,
     solver_name: str = "highs",
     solver_options: Mapping[str, Any] | None = None,
     extra_functionality: Callable[[Network, pd.Index], None] | None = None,
@@ -59,6 +60,7 @@ def compare(
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
         folder: Where finished pieces are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
+        transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
         extra_functionality: Your own constraints, for both markets.
         block_days: Cut the horizon into blocks that run in parallel, each from the plan's
             storage levels and the units' initial state. By default
@@ -78,6 +80,7 @@ def compare(
         solver_name,
         dict(solver_options or {}),
         real_time,
+        transmission_losses,
     )
     setup = Setup(n, read_designs(designs), actuals, snapshots, schedule, extra_functionality)
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)

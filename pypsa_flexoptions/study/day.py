@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.clearing.pricing import repriced
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
@@ -16,9 +15,11 @@ from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.outages import Failing, Outages
+from pypsa_flexoptions.system.shortage import solved_or_eased
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.step_limits import Past, in_steps
 from pypsa_flexoptions.system.steps import Steps
@@ -42,39 +43,21 @@ class Day:
         """The steps that happen."""
         return slice(int(self.steps.edges[self.window.binding]))
 
-    def until(self, stop: int) -> Day:
-        """With the look-ahead cut short before the snapshot `stop`."""
-        if stop >= len(self.market.snapshots):
-            return self
-        steps = slice(int(self.steps.edges[stop]))
-        return replace(
-            self,
-            program=self.program.window(0, stop, also=self.program.rows_like(_pypsa.BUDGET_ROWS)),
-            market=self.market.window(slice(stop)),
-            steps=self.steps.window(slice(stop)),
-            available=self.available[steps],
-            outages=self.outages.window(steps),
-        )
-
 
 def redispatch(
     day: Day, awards: Awards, rolling: RollingDispatch | None, rounded: bool
 ) -> tuple[Awards, Happened]:
     """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
-    if rolling is not None:  # one snapshot more than any step sees
-        beyond = day.steps.hours[day.today.stop :].cumsum() <= rolling.hours_ahead + 1e-9
-        day = day.until(int(day.steps.owner[day.today.stop + beyond.sum() - 1]) + 2)
-        awards = awards.window(slice(len(day.market.snapshots)))
     market, today = day.market, day.today
     dispatcher = Dispatcher(
         day.program, market.system, awards.schedule, day.window, day.steps, rolling, day.past
     )
-    known, out = dispatcher.system.mean, np.zeros_like(day.outages.out)
-    known[today], out[today] = day.available[today], day.outages.out[today]
+    known = dispatcher.system.mean
+    known[today] = day.available[today]
     fine, awards = by_step(market, awards, day.steps)
     happened = dispatcher.run(
         known,
-        replace(day.outages, out=out),
+        day.outages.until(today.stop),
         expected_prices(fine, awards, known),
         Pricing(day.choice, rounded, market.rules.pricing),
     )
@@ -88,9 +71,13 @@ def foresee(day: Day) -> tuple[Awards, Happened]:
     balancing = Balancing(model, market.system, replace(day.window, binding=today.stop))
     program = balancing.facing(balancing.base, day.available)
     Failing(program, market.system, day.outages).apply(program, day.outages.out)
-    search = Search(program, day.choice.for_task("foresight"))
-    solution = search.priced(market.rules.commitment == "rounded").require("Perfect foresight")
-    solution = repriced(search, solution, market, day.choice).require("Perfect foresight")
+
+    def solve(program: Program) -> Solution:
+        search = Search(program, day.choice.for_task("foresight"))
+        found = search.priced(market.rules.commitment == "rounded")
+        return repriced(search, found, market, day.choice) if found.ok else found
+
+    solution = solved_or_eased(solve, program, day.choice).require("Perfect foresight")
     happened = steps.window(slice(day.window.binding))
     found = what_happened(balancing, solution, day.available, day.outages, happened, day.past)
     return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 from pypsa import Network
 
 from pypsa_flexoptions.system.offers import DIRECTIONS
@@ -47,18 +48,34 @@ def tie_remark(costs: pd.Series, rigid: list[str]) -> list[str]:
     return [f"All market designs tie, within {TIE:.2%} of the cost. {why}"]
 
 
-def caps(limits: pd.DataFrame) -> Iterator[tuple[str, pd.Series, float, float]]:
-    """From `Study.limits`: each cap's name, its use by design, the plan's use, and its limit."""
+def replay_remark(design: str, data: xr.Dataset) -> list[str]:
+    """What the replay found in a design's record. Format versions 1 to 3 were not replayed."""
+    if "violations" not in data or not (counts := data["violations"].fillna(0).to_numpy()).any():
+        return []
+    return [
+        f"Under {design}, the replay found {counts.sum():,.0f} violations of the network's limits "
+        f"or costs, on {counts.any(axis=0).sum()} of the days. The largest on the first of them is "
+        f"{data['worst_violation'].to_numpy().T[counts.T > 0][0]}. Those days' costs are not those "
+        "of a possible dispatch."
+    ]
+
+
+def caps(limits: pd.DataFrame) -> Iterator[tuple[str, pd.Series, float, float, float]]:
+    """From `Study.limits`: each cap's name, use by design, planned use, limit and price."""
     for (component, name), rows in limits.groupby(level=["component", "name"], sort=False):
         if component == CAP:
-            yield name, rows["used"], rows["planned"].iloc[0], rows["limit"].iloc[0]
+            yield name, rows["used"], *rows[["planned", "limit", "price"]].iloc[0]
 
 
 def limit_remarks(limits: pd.DataFrame) -> list[str]:
-    """For each cap that a design exceeds, the range of its use over the designs."""
-    return [
-        f"The designs use {used.min():,.0f} to {used.max():,.0f} under {name!r}, whose limit is "
-        f"{limit:,.0f}. A cap is a price in a study, and costs include the excess at that price."
-        for name, used, planned, limit in caps(limits)
-        if used.max() > max(limit, planned) + 1e-3 * abs(limit)
-    ]
+    """For each cap with a price that the designs do not use as planned, the range of their use."""
+    remarks = []
+    for name, used, planned, limit, price in caps(limits):
+        slack = 1e-3 * abs(limit)
+        if used.max() > max(limit, planned) + slack or (price and used.min() < planned - slack):
+            remarks.append(
+                f"The designs use {used.min():,.0f} to {used.max():,.0f} under {name!r}, whose "
+                f"limit is {limit:,.0f}. A cap is a price in a study: costs include what is used "
+                f"beyond the plan's {planned:,.0f} at that price, and a credit for what is saved."
+            )
+    return remarks

@@ -33,7 +33,7 @@ from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 MANIFEST = "study.json"
 _PLAN = "plan.npz"
 _DEFINING = ("designs", "settings", "inputs", "system", "snapshots")  # a resumed study must agree

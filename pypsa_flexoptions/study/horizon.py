@@ -171,7 +171,7 @@ def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:
         arrays[:, own] = plan.price, plan.worth, plan.path.flow, plan.path.level
     # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
     level[-1, stocks.cyclic] = parts[0][2].plan.path.level[-1, stocks.cyclic]
-    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level))
+    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level)).expired(stocks)
 
 
 def _notes(system: System, source: str) -> list[str]:

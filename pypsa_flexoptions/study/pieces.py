@@ -18,7 +18,7 @@ from pypsa_flexoptions.real_time.actuals import Cases
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.system.steps import Steps
 
-State = dict[str, np.ndarray]  # cases x last snapshots x names, by PyPSA's variable
+State = dict[str, np.ndarray]  # what some snapshots left: by PyPSA's variable, and more
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class Schedule:
     solver_name: str
     solver_options: dict[str, Any]
     real_time: RollingDispatch | None
+    transmission_losses: Any  # as given; a `Setup` spells them out
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Piece:
 class Job:
     """All that a worker needs for a piece. Positions count from the first snapshot here."""
 
-    network: Network  # nothing in it is cyclic, and storage starts at the plan's level
+    network: Network
     market: Market
     steps: Steps
     cases: Cases  # by step
@@ -55,8 +56,8 @@ class Job:
     last: int  # where the run of days ends, which may be beyond this piece
     history: int | None  # how many snapshots of the past can bind a day; None in a study of one
     opening: np.ndarray  # by stock: the planned level before the first day
+    brought: np.ndarray  # the same, less the first snapshot's standing loss
     left: np.ndarray  # by stock: what the plan has left of a budget before the first day
-    final_worth: np.ndarray  # by stock: what is paid for the plan's own draw on storage
     lead_up: State | None  # the plan's state, for a piece that opens a run within the horizon
     rounded: bool  # whether real time rounds its fast starts
     notes: list[str]
@@ -70,6 +71,7 @@ def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
         n,
         n.optimize.create_model,
         linearized_unit_commitment=schedule.linearized_unit_commitment,
+        transmission_losses=schedule.transmission_losses or False,
         consistency_check=False,
         include_objective_constant=False,
         # PyPSA's default cycles differ from process to process, and with them which of several

@@ -2,33 +2,34 @@
 
 from __future__ import annotations
 
+import io
 import json
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.checks.adequacy import bidder_gap, unbacked
+from pypsa_flexoptions.checks.audit import replayed
+from pypsa_flexoptions.checks.costs import CAUSES
+from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
+from pypsa_flexoptions.study.pieces import State
 from pypsa_flexoptions.study.stock_book import StockDay
 from pypsa_flexoptions.system.offers import DIRECTIONS
-from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.tables import sum_by
 
 STATE = "state "  # the prefix of the variables from which the next piece starts
 
 _PRODUCT = ("zone", "direction", "tier")
 _STOCKS = ("level", "planned_level", "use", "planned_use", "worth")
-_STATE_DIMS = {
-    "stocks": ("book", "stock"),
-    "outputs": ("unit",),
-    "switches": ("switch", "lag", "fast_start"),
-}
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
-    **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage"), ("day",)),
+    **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage", "violations"), ("day",)),
+    "cost_by_cause": ("day", "cause"),
     **dict.fromkeys(_STOCKS, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
@@ -41,9 +42,11 @@ _DIMS = {
 class Record:
     """Everything is by case, and NaN until its day has been settled. Energy is in MWh."""
 
-    def __init__(self, market: Market, windows: list[tuple[int, int]], cases: int) -> None:
+    def __init__(
+        self, market: Market, windows: list[tuple[int, int]], cases: int, own_costs: bool
+    ) -> None:
         """`windows` has each day's first step, and the step after its last."""
-        self._windows = windows
+        self._windows, self._own_costs = windows, own_costs
         who, stocks = participants(market), market.system.stocks
         self._coords = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
@@ -53,11 +56,12 @@ class Record:
             "direction": DIRECTIONS.to_numpy(str),
             "tier": market.tiers.to_numpy(),
             "item": np.array(ITEMS),
+            "cause": np.array(CAUSES),
             "stock_component": ("stock", stocks.component.astype(str)),
             "stock_name": ("stock", stocks.name.astype(str)),
             "stock_size": ("stock", stocks.size),
         }
-        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item")}
+        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item", "cause")}
         sizes |= {
             "day": len(windows),
             "snapshot": windows[-1][1] - windows[0][0],
@@ -67,7 +71,7 @@ class Record:
         self._data = {
             k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
         }
-        self._failure = np.full((cases, len(windows)), "", object)
+        self._failure, self._worst = np.full((2, cases, len(windows)), "", object)
 
     def fail(self, day: int, case: int, reason: str) -> None:
         self._failure[case, day] = reason
@@ -78,11 +82,13 @@ class Record:
         case: int,
         market: Market,
         awards: Awards,
-        outcome: Outcome,
+        replay: Replay,
         stocks: StockDay,
     ) -> None:
         """All that is given is the day's, by step."""
-        start, end = self._windows[day]
+        (start, end), outcome = self._windows[day], replay.outcome
+        broken, costs = replayed(replay, self._own_costs)
+        self._worst[case, day] = _worst(broken)
         grid, weight, zones = market.grid, market.weight, market.trading_zones
         accounts = Accounts(market, awards)
         postings = accounts.day_ahead + accounts.real_time(outcome)[0]
@@ -95,6 +101,8 @@ class Record:
         sold = accounts.book.sold.sum(axis=-1) * weight[..., None]
         values = {
             "cost": outcome.cost.sum(),
+            "cost_by_cause": costs.sum(),
+            "violations": len(broken),
             "unbacked": (unbacked(market, awards) * weight).sum(),
             "self_hedged": (awards.self_hedged.sum(axis=(1, 2, 3)) * weight[:, 0]).sum(),
             **{key: getattr(stocks, key) for key in _STOCKS},
@@ -120,13 +128,11 @@ class Record:
                 case, day if _DIMS[key][0] == "day" else slice(start - first, end - first)
             ] = value
 
-    def dataset(self, state: dict[str, np.ndarray], notes: list[str]) -> xr.Dataset:
+    def dataset(self, states: list[State], notes: list[str]) -> xr.Dataset:
         data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
         data["failure"] = (("case", "day"), self._failure)
-        for variable, values in state.items():
-            component, _, attr = variable.partition("-")
-            dims = ("past", component) if attr else _STATE_DIMS[variable]
-            data[STATE + variable] = ("case", *dims), values
+        data["worst_violation"] = (("case", "day"), self._worst)
+        data[STATE + "arrays"] = ("byte",), _packed(states)
         return xr.Dataset(data, self._coords, {"notes": json.dumps(notes)})
 
 
@@ -152,6 +158,26 @@ def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
     return {"carrier": carrier.astype(str), "role": role.astype(str)}
 
 
-def state_of(piece: xr.Dataset) -> dict[str, np.ndarray]:
-    names = [str(name) for name in piece.data_vars if str(name).startswith(STATE)]
-    return {name.removeprefix(STATE): piece[name].to_numpy() for name in names}
+def _worst(broken: pd.DataFrame) -> str:
+    if broken.empty:
+        return ""
+    check, component, name, snapshot, excess = broken.loc[broken["excess"].idxmax()]
+    return f"`{check}` of {component} {name!r} at {snapshot}, by {excess:.4g}"
+
+
+def _packed(states: list[State]) -> np.ndarray:
+    """Arrays of any shapes as the bytes of one `.npz` file, for only the next piece reads them."""
+    arrays: dict[str, Any] = {
+        f"{case}:{name}": values for case, own in enumerate(states) for name, values in own.items()
+    }
+    np.savez_compressed(file := io.BytesIO(), **arrays)
+    return np.frombuffer(file.getvalue(), np.uint8)
+
+
+def states_of(piece: xr.Dataset) -> list[State]:
+    """What a piece left of each case."""
+    states: list[State] = [{} for _ in range(piece.sizes["case"])]
+    for key, values in np.load(io.BytesIO(piece[STATE + "arrays"].to_numpy().tobytes())).items():
+        case, name = key.split(":")
+        states[int(case)][name] = values
+    return states

@@ -13,11 +13,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
+from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
-from pypsa_flexoptions.study.findings import TIE, limit_remarks, tie_remark
+from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.groups import by_carrier, listed, participants_of
 from pypsa_flexoptions.study.recorded import Recorded
@@ -31,6 +32,7 @@ _DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
 _MOST_NAMED = 25  # participants
 _TABLES = (
     "summary",
+    "costs",
     "daily",
     "prices",
     "failed",
@@ -84,6 +86,19 @@ class Study:
     def summary(self) -> pd.DataFrame:
         """A row per design. Cost differences are against perfect foresight, or the first design."""
         return summarise(self._recorded, self.reference)
+
+    @cached_property
+    def costs(self) -> pd.DataFrame:
+        """Designs x causes: the expected cost, as the replay of each day works it out again.
+
+        A row sums to the summary's `expected_cost`. `other` is what the network's tables do not
+        explain, such as costs of your own. Format versions 1 to 3 have no causes, so all is NaN.
+        """
+        table = pd.DataFrame(np.nan, self._designs, pd.Index(CAUSES, name="cause"))
+        for design, data in zip(self._designs, self._data, strict=True):
+            if "cost_by_cause" in data and not self._counted.empty:
+                table.loc[design] = self._recorded.total(data["cost_by_cause"]).to_numpy()
+        return table
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
         """Each design's cost above the reference's, with a 95% confidence interval over days."""
@@ -205,6 +220,7 @@ class Study:
             self.summary["expected_cost"][kinds != PERFECT_FORESIGHT], manifest["rigid"]
         )
         for name, data in zip(self._designs, self._data, strict=True):
+            found += replay_remark(plots.words(name), data)
             totals = self._recorded.total(data[["unbacked", "self_hedged"]])
             if totals["self_hedged"] > 1e-4 and not data["product_volume"].max() > 1e-4:
                 found.append(nothing_traded_remark(name))

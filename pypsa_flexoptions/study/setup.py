@@ -31,12 +31,13 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.calendar import Calendar
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
+from pypsa_flexoptions.study.losses import read_losses
 from pypsa_flexoptions.study.pieces import Job, Piece, Schedule, build_model
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
 from pypsa_flexoptions.system.outages import Outages
 from pypsa_flexoptions.system.programs import program_of
 from pypsa_flexoptions.system.steps import Steps
-from pypsa_flexoptions.system.stocks import CAP, STORAGE
+from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense
 
@@ -70,11 +71,13 @@ class Setup:
     ) -> None:
         check_network(n)
         self.names = [design.name for design in designs]
-        self.schedule, self.extra_functionality = schedule, extra_functionality
+        losses, notes = read_losses(n, schedule.transmission_losses)
+        self.schedule = replace(schedule, transmission_losses=losses)
+        self.extra_functionality = extra_functionality
         stored, problems = stored_or_default(n), Problems()
         with _pypsa.quiet():
             self.network = n = _pypsa.plain_copy(n)
-        self.notes = fix_capacities(n, problems)
+        self.notes = fix_capacities(n, problems) + notes
         self.base, self.plain = _base(n, stored, designs)
         self.system = self.plain.system
         prepared = [prepare(n, stored, d.kind, d.settings, self.system) for d in designs]
@@ -154,9 +157,10 @@ class Setup:
         ahead = ahead.clip(calendar.end, None).clip(None, last)
         windows = [(calendar.start[d], calendar.end[d], ahead[d]) for d in piece.days]
         span, plan, rolling = slice(first, windows[-1][2]), horizon.plan, self.schedule.real_time
-        steps = self.steps.window(span)
+        steps, opening = self.steps.window(span), horizon.opening(stocks, start)
+        decays = stocks.cyclic | (start > 0)  # PyPSA takes no standing loss off an initial level
         return Job(
-            network=self._network_from(span, horizon),
+            network=_pypsa.plain_copy(self.network, self.system.snapshots[span]),
             market=self.markets[piece.design].window(span).planned(plan.window(span)),
             steps=steps,
             cases=self.cases.window(self.steps.within(span)),
@@ -165,9 +169,9 @@ class Setup:
             history=self._history
             if len(self.system.snapshots) > calendar.end[0] - calendar.start[0]
             else None,
-            opening=horizon.opening(stocks, start),
+            opening=opening,
+            brought=opening * np.where(decays, stocks.kept[start], 1.0),
             left=stocks.size + plan.path.flow[:start].sum(axis=0),
-            final_worth=plan.worth[-1] * (stocks.refill > 0) * ~stocks.cyclic,
             lead_up=horizon.lead_ups.get(opened) if piece.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
             notes=horizon.notes,
@@ -190,20 +194,6 @@ class Setup:
         return [
             run[day : day + size] for run in self.calendar.runs for day in range(0, len(run), size)
         ]
-
-    def _network_from(self, span: slice, horizon: Horizon) -> Network:
-        stocks = self.system.stocks
-        n = _pypsa.plain_copy(self.network, self.system.snapshots[span])
-        # PyPSA takes no standing loss off an initial level.
-        decays = stocks.cyclic | (span.start > 0)
-        level = horizon.opening(stocks, span.start) * np.where(decays, stocks.kept[span.start], 1)
-        for component, (initial, cyclic) in STORAGE.items():
-            own, static = stocks.component == component, n.c[component].static
-            static[initial] = pd.Series(level[own], stocks.name[own]).reindex(
-                static.index, fill_value=0.0
-            )
-            static[cyclic] = False
-        return n
 
     def _plain_model(self, span: slice) -> Program:
         n = _pypsa.plain_copy(self.network, self.system.snapshots[span])

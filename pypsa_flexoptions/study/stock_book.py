@@ -25,12 +25,11 @@ class StockDay:
 class StockBook:
     """A day pays for the growth of the shortfall from the plan's path, at the plan's worth.
 
-    Over a run of days that adds up to the worth of the last shortfall. Storage that is not cyclic
-    also pays for what the plan itself takes out of it.
+    Over a run of days that adds up to the worth of the last shortfall.
     """
 
     def __init__(self, job: Job, state: np.ndarray | None) -> None:
-        self._plan, self._final_worth = job.market.system.plan, job.final_worth
+        self._plan, self._stocks = job.market.system.plan, job.market.system.stocks
         self._planned, self._left = job.opening, job.left
         none = np.zeros(len(job.opening))
         # How far its flows are behind the plan's, what it has paid for the shortfall, its level.
@@ -58,9 +57,9 @@ class StockBook:
             (planned_flow, self._level) if path is None else (path.flow.sum(axis=0), path.level[-1])
         )
         behind = self.behind + planned_flow - flow
-        owed = worth * (behind + planned - level)
+        owed = plan.charge(self._stocks, behind + planned - level)
         booked = StockDay(
-            cost=owed - self._paid + self._final_worth * (self._planned - planned),
+            cost=owed - self._paid,
             level=level,
             planned_level=planned,
             use=self._level - level - flow,

@@ -19,7 +19,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.study.days import run_piece
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.pieces import Job, Piece, State
-from pypsa_flexoptions.study.record import state_of
+from pypsa_flexoptions.study.record import states_of
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
@@ -44,12 +44,12 @@ def run_study(
         for note in horizon.notes:
             logger.warning(note)
 
-        def inputs(piece: Piece) -> tuple[Job, State | None]:
+        def inputs(piece: Piece) -> tuple[Job, list[State] | None]:
             job = setup.job(piece, horizon)
             if piece.opens_block:
                 return job, None
             before = max(day for day in folder.manifest["pieces"] if day < piece.days[0])
-            return job, state_of(folder.read(piece.design, before))
+            return job, states_of(folder.read(piece.design, before))
 
         def finish(piece: Piece, data: xr.Dataset) -> None:
             folder.write(piece, data)
@@ -68,7 +68,7 @@ def run_study(
 def _run_on(
     client: Any,
     chains: list[Chain],
-    inputs: Callable[[Piece], tuple[Job, State | None]],
+    inputs: Callable[[Piece], tuple[Job, list[State] | None]],
     finish: Callable[[Piece, xr.Dataset], None],
 ) -> None:
     """Each task carries its own inputs, so Dask can run it again if its worker dies."""
@@ -95,7 +95,7 @@ def _run_on(
         client.cancel(list(running))
 
 
-def _packed(inputs: tuple[Job, State | None]) -> bytes:
+def _packed(inputs: tuple[Job, list[State] | None]) -> bytes:
     """With the caller's options, and with the `__file__` that a callback of its script may use."""
     import cloudpickle
 

@@ -13,7 +13,9 @@ from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.dispatch import balance_rows, cost_by_snapshot, read_dispatch
 from pypsa_flexoptions.system.outages import Outages
 from pypsa_flexoptions.system.outcome import Outcome
+from pypsa_flexoptions.system.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.system.reserves import SHORT
+from pypsa_flexoptions.system.shortage import with_shortage
 from pypsa_flexoptions.system.steering import Window, steered, tied_to_path
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
@@ -32,6 +34,7 @@ class Balancing:
         if window is not None:
             stocks, plan = system.stocks, system.plan
             base = base.without_rows(base.rows_named(stocks.global_rows))
+            base = with_reserve_energy(base, system)
             target = plan.path.total + window.behind
             base = steered(base, system, window, stocks.as_rows(base), target, plan.priced)
             base = tied_to_path(base, system, window)
@@ -107,6 +110,8 @@ class Balancing:
             cost=(running + curtailing.sum(axis=1))[:, None],
             gap=solution.gap,
             outages=Outages.none(len(available)),
+            handed_on=np.zeros(system.stocks.kept.shape),
+            ordered=np.ones((len(available), len(system.starters))),
         )
 
 
@@ -128,11 +133,8 @@ def physical_part(model: Program, system: System) -> Program:
 
 def _with_slack(program: Program, system: System) -> Program:
     """Unserved and dumped energy, and self-hedging (A.2c)."""
-    grid, buyers, weight = system.grid, system.buyers, system.weight
-    rows = balance_rows(program, grid.buses)
-    wired = (rows >= 0) & grid.electric
-    for name, sign in (("unserved", 1.0), ("dumped", -1.0)):
-        program = program.with_columns(name, wired, system.lost_load * weight, [(rows, sign)])
+    buyers, weight = system.buyers, system.weight
+    program, rows = with_shortage(program, system), balance_rows(program, system.grid.buses)
     up, down = buyers.scarcity[..., 0], buyers.scarcity[..., 1]
     at_buyers = rows[:, buyers.bus]
     is_cheaper, is_load = up < system.lost_load, np.broadcast_to(buyers.is_load, up.shape)

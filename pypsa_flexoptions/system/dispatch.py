@@ -15,6 +15,7 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.offers import Offers
 from pypsa_flexoptions.system.paces import Paces
 from pypsa_flexoptions.system.reserves import HELD, REQUIRED, SHORT, Holdings
+from pypsa_flexoptions.system.switching import Switches
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, Timed, built_capacity, dense, sum_by
 
@@ -74,6 +75,15 @@ class Dispatch(Timed):
             put(x, program.positions(variable, names), self.values[variable])
         return x
 
+    def with_real_switches(self, program: Program) -> Dispatch:
+        """Without the starts and stops that its statuses do not have."""
+        x, values = Switches(program).real(self.as_columns(program)), dict(self.values)
+        for variable in (k for k in values if k.endswith(("-start_up", "-shut_down"))):
+            values[variable] = take(
+                x, program.positions(variable, self.names[variable.split("-")[0]])
+            )
+        return replace(self, values=values)
+
     def buyer_size(self, buyers: Buyers) -> np.ndarray:
         """What turns each buyer's triggers into MW."""
         capacity = self.pick(buyers.component + "-p_nom", buyers.name)[0]
@@ -113,7 +123,7 @@ def read_dispatch(program: Program, solution: Solution, system: System) -> Dispa
     costs = {c: np.zeros((len(system.snapshots), len(names))) for c, names in system.names.items()}
     for component, nominal in NOMINAL.items():
         names = system.names[component]
-        flow = ("s",) if nominal == "s_nom" else ()
+        flow = ("s", "loss") if nominal == "s_nom" else ()
         for attr in OPERATION.get(component, flow):
             values[f"{component}-{attr}"] = take(x, program.positions(f"{component}-{attr}", names))
         built = np.atleast_2d(program.positions(f"{component}-{nominal}", names))[0]

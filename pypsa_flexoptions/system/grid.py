@@ -27,6 +27,7 @@ class Grid(Timed):
     buses: pd.Index
     electric: np.ndarray
     island: np.ndarray  # buses joined by lines and transformers share a number
+    connected: np.ndarray  # the same for those that transmission links join too
     zones: pd.Index
     zone: np.ndarray  # position in `zones`, -1 outside all
     load: np.ndarray  # snapshots x buses: forecast, in MW
@@ -96,6 +97,7 @@ def read_grid(
         buses=buses,
         electric=electric,
         island=_connected(len(buses), passive),
+        connected=system,
         zones=pd.Index(zones, name="zone", dtype=object),
         zone=zone,
         load=load,
@@ -184,7 +186,7 @@ class PowerFlow:
         per_degree = -np.deg2rad(1) / impedance[shifting]
         place = shifting, np.arange(len(shifting))
         self._pushed = sparse.csr_array((per_degree, place), shape=(len(impedance), len(shifting)))
-        self._incidence = incidence
+        self.incidence = incidence
         self._susceptance = (incidence[:, self._free].T @ self._flow_by_angle).tocsc()
 
     def _angles(self, injections: np.ndarray) -> np.ndarray:
@@ -198,4 +200,4 @@ class PowerFlow:
     def per_degree(self) -> np.ndarray:
         """Branches x shifters: how the flows change with each controlled phase shift."""
         pushed = self._pushed.toarray()
-        return pushed - self.flows(self._incidence.T @ pushed)
+        return pushed - self.flows(self.incidence.T @ pushed)

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.reserves import HELD
+from pypsa_flexoptions.system.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed
 
@@ -23,15 +24,30 @@ class Outages(Timed):
     component: np.ndarray
     name: np.ndarray
     out: np.ndarray  # snapshots x units, and cases last if there are any
+    was_out: np.ndarray  # the same, in the snapshot before
+
+    @classmethod
+    def starting(cls, component: np.ndarray, name: np.ndarray, out: np.ndarray) -> Outages:
+        """Nothing is out before the first snapshot."""
+        return cls(component, name, out, np.concatenate([np.zeros_like(out[:1]), out[:-1]]))
 
     @classmethod
     def none(cls, *shape: int) -> Outages:
         """For so many snapshots, and cases."""
         nobody = np.empty(0, object)
-        return cls(nobody, nobody, np.zeros((shape[0], 0, *shape[1:]), bool))
+        return cls.starting(nobody, nobody, np.zeros((shape[0], 0, *shape[1:]), bool))
 
     def in_case(self, case: int) -> Outages:
-        return Outages(self.component, self.name, self.out[..., case])
+        return replace(self, out=self.out[..., case], was_out=self.was_out[..., case])
+
+    def until(self, stop: int) -> Outages:
+        """With nothing out from this snapshot on."""
+        counts = np.arange(len(self.out))[:, None] < stop
+        return replace(self, out=self.out & counts, was_out=self.was_out & counts)
+
+    def before(self) -> Outages:
+        """The outages of the snapshot before each."""
+        return replace(self, out=self.was_out)
 
     def of(self, system: System, component: str) -> np.ndarray:
         """Snapshots x all the system's components of one kind."""
@@ -42,13 +58,20 @@ class Outages(Timed):
 
 
 class Failing:
-    """Takes failed units out of a program. They keep their commitment, at no cost."""
+    """Takes failed units out of a program. They keep their commitment, at no cost.
+
+    A unit neither starts nor stops while it is out. If it is committed when it returns, it starts.
+    """
 
     def __init__(self, program: Program, system: System, outages: Outages) -> None:
         self.output, self._status = (
             program.columns_of(outages.component + f"-{attr}", outages.name)
             for attr in ("p", "status")
         )
+        self._units = system.paces.find(outages.component, outages.name)
+        self._switches = system.paces.columns(program, "start_up", "shut_down")[:, self._units]
+        self._start_cost = system.paces.switch_cost[:, self._units, 0]
+        self.was_out = outages.was_out[:1]
         self._held = np.full((*self.output.shape, 0), -1)
         if (block := program.columns.get(HELD)) is not None:
             provider = system.reserves.find(outages.component, outages.name)
@@ -64,8 +87,21 @@ class Failing:
             bounds[output] = 0.0
         put(program.upper, self._held[span][out], 0.0)
         put(program.cost, self._status[span][out], 0.0)
+        was_out = np.vstack([self.was_out, out[:-1]])
+        put(program.cost, self._switches[span][out | was_out], SWITCH_TIE_BREAK)
+        returning = self._status[span][was_out & ~out]
+        restart = self._start_cost[span][was_out & ~out]
+        put(program.cost, returning, take(program.cost, returning) + restart)
         rows = self._rows[self._touched[output].indices]
         program.row_lower[rows], program.row_upper[rows] = -np.inf, np.inf
+
+    def real_switches(self, x: np.ndarray, switches: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The starts and stops of `x` (snapshots x all units x 2), as far as they happen."""
+        switches, was_out = switches.copy(), np.vstack([self.was_out, out[:-1]])
+        own = switches[:, self._units] * ~(out | was_out)[..., None]
+        own[..., 0] += take(x, self._status) * (was_out & ~out)
+        switches[:, self._units] = own
+        return switches
 
     def standing(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         """`x` with the failed units switched off, as results show them."""

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.system.tables import Columns, active, dense, find_pairs
 
 RAMP_RATE = "ramp_rate"  # a column of the user's, in MW per minute; it replaces the ramp limits
@@ -24,12 +25,19 @@ class Paces(Columns):
     limit: np.ndarray  # snapshots x units x 2: per unit of `p_nom` and snapshot; NaN if none
     rate: np.ndarray  # MW per minute; NaN if not given, and negative if it is no such number
     switch: np.ndarray  # snapshots x units x 2: per unit, at a start and before a stop
+    switch_cost: np.ndarray  # snapshots x units x 2: of a start, and of a stop
     min_up: np.ndarray  # in snapshots
     min_down: np.ndarray
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The position of each of these; -1 for anything else."""
         return find_pairs((self.component, self.name), components, names)
+
+    def columns(self, program: Program, *attrs: str) -> np.ndarray:
+        """Snapshots x units x `attrs`: the columns of these variables."""
+        return np.stack(
+            [program.columns_of(self.component + f"-{a}", self.name) for a in attrs], -1
+        )
 
     def per_hour(self, hours: np.ndarray, capacity: np.ndarray) -> np.ndarray:
         """Snapshots x units x 2, in MW; inf if it has no limit. `hours` are those on the clock."""
@@ -46,17 +54,17 @@ def read_paces(n: Network, snapshots: pd.Index) -> Paces:
 def _read(n: Network, component: str, snapshots: pd.Index) -> Paces:
     units = active(n, component)
 
-    def both(*ways: str) -> np.ndarray:
-        own = [dense(n, component, f"ramp_limit_{way}", units.index, snapshots) for way in ways]
-        return np.stack(own, -1)
+    def both(*attrs: str) -> np.ndarray:
+        return np.stack([dense(n, component, attr, units.index, snapshots) for attr in attrs], -1)
 
     return Paces(
         component=np.full(len(units), component, object),
         name=units.index.to_numpy(object),
         committable=units["committable"].to_numpy(bool),
-        limit=both("up", "down"),
+        limit=both("ramp_limit_up", "ramp_limit_down"),
         rate=_numbers(units, RAMP_RATE),
-        switch=np.nan_to_num(both("start_up", "shut_down"), nan=1.0),
+        switch=np.nan_to_num(both("ramp_limit_start_up", "ramp_limit_shut_down"), nan=1.0),
+        switch_cost=np.nan_to_num(both("start_up_cost", "shut_down_cost")),
         min_up=units["min_up_time"].to_numpy(int),
         min_down=units["min_down_time"].to_numpy(int),
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.system.offers import Draws, Offers
-from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.stocks import BUDGET, Path, Stocks
 from pypsa_flexoptions.system.tables import Timed
 
 
@@ -31,6 +31,20 @@ class Plan(Timed):
     def of(self, stocks: np.ndarray) -> Plan:
         """The plan for the marked stocks alone."""
         return Plan(stocks, self.price * stocks, self.worth * stocks, self.path)
+
+    def expired(self, stocks: Stocks) -> Plan:
+        """The plan of a horizon that nothing follows: the stocks that expire end worth nothing."""
+        worth = self.worth.copy()
+        worth[-1, stocks.expires] = 0.0
+        return replace(self, worth=worth)
+
+    def fine(self, stocks: Stocks) -> np.ndarray:
+        """By stock: the price of each MWh by which a generator ends below its `e_sum_min`."""
+        return (self.worth[-1] - self.price[-1]).clip(min=0) * (stocks.component == BUDGET)
+
+    def charge(self, stocks: Stocks, shortfall: np.ndarray) -> np.ndarray:
+        """By stock: the cost of ending the last snapshot this far short of the path."""
+        return self.worth[-1] * shortfall + self.fine(stocks) * (-shortfall).clip(min=0)
 
     def completed(self, other: Plan, stocks: np.ndarray) -> Plan:
         """With the marked stocks as `other` plans them."""

@@ -145,7 +145,7 @@ def _read_plan(program: Program, system: System, duals: np.ndarray, path: Path) 
     of_stores = take(duals, stocks.balance_rows(program))
     worth = np.roll(of_stores * stocks.kept, -1, axis=0)
 
-    # Nothing follows a store that is not cyclic. What it is left with is worth what it last was.
+    # No balance follows a store that is not cyclic. Unless it expires, it keeps its last worth.
     stores = np.flatnonzero(stocks.is_store)
     own = terms.is_level & stocks.is_store[terms.stock]
     holding = take(program.cost, program.columns_of(terms.variable[own], terms.name[own])[-1])
@@ -164,7 +164,7 @@ def _is_feasible(program: Program, x: np.ndarray, balance: np.ndarray, losses: n
     activity, size = program.matrix @ x, abs(program.matrix) @ np.abs(x)
     allowed = 1e-3 + 1e-6 * size
     put(allowed, balance, take(allowed, balance) + losses[:, None])
-    allowed[program.rows_like("Kirchhoff")] = np.inf
+    allowed[program.rows_like("Kirchhoff") | program.rows_like(_pypsa.LOSS_ROWS)] = np.inf
     excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
     beyond = np.maximum(program.lower - x, x - program.upper)
     return bool((excess <= allowed).all() and (beyond <= 1e-3 + 1e-6 * np.abs(x)).all())

@@ -15,19 +15,12 @@ from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.system.opening import opening_levels
 from pypsa_flexoptions.system.steps import EVENTS, Steps, gained
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import ratio
 
 STEADY = "step-steady"
 _LEVELS = "|".join(f"{variable}$" for variable in _pypsa.LEVELS.values())
-
-
-def opening_levels(program: Program, system: System) -> np.ndarray:
-    """By stock: the level before the first snapshot, which PyPSA puts into that one's balance."""
-    stocks = system.stocks
-    given = -take(program.row_lower, stocks.balance_rows(program)[0]) - stocks.inflow[0]
-    return ratio(given, stocks.kept[0])
 
 
 def refined(program: Program, system: System, steps: Steps) -> Program:
@@ -70,8 +63,8 @@ def refined(program: Program, system: System, steps: Steps) -> Program:
         defined=program.defined[columns.source],
     )
     fine.hessian.eliminate_zeros()
-    _loosen_levels(fine, steps)
-    fine = _with_storage_balances(fine, system, steps, opening_levels(program, system))
+    fine = _with_looser_levels(fine, system, steps)
+    fine = _with_storage_balances(fine, system, steps, opening_levels(program, system.stocks))
     return _with_steady_commitment(fine, (is_slow & ~once)[columns.source] & (columns.offset > 0))
 
 
@@ -120,15 +113,21 @@ def _matrix(
     return entries((len(rows.source), size), by_step, by_snapshot)
 
 
-def _loosen_levels(program: Program, steps: Steps) -> None:
-    """A limit on a store's level holds at the snapshot's end. On the way, the looser one does."""
-    before = np.maximum(steps.edges[steps.owner] - 1, 0)
-    inside = steps.offset < steps.counts[steps.owner] - 1
-    for name, block in program.rows.items():
-        if _pypsa.LEVEL_ROWS.match(name):
-            rows, earlier = block.index[inside], block.index[before[inside]]
-            for bounds, looser in ((program.row_lower, np.fmin), (program.row_upper, np.fmax)):
-                put(bounds, rows, looser(take(bounds, rows), take(bounds, earlier, np.nan)))
+def _with_looser_levels(program: Program, system: System, steps: Steps) -> Program:
+    """A limit on a store's level holds at the snapshot's end. On the way, a looser one may."""
+    stocks, inside = system.stocks, steps.offset < steps.counts[steps.owner] - 1
+    own = stocks.component == "Store"
+    names, leeway = stocks.name[own], stocks.leeway[steps.owner][:, own] * inside[:, None, None]
+    size, matrix = program.positions("Store-e_nom", names), program.matrix
+    for side, (name, bounds) in enumerate(
+        {"lower": program.row_lower, "upper": program.row_upper}.items()
+    ):
+        if (block := program.rows.get(f"Store-fix-e-{name}")) is not None:
+            rows, more = block.of(names), leeway[..., side] * stocks.size[own].clip(max=1e30)
+            put(bounds, rows, take(bounds, rows) + more)
+        if (block := program.rows.get(f"Store-ext-e-{name}")) is not None:
+            matrix = matrix + entries(matrix.shape, (block.of(names), size, -leeway[..., side]))
+    return replace(program, matrix=matrix)
 
 
 def _with_storage_balances(

@@ -20,7 +20,7 @@ class Reserves(Timed):
     products: pd.Index
     direction: np.ndarray  # by product: 0 up, 1 down
     hours: np.ndarray  # by product: the response time; inf if there is none
-    bus: np.ndarray  # by product: one of its zone's
+    areas: tuple[np.ndarray, ...]  # by product, and by bus: whether it is held for that bus
     requirement: np.ndarray  # snapshots x products
     price: np.ndarray  # snapshots x products, per MW and hour: at this price it is released
     offer: np.ndarray  # by provider: its position among the system's offers
@@ -30,6 +30,11 @@ class Reserves(Timed):
 
     def __len__(self) -> int:
         return len(self.products)
+
+    @property
+    def bus(self) -> np.ndarray:
+        """By product: the first bus of its area."""
+        return np.array([area.argmax() for area in self.areas], int)
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The position of each of these among the providers; -1 for anything else."""

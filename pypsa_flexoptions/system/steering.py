@@ -62,6 +62,7 @@ def steered(
     # snapshots x stocks x stretches x (below the path, above it)
     where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
     cost = _TIE_BREAK if window.is_last else _surcharges(worth)[..., None]
+    cost = cost + system.plan.fine(system.stocks)[:, None, None] * (SIGN < 0)
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
     put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
     return program

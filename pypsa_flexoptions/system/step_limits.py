@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.solving.program import SELDOM, Program, entries, put, take
 from pypsa_flexoptions.system.balancing import physical_part
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.refining import refined
 from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.system.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.system.system import System
 
 RAMP, UP_TIME, _TRANSITION = "step-ramp", "step-up-time", "step-transition"
 # Named as one of PyPSA's limits on a unit, so that it gives way to the schedule as they do.
 DOWN_TIME = "Generator-step-down-time"
+_ROUNDING = 1e-9  # of a position among the snapshots
 _RANGE = 2  # times the capacity: the furthest that a unit can move, if it runs both ways
 
 
@@ -24,14 +28,20 @@ class Past:
     """What the steps before the first one left."""
 
     output: np.ndarray  # by unit of `Paces`; NaN if it is not known
-    # (starts, stops, ordered starts) x steps x fast starts. The first two go back in time from
-    # the last step. The third goes on from there.
-    switches: np.ndarray
+    ages: np.ndarray  # by earlier step: how many snapshots ago it began
+    switches: np.ndarray  # (starts, stops) x earlier steps x fast starts
+    ordered: np.ndarray  # coming steps x fast starts: the starts that are ordered
 
     @classmethod
     def of(cls, system: System, output: np.ndarray | float = np.nan) -> Past:
-        output = np.broadcast_to(output, system.paces.name.shape)
-        return cls(output, np.zeros((3, 0, len(system.starters))))
+        output, none = np.broadcast_to(output, system.paces.name.shape), (0, len(system.starters))
+        return cls(output, np.zeros(0), np.zeros((2, *none)), np.zeros(none))
+
+    def binding(self, system: System, positions: np.ndarray) -> np.ndarray:
+        """(up, down) x positions x fast starts: how much must still run, and must still rest."""
+        ages = (positions[:, None] + self.ages)[..., None]
+        recent = ages < least_times(system)[:, None, None] - _ROUNDING
+        return (recent * self.switches[:, None]).sum(axis=2)
 
 
 def left_by(
@@ -43,18 +53,39 @@ def left_by(
     ordered: np.ndarray | None = None,
 ) -> Past:
     """What the first steps of the dispatch `x` leave, as far as it still matters."""
-    ordered = np.zeros((0, len(system.starters))) if ordered is None else ordered
-    length = max(least_times(system).max(initial=0) * happened.counts.max(), len(ordered))
-    switches = np.zeros((3, length, len(system.starters)))
-    for kind, attr in enumerate(("start_up", "shut_down")):
-        own = take(x, program.positions(f"Generator-{attr}", system.starters))[
-            len(happened) - 1 :: -1
-        ]
-        own = np.vstack([own, past.switches[kind]])[:length]
-        switches[kind, : len(own)] = own
-    switches[2, : len(ordered)] = ordered
-    outputs = program.columns_of(system.paces.component + "-p", system.paces.name)
-    return Past(take(x, outputs[len(happened) - 1]), switches)
+    count, snapshots = len(happened), len(happened.counts)
+    ages = np.r_[past.ages + snapshots, snapshots - happened.position]
+    columns = [
+        program.positions(f"Generator-{a}", system.starters) for a in ("start_up", "shut_down")
+    ]
+    switches = np.hstack([past.switches, take(x, np.array(columns)[:, :count])])
+    recent = ages < least_times(system).max(initial=0)
+    output = take(x, system.paces.columns(program, "p")[count - 1, :, 0])
+    ordered = past.ordered[:0] if ordered is None else ordered
+    return Past(output, ages[recent], switches[:, recent], ordered)
+
+
+def rested(program: Program, system: System, past: Past) -> Program:
+    """For a schedule: a fast start that stopped within a snapshot rests for its whole time down."""
+    if not past.ages.size or (block := program.rows.get(_pypsa.MIN_DOWN_ROWS)) is None:
+        return program
+    program, rows = program.copy(), block.of(system.starters)
+    free = (1 - past.binding(system, np.arange(len(rows)))[1]).clip(min=0)
+    put(program.row_upper, rows, np.minimum(take(program.row_upper, rows), free))
+    return program
+
+
+def within_least_time(system: System, steps: Steps, way: int) -> Iterator[tuple[int, np.ndarray]]:
+    """Each lag in steps, and whether a start (`way` 0) or a stop (1) that long ago still binds.
+
+    That is for the steps from `lag` on, by fast start.
+    """
+    position, least = steps.position, least_times(system)[way]
+    for lag in range(len(steps)):
+        age = position[lag:] - position[: len(steps) - lag]
+        if not (binds := (age[:, None] < least - _ROUNDING) | (lag == 0)).any():
+            return
+        yield lag, binds
 
 
 def least_times(system: System) -> np.ndarray:
@@ -146,6 +177,7 @@ def _with_transitions(program: Program, coarse: Program, names: np.ndarray) -> P
     terms = (row, status, 1.0), (row[1:], status[:-1], -1.0), (row, start, -1.0), (row, stop, 1.0)
     matrix = entries((row.size, len(program.cost)), *terms)
     program = program.with_block(_TRANSITION, row >= 0, matrix)
+    program.cost[start[program.cost[start] == 0]] = SWITCH_TIE_BREAK
     before = np.zeros(status.shape)
     before[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
     for bounds in (program.row_lower, program.row_upper):
@@ -160,20 +192,17 @@ def _with_least_time(
     names, is_down = system.starters, int(way == "down")
     status = program.positions("Generator-status", names)
     switch = program.positions("Generator-shut_down" if is_down else "Generator-start_up", names)
-    row = np.arange(status.size).reshape(status.shape)  # steps x units, as `lasts` is
-    lasts = np.maximum(least_times(system)[is_down] * steps.counts[steps.owner, None], 1)
+    row = np.arange(status.size).reshape(status.shape)  # steps x units
     recent = [
-        (np.where(lag < lasts, row, -1)[lag:], switch[: len(steps) - lag], 1.0)
-        for lag in range(min(lasts.max(), len(steps)))
+        (np.where(binds, row[lag:], -1), switch[: len(steps) - lag], 1.0)
+        for lag, binds in within_least_time(system, steps, is_down)
     ]
     matrix = entries((row.size, len(program.cost)), (row, status, 1 if is_down else -1), *recent)
     name = DOWN_TIME if is_down else UP_TIME
     program = program.with_block(name, row >= 0, matrix)
 
     # Switches before the first step count too: those of earlier steps, and those that PyPSA knows.
-    earlier = past.switches[is_down]
-    lags = np.arange(len(steps))[:, None, None] + 1 + np.arange(len(earlier))
-    bound = is_down - ((lags < lasts[..., None]) * earlier.T).sum(axis=-1)
+    bound = is_down - past.binding(system, steps.position)[is_down]
     if (block := coarse.rows.get(f"Generator-com-{way}-time")) is not None:
         bound = np.minimum(bound, take(coarse.row_upper, block.of(names), np.inf)[steps.owner])
     put(program.row_upper, program.rows[name].index, bound)

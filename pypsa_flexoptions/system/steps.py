@@ -71,6 +71,11 @@ class Steps:
         """Steps x 1: of its snapshot."""
         return 1 / self.counts[self.owner, None]
 
+    @property
+    def position(self) -> np.ndarray:
+        """By step: where it begins, counted in snapshots, as PyPSA's times up and down are."""
+        return self.owner + self.offset * self.share[:, 0]
+
     def within(self, snapshots: slice | np.ndarray) -> np.ndarray:
         """The steps of the snapshots at these positions."""
         return np.flatnonzero(np.isin(self.owner, np.arange(len(self.counts))[snapshots]))

@@ -18,7 +18,7 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.solving.program import Program, entries, take
 from pypsa_flexoptions.system.grid import Grid
-from pypsa_flexoptions.system.storage import outflow_limits, refill_rates
+from pypsa_flexoptions.system.storage import leeway, outflow_limits, refill_rates
 from pypsa_flexoptions.system.tables import (
     NOMINAL,
     Columns,
@@ -78,6 +78,9 @@ class Stocks(Timed):
     refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
     kept: np.ndarray  # snapshots x stocks: the share that outlasts the snapshot
     inflow: np.ndarray  # snapshots x stocks, in MWh
+    leeway: np.ndarray  # snapshots x stocks x 2: see `storage.leeway`; 0 for all but Stores
+    committed: np.ndarray  # snapshots x stocks: of a budget, what later minimum outputs will use
+    is_final: np.ndarray  # snapshots x 1: whether the network's horizon ends with this snapshot
     terms: Terms
     global_rows: tuple[str, ...]  # those that PyPSA makes of the network's global constraints
 
@@ -87,6 +90,11 @@ class Stocks(Timed):
     @property
     def is_store(self) -> np.ndarray:
         return np.isin(self.component, list(STORAGE))
+
+    @property
+    def expires(self) -> np.ndarray:
+        """Those whose remains are worth nothing when the horizon ends, as in PyPSA's own solve."""
+        return (self.is_store & ~self.cyclic) | (self.component == BUDGET)
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The stock of each of these stores; -1 for anything else."""
@@ -142,7 +150,11 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     loss = [dense(n, c, "standing_loss", active(n, c).index, snapshots) for c in STORAGE]
     loss.append(np.zeros((len(snapshots), (~table["component"].isin(list(STORAGE))).sum())))
     inflow = dense(n, "StorageUnit", "inflow", active(n, "StorageUnit").index, snapshots)
-    caps = n.c.global_constraints.static
+    caps, committed = n.c.global_constraints.static, np.zeros((len(snapshots), len(table)))
+    budgets = (table["component"] == BUDGET).to_numpy()
+    committed[:, budgets] = _must_run_after(n, pd.Index(table["name"][budgets]), snapshots)
+    looser = np.zeros((*committed.shape, 2))
+    looser[:, (table["component"] == "Store").to_numpy()] = leeway(n, snapshots)
     return Stocks(
         component=table["component"].to_numpy(object),
         name=table["name"].to_numpy(object),
@@ -153,6 +165,9 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
         refill=table["refill"].to_numpy(float),
         kept=(1 - np.hstack(loss)) ** hours,
         inflow=np.pad(inflow, ((0, 0), (0, len(table) - inflow.shape[1]))) * hours,
+        leeway=looser,
+        committed=committed,
+        is_final=np.asarray(snapshots == n.snapshots[-1])[:, None],
         terms=Terms.join([none, *terms]),
         global_rows=tuple(f"{CAP}-{name}" for name in caps.index[_pypsa.is_built(caps["type"])]),
     )
@@ -217,3 +232,14 @@ def _budgets(n: Network, snapshots: pd.Index) -> Iterator[_Found]:
             (BUDGET, name, size, units.at[name, "p_nom"], 0.0, False, 0.0),
             [("Generator-p", [name], -weight)],
         )
+
+
+def _must_run_after(n: Network, names: pd.Index, snapshots: pd.Index) -> np.ndarray:
+    """Snapshots x generators: the MWh of minimum output in all the snapshots that follow."""
+    p_nom, least, fixed, can_stop = (
+        dense(n, "Generator", attr, names, snapshots)
+        for attr in ("p_nom", "p_min_pu", "p_set", "committable")
+    )
+    output = np.fmax(np.where((least > 0) & (can_stop == 0), p_nom, 0.0) * least, fixed)
+    energy = output * n.snapshot_weightings["generators"].loc[snapshots].to_numpy()[:, None]
+    return energy.sum(axis=0) - energy.cumsum(axis=0)

@@ -10,7 +10,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.ports import link_ports
-from pypsa_flexoptions.system.tables import active, dense, ratio
+from pypsa_flexoptions.system.tables import active, built_capacity, dense, ratio
 
 
 def rechargeable_stores(n: Network) -> pd.Index:
@@ -60,3 +60,20 @@ def outflow_limits(n: Network, component: str) -> np.ndarray:
         out = dense(n, component, "efficiency_dispatch", units.index, n.snapshots).mean(axis=0)
         return ratio(units["p_nom"].to_numpy(float), out)
     return units["bus"].map(active(n, "Link").groupby("bus0")["p_nom"].sum()).to_numpy(float)
+
+
+def leeway(n: Network, snapshots: pd.Index) -> np.ndarray:
+    """Snapshots x active Stores x (lower, upper): what each limit on the level gains, per unit.
+
+    That is within a snapshot, where the limit of the snapshot before holds if it is looser. Before
+    the first stands the last, or else the initial level.
+    """
+    stores, rows, gains = active(n, "Store"), n.snapshots.get_indexer(snapshots), []
+    initial = ratio(stores["e_initial"].to_numpy(float), built_capacity(n, "Store").to_numpy(float))
+    for attr, looser in (("e_min_pu", np.minimum), ("e_max_pu", np.maximum)):
+        own, before = (
+            dense(n, "Store", attr, stores.index, n.snapshots[at]) for at in (rows, rows - 1)
+        )
+        before[rows == 0] = np.where(stores["e_cyclic"], before[rows == 0], initial)
+        gains.append(looser(own, before) - own)
+    return np.nan_to_num(np.stack(gains, axis=-1))

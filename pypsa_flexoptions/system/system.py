@@ -13,7 +13,7 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
-from pypsa_flexoptions.system.offers import OFFLINE, Draws, Offers
+from pypsa_flexoptions.system.offers import OFFLINE, SIGN, Draws, Offers
 from pypsa_flexoptions.system.paces import Paces, read_paces
 from pypsa_flexoptions.system.plan import Plan, stock_rates
 from pypsa_flexoptions.system.ports import Port, read_ports
@@ -83,15 +83,19 @@ class System(Timed):
     def valued(self, offers: Offers, draws: Draws) -> Offers:
         """The offers, with the plan's prices of the stocks that they use.
 
-        A given strike takes the place of the worth of stored electricity. The prices of caps,
-        budgets and fuel stocks come on top of it.
+        A given strike takes the place of the worth of stored electricity, but never makes a move
+        cheaper than that energy is. The prices of caps, budgets and fuel stocks come on top of it.
         """
         stored, total = np.zeros((2, *offers.cost.shape, 1))
+        is_storage = np.zeros((len(offers), 1), bool)
         for offer, stock, rate in stock_rates(self.stocks, offers, draws, self.hours):
-            price = -rate * self.plan.price[:, stock] / self.weight[:, 0]
-            total[:, offer, 0] += price
-            stored[:, offer, 0] += price * (self.stocks.refill[stock] > 0)
+            used = -rate / self.weight[:, 0]
+            total[:, offer, 0] += used * self.plan.price[:, stock]
+            if self.stocks.refill[stock] > 0:
+                stored[:, offer, 0] += used * self.plan.worth[:, stock]
+                is_storage[offer] = True
         markup = offers.bid - offers.cost[..., None] - offers.given * stored
+        markup = np.where(is_storage, SIGN * (SIGN * markup).clip(min=0), markup)
         # A default gives way to the strike that was given for the other direction.
         up, down = markup[..., 0], markup[..., 1]
         uncrossed = np.stack([np.maximum(up, down), np.minimum(up, down)], -1)
@@ -121,7 +125,7 @@ def check_network(n: Network) -> None:
     problems.raise_any()
     for component in COMPONENTS:
         units = active(n, component)
-        for end in units.columns.intersection(["bus", "bus0", "bus1"]):
+        for end in (end for end in ("bus", "bus0", "bus1") if len(units) and end in units):
             if (lost := units.index[~units[end].isin(n.c.buses.static.index)]).size:
                 problems.add(f"{component} {some(lost)}: `{end}` is no bus of the network. Add it.")
     problems.raise_any()

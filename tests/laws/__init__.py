@@ -6,17 +6,13 @@ import pytest
 
 from pypsa_flexoptions.solving import lazy
 
-pytest.register_assert_rewrite("tests.laws.checks", "tests.laws.rolling")
+pytest.register_assert_rewrite("tests.laws.checks", "tests.laws.runs")
 
 
-from tests.laws import checks, rolling  # noqa: E402
+def holds(law, runs):
+    """Whether the law applies; it raises if it is broken.
 
-LAWS = [*rolling.LAWS, *checks.LAWS]
-
-
-def check(seed):
-    """One law on one system. Every third system is solved as large ones are, with lazy rows."""
-    with mock.patch.object(
-        lazy, "LEAST_ROWS", 0 if seed // len(LAWS) % 3 == seed % 3 else lazy.LEAST_ROWS
-    ):
-        LAWS[seed % len(LAWS)](seed)
+    Every third system is solved as large ones are, with lazy rows.
+    """
+    with mock.patch.object(lazy, "LEAST_ROWS", lazy.LEAST_ROWS if runs.seed % 3 else 0):
+        return law(runs) is not False

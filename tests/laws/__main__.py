@@ -1,25 +1,29 @@
-"""The longer run: `python -m tests.laws FIRST COUNT` tries the laws in turn on COUNT systems."""
+"""The longer run: `python -m tests.laws FIRST COUNT` tries every law on each of COUNT systems."""
 
 import logging
 import sys
+import time
 import traceback
 import warnings
 from collections import Counter
 
-from tests.laws import LAWS, check
+import tests.conftest  # noqa: F401  It shares PyPSA's builds.
+from tests.laws import holds
+from tests.laws.checks import LAWS
+from tests.laws.runs import Runs
 
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")
 first, count = map(int, sys.argv[1:])
 held, broken = Counter(), []
 for seed in range(first, first + count):
-    law = LAWS[seed % len(LAWS)]
-    try:
-        check(seed)
-    except Exception:
-        broken.append(seed)
-        print(f"Seed {seed} breaks {law.__name__}:", traceback.format_exc(limit=-2), flush=True)
-    else:
-        held[law.__name__] += 1
-print(f"Held: {dict(held)}. Broken: {broken}.")
+    runs, began = Runs(seed), time.monotonic()
+    for law in LAWS:
+        try:
+            held[law.__name__] += holds(law, runs)
+        except Exception:
+            broken.append(seed)
+            print(f"Seed {seed} breaks {law.__name__}:", traceback.format_exc(limit=-2), flush=True)
+    print(f"Seed {seed} took {time.monotonic() - began:.0f} s.", flush=True)
+print(f"Held: {dict(held)}. Broken: {sorted(set(broken))}.")
 sys.exit(bool(broken))

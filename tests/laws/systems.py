@@ -1,4 +1,7 @@
-"""Seeded random systems that mix every feature, each of which can be written in two ways."""
+"""Seeded random systems that mix every feature, each of which can be written in two ways.
+
+A cost or a limit is left at PyPSA's default as often as it is set, for that is how networks come.
+"""
 
 from dataclasses import dataclass
 
@@ -9,12 +12,17 @@ import pypsa
 import pypsa_flexoptions as fo
 
 DAYS, PER_DAY = 3, 3
+STEP = "4h"  # it divides every snapshot
 PROBABILITIES = [0.25, 0.5, 0.25]
 LOST_LOAD = 20_000  # so dear that no start is ever worth avoiding by shedding load
-FEATURES = (
-    *("battery", "reservoir", "hydrogen", "ramps", "commitment", "tie", "cap", "budget"),
-    *("load_buys", "shedding", "weightings", "grid"),
-)
+FEATURES = {  # and how often a system has each
+    **dict.fromkeys(("battery", "reservoir", "ramps", "cap", "budget", "load_buys"), 0.5),
+    **dict.fromkeys(("hydrogen", "cars", "heat", "island", "tie", "weightings", "unequal"), 0.35),
+    **dict.fromkeys(("grid", "shedding", "reserves", "fast_start", "all_sell"), 0.5),
+    "commitment": 0.7,
+    "error": 0.8,
+    "backup": 0.7,  # oil at every bus, which makes any day feasible
+}
 
 
 @dataclass
@@ -41,231 +49,237 @@ class Drawn:
         }
 
 
-def draw(seed, *, without=(), error=1.0, respelt=False, **settings):
-    """Oil at every bus makes any day feasible. `respelt` writes the same system another way."""
-    rng = np.random.default_rng(seed)
-    features = {name for name in FEATURES if rng.random() < 0.6} - set(without)
-    n, count = pypsa.Network(), DAYS * PER_DAY
-    n.set_snapshots(pd.date_range("2030-01-01", periods=count, freq="8h"))
-    n.snapshot_weightings.loc[:, :] = 8.0
-    if "weightings" in features:
-        n.snapshot_weightings["objective"] = rng.uniform(4, 16, count)
+def draw(seed, *, respelt=False):
+    """`respelt` writes the same system another way."""
+    return _Draw(seed, respelt).drawn()
 
-    def series(low, high):
-        return pd.Series(rng.uniform(low, high, count), n.snapshots)
 
-    def call(name):
-        return name[::-1].title() + " / é" if respelt else name
+class _Draw:
+    def __init__(self, seed, respelt):
+        self.rng, self.respelt, self.n = np.random.default_rng(seed), respelt, pypsa.Network()
+        self.has = {name for name, share in FEATURES.items() if self.rng.random() < share}
+        self.has -= set() if "commitment" in self.has else {"fast_start"}
+        day = [4, 12, 8] if "unequal" in self.has else [8, 8, 8]
+        hours = np.concatenate([self.rng.permutation(day) for _ in range(DAYS)]).astype(float)
+        self.n.set_snapshots(pd.Timestamp("2030") + pd.to_timedelta(hours.cumsum() - hours, "h"))
+        self.n.snapshot_weightings = self.n.snapshot_weightings.mul(hours, axis=0)
+        if "weightings" in self.has:
+            self.n.snapshot_weightings["objective"] = self.series(4, 16)
+        names = ("north", "south", "east")[: 3 if "grid" in self.has else 1]
+        self.buses, self.rows = [self.call(name) for name in names], {}
 
-    buses = [call(name) for name in ("north", "south", "east")[: 3 if "grid" in features else 1]]
+    def drawn(self):
+        self.add_grid()
+        forecast = self.add_weather()
+        self.add_plants()
+        self.add_turbine()
+        self.add_storage()
+        self.add_other_carriers()
+        if self.respelt:
+            self.add("Generator", "retired", bus=self.buses[0], p_nom=99, active=False)
+            self.add("StorageUnit", "planned", bus=self.buses[0], p_nom=99, active=False)
+            self.add("Store", "unbuilt", bus=self.buses[0], e_nom=99, e_initial=99, active=False)
+        self.write()
+        settings, actuals = self.market(forecast)
+        fo.add_flexibility_options(self.n, **settings)
+        return Drawn(self.n, self.has, settings, actuals, bool(self.rng.random() < 0.5))
 
-    def somewhere():
-        return buses[rng.integers(len(buses))]
+    def series(self, low, high):
+        return pd.Series(self.rng.uniform(low, high, len(self.n.snapshots)), self.n.snapshots)
 
-    n.add("Bus", buses, carrier="AC")
-    n.add("Carrier", ["AC", "wind", "solar", "gas", "oil", "water"])
-    n.add("Carrier", "coal", co2_emissions=0.35)
-    for i, bus in enumerate(buses):
-        n.add("Load", bus, bus=bus, p_set=series(150, 330) / len(buses))
-        n.add(
-            "Generator",
-            call(f"oil {i}"),
-            bus=bus,
-            carrier="oil",
-            p_nom=600,
-            marginal_cost=series(150, 200),
-        )
-        if len(buses) > 1:
-            n.add(
-                "Line",
-                bus,
-                bus0=bus,
-                bus1=buses[i - 1],
-                x=rng.uniform(0.1, 0.3),
-                s_nom=rng.uniform(30, 90),
+    def call(self, name):
+        return name[::-1].title() + " / é" if self.respelt else name
+
+    def somewhere(self):
+        return self.buses[self.rng.integers(len(self.buses))]
+
+    def maybe(self, **attrs):
+        """Each of these attributes, or its default."""
+        return {attr: value for attr, value in attrs.items() if self.rng.random() < 0.5}
+
+    def add(self, component, name, **attrs):
+        self.rows.setdefault(component, {})[name] = attrs
+
+    def write(self):
+        """With one call for each component, which is much quicker than one for each row."""
+        for component, rows in self.rows.items():
+            defaults = self.n.c[component].defaults["default"]
+            static = {
+                attr: [
+                    defaults.get(attr, "" if attr.startswith("bus") else 1.0)
+                    if isinstance(value := row.get(attr, pd.Series()), pd.Series)
+                    else value
+                    for row in rows.values()
+                ]
+                for attr in sorted({attr for row in rows.values() for attr in row})
+            }
+            self.n.add(component, list(rows), **static)
+            for name, row in rows.items():
+                for attr in (attr for attr in row if isinstance(row[attr], pd.Series)):
+                    self.n.c[component].dynamic[attr][name] = row[attr]
+
+    def add_grid(self):
+        for carrier in ("AC", "wind", "solar", "gas", "oil", "water", "coal"):
+            self.add("Carrier", carrier, co2_emissions=0.35 * (carrier == "coal"))
+        island = [self.call("isle")] if "island" in self.has else []
+        for i, bus in enumerate(self.buses + island):
+            self.add("Bus", bus, carrier="AC")
+            self.add("Load", bus, bus=bus, p_set=self.series(150, 330) / len(self.buses))
+            cost, size = self.series(150, 200), 600 if "backup" in self.has else 20
+            oil = {"bus": bus, "carrier": "oil", "marginal_cost": cost}
+            self.add(
+                "Generator", self.call(f"oil {i}"), p_nom=600 if bus in island else size, **oil
             )
-        if "shedding" in features:
-            name = f"x{i}" if respelt else f"{bus} load shedding"
-            n.add("Generator", name, bus=bus, p_nom=1e5, marginal_cost=LOST_LOAD)
-    if "tie" in features and len(buses) > 1:
-        n.add("Link", call("tie"), bus0=buses[0], bus1=buses[2], p_nom=30, efficiency=0.95)
+            if len(self.buses) > 1 and bus not in island:
+                line = {"x": self.rng.uniform(0.1, 0.3), "s_nom": self.rng.uniform(30, 90)}
+                self.add("Line", bus, bus0=bus, bus1=self.buses[i - 1], **line)
+            if "shedding" in self.has:
+                name = f"x{i}" if self.respelt else f"{bus} load shedding"
+                self.add("Generator", name, bus=bus, p_nom=1e5, marginal_cost=LOST_LOAD)
+        for bus in island:
+            unit = {"committable": True, "p_min_pu": 0.2, "stand_by_cost": 300}
+            self.add("Generator", self.call("diesel"), bus=bus, p_nom=400, marginal_cost=60, **unit)
+        if "tie" in self.has and len(self.buses) > 1:
+            ends = {"bus0": self.buses[0], "bus1": self.buses[2]}
+            self.add("Link", self.call("tie"), p_nom=30, **ends, **self.maybe(efficiency=0.95))
 
-    farm, forecast = call("farm"), series(0.2, 0.7)
-    n.add(
-        "Generator",
-        farm,
-        bus=somewhere(),
-        carrier="wind",
-        p_nom=200,
-        p_max_pu=forecast,
-        marginal_cost=0.5,
-    )
-    n.add(
-        "Generator",
-        call("roofs"),
-        bus=somewhere(),
-        carrier="solar",
-        p_nom=40,
-        p_max_pu=series(0, 1),
-    )
-    feed_in = series(0, 10)
-    written = {"p_set": feed_in, "sign": 1} if respelt else {"p_set": -feed_in}
-    n.add("Load", call("feed-in"), bus=somewhere(), **written)
+    def add_weather(self):
+        forecast = self.series(0.2, 0.7)
+        farm = {"carrier": "wind", "p_nom": 200, "p_max_pu": forecast}
+        farm |= self.maybe(marginal_cost=0.5)
+        self.add("Generator", self.call("farm"), bus=self.somewhere(), **farm)
+        roofs = {"carrier": "solar", "p_nom": 40, "p_max_pu": self.series(0, 1)}
+        self.add("Generator", self.call("roofs"), bus=self.somewhere(), **roofs)
+        feed_in = self.series(0, 10)
+        written = {"p_set": feed_in, "sign": 1} if self.respelt else {"p_set": -feed_in}
+        self.add("Load", self.call("feed-in"), bus=self.somewhere(), **written)
+        return 200 * forecast
 
-    _add_plants(n, rng, features, series, somewhere, call, respelt)
-    _add_storage(n, rng, features, series, somewhere, call)
-    if respelt:
-        n.add("Generator", "retired", bus=buses[0], p_nom=99, active=False)
-        n.add("StorageUnit", "planned", bus=buses[0], p_nom=99, active=False)
-        n.add("Store", "unbuilt", bus=buses[0], e_nom=99, e_initial=99, active=False)
+    def add_plants(self):
+        rng, series = self.rng, self.series
+        coal = {"carrier": "coal", "efficiency": 0.4, "marginal_cost": series(15, 30)}
+        if "ramps" in self.has:
+            coal |= {"ramp_limit_up": rng.uniform(0.1, 0.3), "ramp_limit_down": 1.0}
+            coal |= self.maybe(ramp_limit_down=rng.uniform(0.2, 0.5))
+        self.add("Generator", self.call("coal"), bus=self.somewhere(), p_nom=120, **coal)
+        if "cap" in self.has:
+            allowed = rng.uniform(0.3, 0.9) * 120 * 24 * DAYS * 0.35 / 0.4
+            cap = {"carrier_attribute": "co2_emissions", "sense": "<=", "constant": allowed}
+            self.add("GlobalConstraint", self.call("co2"), **cap)
+        for name in ("steam", "combined cycle") if "commitment" in self.has else ():
+            unit = self.maybe(
+                start_up_cost=rng.uniform(500, 5000),
+                shut_down_cost=rng.uniform(100, 1000),
+                stand_by_cost=rng.uniform(50, 400),
+                min_up_time=int(rng.integers(1, 4)),
+                min_down_time=int(rng.integers(1, 4)),
+                p_min_pu=0.3,
+            )
+            if rng.random() < 0.5:
+                unit |= {"up_time_before": 0, "down_time_before": int(rng.integers(1, 4))}
+            if "ramps" in self.has and rng.random() < 0.5:
+                unit |= {"ramp_limit_up": 0.4, "ramp_limit_down": 0.5}
+                unit |= self.maybe(ramp_limit_start_up=0.4, ramp_limit_shut_down=0.5)
+            unit |= {"carrier": "gas", "committable": True, "marginal_cost": series(30, 70)}
+            self.add("Generator", self.call(name), bus=self.somewhere(), p_nom=50, **unit)
+        if "budget" in self.has:
+            unit = {"e_sum_max": rng.uniform(400, 1600), "carrier": "gas"}
+            unit |= self.maybe(marginal_cost=series(2, 12), p_min_pu=0.1)
+            self.add("Generator", self.call("biomass"), bus=self.somewhere(), p_nom=30, **unit)
+        engines = {"bus": self.somewhere(), "carrier": "gas", "marginal_cost": series(90, 120)}
+        for part, size in enumerate([15, 25] if self.respelt else [40]):
+            self.add("Generator", self.call(f"engines {part}"), p_nom=size, **engines)
 
-    def around(mean, width):
-        return pd.DataFrame({level: mean + level * width * error for level in (-1, 0, 1)})
+    def add_turbine(self):
+        """Of 50% efficiency, which pays for its gas and for 0.2 t of CO2 in each MWh of it."""
+        bus, gas, co2 = self.somewhere(), self.series(18, 32), self.rng.uniform(0, 50)
+        if self.respelt and "all_sell" in self.has:
+            self.add("Bus", "fuel", carrier="gas")
+            self.add("Bus", "air", carrier="co2")
+            self.add("Generator", "well", bus="fuel", p_nom=1000, marginal_cost=gas)
+            self.add("Store", "air", bus="air", e_nom=1e7, marginal_cost=-co2)
+            ends = {"bus0": "fuel", "bus1": bus, "bus2": "air"}
+            self.add("Link", "turbine", p_nom=140, efficiency=0.5, efficiency2=0.2, **ends)
+        else:
+            cost = (gas + 0.2 * co2) / 0.5
+            self.add("Generator", "turbine", bus=bus, carrier="oil", p_nom=70, marginal_cost=cost)
 
-    triggers = {farm: around(200 * forecast, series(10, 40))}
-    actuals = {farm: 200 * forecast + series(-40, 40) * error}
-    if "load_buys" in features:
-        mean = n.loads_t.p_set[buses[0]] * rng.uniform(0.9, 1.1)  # its forecast is biased
-        triggers[buses[0]] = around(mean, series(2, 10))
-        actuals[buses[0]] = mean + series(-10, 10) * error
-    settings = {"triggers": triggers, "probabilities": PROBABILITIES, "sellers": "all", **settings}
-    if "shedding" not in features:
-        settings["scarcity_up"] = LOST_LOAD
-    fo.add_flexibility_options(n, **settings)
-    return Drawn(n, features, settings, pd.DataFrame(actuals), bool(rng.random() < 0.6))
+    def start(self, cyclic, initial, size):
+        return {cyclic: True} if self.rng.random() < 0.5 else {initial: self.rng.uniform(0, size)}
 
+    def add_storage(self):
+        level = ("cyclic_state_of_charge", "state_of_charge_initial")
+        if "battery" in self.has:
+            hours = self.rng.choice([2, 10])
+            unit = self.maybe(
+                efficiency_store=0.9,
+                efficiency_dispatch=0.95,
+                standing_loss=0.002,
+                marginal_cost=self.series(0, 1),
+            )
+            unit |= {"p_nom": 30, "max_hours": hours, **self.start(*level, 30 * hours)}
+            self.add("StorageUnit", self.call("battery"), bus=self.somewhere(), **unit)
+        if "reservoir" in self.has:
+            dam = {"p_min_pu": 0, "efficiency_store": 0, "inflow": self.series(0, 40)}
+            dam |= self.maybe(spill_cost=1.0, marginal_cost=self.series(0, 1))
+            dam |= {"carrier": "water", "p_nom": 35, "max_hours": 20, **self.start(*level, 700)}
+            self.add("StorageUnit", self.call("dam"), bus=self.somewhere(), **dam)
 
-def _add_plants(n, rng, features, series, somewhere, call, respelt):
-    limits = {}
-    if "ramps" in features:
-        limits |= {"ramp_limit_up": rng.uniform(0.1, 0.3), "ramp_limit_down": 1.0}
-    coal = {
-        "bus": somewhere(),
-        "carrier": "coal",
-        "efficiency": 0.4,
-        "marginal_cost": series(15, 30),
-    }
-    n.add("Generator", call("coal"), p_nom=120, **coal, **limits)
-    if "cap" in features:
-        allowed = rng.uniform(0.3, 0.9) * 120 * 8 * len(n.snapshots) * 0.35 / 0.4
-        n.add(
-            "GlobalConstraint",
-            call("co2"),
-            carrier_attribute="co2_emissions",
-            sense="<=",
-            constant=allowed,
-        )
-    if "commitment" in features:
-        costs = {"start_up_cost": rng.uniform(500, 5000), "stand_by_cost": rng.uniform(50, 400)}
-        times = {"min_up_time": 2, "min_down_time": int(rng.integers(3)), "up_time_before": 0}
-        unit = {
-            "bus": somewhere(),
-            "carrier": "gas",
-            "p_nom": 60,
-            "p_min_pu": 0.3,
-            "committable": True,
-        }
-        n.add(
-            "Generator",
-            call("steam"),
-            marginal_cost=series(30, 45),
-            down_time_before=2,
-            **unit,
-            **costs,
-            **times,
-        )
-    if "budget" in features:
-        unit = {"bus": somewhere(), "p_nom": 30, "marginal_cost": series(2, 12)}
-        n.add("Generator", call("biomass"), e_sum_max=rng.uniform(400, 1600), **unit)
+    def add_other_carriers(self):
+        if "hydrogen" in self.has:
+            bus, cavern = self.somewhere(), self.call("cavern")
+            self.add("Bus", cavern, carrier="H2")
+            self.add(
+                "Store", cavern, bus=cavern, e_nom=500, **self.start("e_cyclic", "e_initial", 500)
+            )
+            self.add(
+                "Link", self.call("electrolyser"), bus0=bus, bus1=cavern, p_nom=25, efficiency=0.75
+            )
+            cell = {"efficiency": 0.6, **self.maybe(marginal_cost=self.series(0, 1))}
+            self.add("Link", self.call("fuel cell"), bus0=cavern, bus1=bus, p_nom=30, **cell)
+        if "cars" in self.has:  # they must be nearly full before they drive, late on the second day
+            cars, due = (
+                self.call("cars"),
+                1.0 * (np.arange(DAYS * PER_DAY) == self.rng.integers(4, 7)),
+            )
+            floor, driving = (pd.Series(v, self.n.snapshots) for v in (due, np.roll(due, 1)))
+            self.add("Bus", cars, carrier="EV battery")
+            self.add("Store", cars, bus=cars, e_nom=200, e_min_pu=0.9 * floor)
+            self.add("Load", cars, bus=cars, p_set=12 * driving)
+            self.add("Link", self.call("charger"), bus0=self.somewhere(), bus1=cars, p_nom=8)
+        if "heat" in self.has:  # nothing stands in for the pump if it fails
+            homes = self.call("homes")
+            self.add("Bus", homes, carrier="heat")
+            self.add("Load", homes, bus=homes, p_set=self.series(10, 30))
+            self.add(
+                "Link", self.call("pump"), bus0=self.somewhere(), bus1=homes, p_nom=20, efficiency=2
+            )
 
-    bus, cost = somewhere(), series(90, 120)
-    for part, size in enumerate([15, 25] if respelt else [40]):
-        n.add(
-            "Generator",
-            call(f"engines {part}"),
-            bus=bus,
-            carrier="gas",
-            p_nom=size,
-            marginal_cost=cost,
-        )
+    def market(self, forecast):
+        error, farm = 1.0 * ("error" in self.has), self.call("farm")
 
-    # A turbine of 50% efficiency, which pays for its gas and for 0.2 t of CO2 in each MWh of it.
-    bus, gas, co2 = somewhere(), series(18, 32), rng.uniform(0, 50)
-    if respelt:
-        n.add("Bus", ["fuel", "air"], carrier=["gas", "co2"])
-        n.add("Generator", "well", bus="fuel", carrier="gas", p_nom=1000, marginal_cost=gas)
-        n.add("Store", "air", bus="air", e_nom=1e7, marginal_cost=-co2)
-        n.add(
-            "Link",
-            "turbine",
-            bus0="fuel",
-            bus1=bus,
-            bus2="air",
-            p_nom=140,
-            efficiency=0.5,
-            efficiency2=0.2,
-        )
-    else:
-        n.add(
-            "Generator",
-            "turbine",
-            bus=bus,
-            carrier="gas",
-            p_nom=70,
-            marginal_cost=(gas + 0.2 * co2) / 0.5,
-        )
+        def around(mean, width):
+            return pd.DataFrame({level: mean + level * width * error for level in (-1, 0, 1)})
 
-
-def _add_storage(n, rng, features, series, somewhere, call):
-    def start(cyclic, initial, size):
-        return {cyclic: True} if rng.random() < 0.6 else {initial: rng.uniform(0, size)}
-
-    unit = ("cyclic_state_of_charge", "state_of_charge_initial")
-    if "battery" in features:
-        losses = {
-            "efficiency_store": 0.9,
-            "efficiency_dispatch": 0.95,
-            "standing_loss": rng.choice([0, 0.002]),
-        }
-        n.add(
-            "StorageUnit",
-            call("battery"),
-            bus=somewhere(),
-            p_nom=30,
-            max_hours=10,
-            marginal_cost=series(0, 1),
-            **losses,
-            **start(*unit, 300),
-        )
-    if "reservoir" in features:
-        dam = {
-            "p_min_pu": 0,
-            "efficiency_store": 0,
-            "inflow": series(0, 40),
-            "spill_cost": rng.choice([0, 1]),
-        }
-        n.add(
-            "StorageUnit",
-            call("dam"),
-            bus=somewhere(),
-            carrier="water",
-            p_nom=35,
-            max_hours=20,
-            marginal_cost=series(0, 1),
-            **dam,
-            **start(*unit, 700),
-        )
-    if "hydrogen" in features:
-        bus, cavern = somewhere(), call("cavern")
-        n.add("Bus", cavern, carrier="H2")
-        n.add("Store", cavern, bus=cavern, e_nom=500, **start("e_cyclic", "e_initial", 500))
-        n.add("Link", call("electrolyser"), bus0=bus, bus1=cavern, p_nom=25, efficiency=0.75)
-        n.add(
-            "Link",
-            call("fuel cell"),
-            bus0=cavern,
-            bus1=bus,
-            p_nom=30,
-            efficiency=0.6,
-            marginal_cost=series(0, 1),
-        )
+        triggers = {farm: around(forecast, self.series(10, 40))}
+        actuals = {farm: forecast + self.series(-40, 40) * error}
+        if "load_buys" in self.has:
+            load, bias = self.buses[0], 1 + self.rng.uniform(-0.1, 0.1) * error
+            mean = self.n.loads_t.p_set[load] * bias
+            triggers[load] = around(mean, self.series(2, 10))
+            actuals[load] = mean + self.series(-10, 10) * error
+        settings = {"triggers": triggers, "probabilities": PROBABILITIES}
+        settings["pricing"] = [None, "fixed", "relaxed"][self.rng.integers(3)]
+        if "all_sell" in self.has:
+            settings["sellers"] = "all"
+        if "fast_start" in self.has:
+            settings["fast_start"] = self.call("steam")
+        if "shedding" not in self.has:
+            settings["scarcity_up"] = LOST_LOAD
+        if "reserves" in self.has:
+            plants = {"providers": ["coal", "gas"], "buses": self.buses}
+            settings["operating_reserves"] = {
+                "up": {"load": 0.2, "response_time": "4h", "price": 300, **plants},
+                "down": {"requirement": 10, "direction": "down", "price": 50, **plants},
+            }
+        return settings, pd.DataFrame(actuals)

@@ -1,0 +1,125 @@
+"""What one case of a study has come to, which is all that its next day starts from."""
+
+from __future__ import annotations
+
+import re
+from dataclasses import asdict
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.checks.replay import LEVELS, Trail, opening_trail
+from pypsa_flexoptions.real_time.dispatcher import Happened
+from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.study.pieces import Job, State
+from pypsa_flexoptions.study.stock_book import StockBook
+from pypsa_flexoptions.system.dispatch import OPERATION
+from pypsa_flexoptions.system.step_limits import Past
+from pypsa_flexoptions.system.stocks import BUDGET
+from pypsa_flexoptions.system.switching import Switches
+from pypsa_flexoptions.system.tables import active
+
+BUDGET_ROWS = rf"({_pypsa.PREFIX}\w+-)?Generator-e_sum_"
+_PAST, _TRAIL = "past ", "trail "  # before the names of their arrays in a `State`
+
+
+class History:
+    """The piece's program with the values of what has happened, and the books that go with them.
+
+    Attributes:
+        book: The energy limits, against the plan.
+        past: What the last steps left for real time.
+        trail: The same for the replay, which keeps its own.
+    """
+
+    def __init__(self, job: Job, program: Program, state: State | None) -> None:
+        """`state` is what the piece before left; None at the start of a block."""
+        self._job, self._program, self._system = job, program, job.market.system
+        self._columns = {
+            variable: program.positions(variable, self._system.names[component])
+            for component, attrs in OPERATION.items()
+            for variable in (f"{component}-{attr}" for attr in attrs)
+            if variable in program.columns
+        }
+        self._x, earlier = np.zeros(len(program.cost)), state or job.lead_up or {}
+        self._remember(earlier, 0)
+        self.book = StockBook(job, None if state is None else state["book"])
+        if state is None:
+            self._x = Switches(program).real(self._x)  # the plan's may not be
+            self.past, self.trail = self._opening_past(), self._opening_trail(earlier)
+        else:
+            self.past, self.trail = Past(**_named(state, _PAST)), _named(state, _TRAIL)
+
+    def program(self, start: int, stop: int) -> Program:
+        """That of these snapshots, given all before them.
+
+        A generator may use what is left of its budget, less what it must produce later.
+        """
+        budgets, stocks = self._program.rows_like(BUDGET_ROWS), self._system.stocks
+        program, own = (
+            self._program.window(start, stop, self._x, budgets),
+            stocks.component == BUDGET,
+        )
+        left = (self.book.left - stocks.committed[stop - 1]).clip(min=0)
+        for name, block in program.rows.items():
+            if re.match(BUDGET_ROWS, name):
+                put(program.row_upper, block.of(stocks.name[own]), left[own])
+        # A unit that had failed can come back at any output.
+        for bounds, free in ((program.row_lower, -np.inf), (program.row_upper, np.inf)):
+            bounds[np.isnan(bounds)] = free
+        return program
+
+    def add(self, start: int, happened: Happened, trail: Trail) -> None:
+        self._remember(happened.values, start)
+        self.past, self.trail = happened.past, trail
+
+    def bridge(self, start: int, end: int, best: Happened | None) -> None:
+        """After a failed day, go on from its `best` dispatch, or else from the day before."""
+        if best is not None:
+            self._remember(best.values, start)
+            self._x = np.where(self._program.integer, self._x.round(), self._x)
+        elif start:
+            for variable, at in self._columns.items():
+                if not variable.endswith(("start_up", "shut_down")):
+                    put(self._x, at[start:end], take(self._x, at[start - 1]))
+        self.past = Past.of(self._system)
+        self.trail = opening_trail(self._job.network, {}, known=False)
+
+    def state(self) -> State:
+        end = self._job.windows[-1][1]
+        kept = slice(max(end - (self._job.history or 1), 0), end)
+        return {
+            **{variable: take(self._x, at[kept]) for variable, at in self._columns.items()},
+            **{_PAST + name: values for name, values in asdict(self.past).items()},
+            **{_TRAIL + name: values for name, values in self.trail.items()},
+            "book": self.book.state,
+        }
+
+    def _remember(self, values: State, start: int) -> None:
+        for variable in self._columns.keys() & values.keys():
+            own = values[variable]
+            put(self._x, self._columns[variable][start : start + len(own)], own)
+
+    def _opening_past(self) -> Past:
+        """As the plan's lead-up has it, or else `p_init`."""
+        job, paces = self._job, self._system.paces
+        if job.lead_up is not None:
+            outputs = paces.columns(self._program, "p")[job.windows[0][0] - 1, :, 0]
+            return Past.of(self._system, take(self._x, outputs))
+        tables = [active(job.network, c) for c in ("Generator", "Link")]
+        return Past.of(self._system, np.concatenate([t["p_init"].to_numpy(float) for t in tables]))
+
+    def _opening_trail(self, lead_up: State) -> Trail:
+        """A block starts from the plan's levels, and with what the plan has left of a budget."""
+        job, stocks, generators = self._job, self._system.stocks, self._system.names["Generator"]
+        trail, budgets = opening_trail(job.network, lead_up), stocks.component == BUDGET
+        trail["used"][generators.get_indexer(stocks.name[budgets])] = (stocks.size - job.left)[
+            budgets
+        ]
+        kept = stocks.kept[job.windows[0][0]]
+        levels = job.brought / np.where(kept > 0, kept, np.nan)
+        return trail | {c: levels[stocks.component == c] for c in LEVELS}
+
+
+def _named(state: State, prefix: str) -> State:
+    return {k.removeprefix(prefix): v for k, v in state.items() if k.startswith(prefix)}

@@ -1,0 +1,93 @@
+"""Unserved and dumped energy, which keep a bad day from being an infeasible one.
+
+At an electric bus both are always open, at the price of lost load. At any other bus they are a
+last resort, or the market would dump CO2 and conjure fuel wherever that is cheaper than shedding.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.dispatch import balance_rows
+from pypsa_flexoptions.system.system import System
+
+# The rows that give way if the past leaves a unit no means to keep them.
+_YIELDING = "|".join(
+    [
+        rf"({PREFIX}ramping-)?{_pypsa.RAMP_ROWS.pattern}",
+        "(step-)?ramp$",
+        rf"(?!{_pypsa.OWN}).*-(up|down)-time$",
+        "Generator-e_sum_min$",
+        "StorageUnit-state_of_charge_set$",
+    ]
+)
+_RELUCTANCE = 1e3  # a limit gives way only where a shortage is no help
+
+
+def with_shortage(program: Program, system: System, prefix: str = "") -> Program:
+    """With the columns `unserved` and `dumped`, by snapshot and bus."""
+    rows, price = balance_rows(program, system.grid.buses), system.lost_load * system.weight
+    for name, sign in ((prefix + "unserved", 1.0), (prefix + "dumped", -1.0)):
+        program = program.with_columns(name, rows >= 0, price, [(rows, sign)])
+        put(program.upper, program.columns[name].index[:, ~system.grid.electric], 0.0)
+    return program
+
+
+@dataclass(frozen=True)
+class LastResort:
+    """What can make an infeasible dispatch feasible."""
+
+    shortages: np.ndarray  # by column
+    yielding: np.ndarray  # by row
+
+    @classmethod
+    def of(cls, program: Program) -> LastResort:
+        shortages = program.columns_like(rf"({PREFIX})?(unserved|dumped)$") & (program.upper == 0)
+        return cls(shortages, program.rows_like(_YIELDING))
+
+    def within(self, rows: np.ndarray, columns: np.ndarray) -> LastResort:
+        return LastResort(self.shortages[columns], self.yielding[rows])
+
+    def eased(self, program: Program, choice: SolverChoice) -> Program:
+        """With no more shortages open, and no limit widened further, than feasibility takes."""
+        rows = np.where(self.yielding, np.arange(len(self.yielding)), -1)[None]
+        prices = program.cost * self.shortages
+        elastic = replace(
+            program,
+            cost=prices / (prices.max() or 1.0),
+            hessian=0 * program.hessian,
+            upper=np.where(self.shortages, np.inf, program.upper),
+        )
+        elastic.hessian.eliminate_zeros()
+        for name, sign in (("below", 1.0), ("above", -1.0)):
+            elastic = elastic.with_columns(name, rows >= 0, _RELUCTANCE, [(rows, sign)])
+        if not (least := choice.open().solve(elastic)).ok:
+            return program
+        below, above = (take(least.x, elastic.columns[k].index[0]) for k in ("below", "above"))
+        needed = self.shortages & (least.x[: len(prices)] > 0)
+        return replace(
+            program,
+            upper=np.where(needed, np.inf, program.upper),
+            row_lower=program.row_lower - below,
+            row_upper=program.row_upper + above,
+        )
+
+
+def solved_or_eased(
+    solve: Callable[[Program], Solution],
+    program: Program,
+    choice: SolverChoice,
+    last_resort: LastResort | None = None,
+) -> Solution:
+    """The solution of `program`, or if it has none, of the program with its last resort."""
+    if "infeasible" not in (solution := solve(program)).condition:
+        return solution
+    return solve((last_resort or LastResort.of(program)).eased(program, choice))

@@ -1,0 +1,112 @@
+"""One random system, and the runs on it that several laws share. Each is made when first needed."""
+
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+import pypsa_flexoptions as fo
+from pypsa_flexoptions import RollingDispatch, _pypsa
+from tests.laws.systems import DAYS, STEP, draw
+
+OPTIONS, FORESIGHT = "flexibility_options", "perfect_foresight"
+RESERVES = fo.MarketDesign("imbalance_reserves", virtual_rounds=2)
+MARKETS = ["energy_only", RESERVES, OPTIONS, "deliverable_options"]
+WHOLE = f"{24 * DAYS}h"
+_CAN_FAIL = ["coal", "turbine", "steam", "combined cycle", "biomass", "pump", "charger"]
+
+
+class Runs:
+    def __init__(self, seed):
+        self.seed, self.system = seed, draw(seed)
+        self.has = self.system.features
+
+    def one_of(self, choices, purpose):
+        """The same choice each time for one purpose."""
+        return choices[np.random.default_rng([self.seed, *purpose.encode()]).integers(len(choices))]
+
+    @property
+    def is_rigid(self):
+        return bool(self.has & {"ramps", "commitment", "island"})
+
+    @property
+    def design(self):
+        return self.one_of(MARKETS, "design")
+
+    def by_step(self, draw_number=0, noise=0.15):
+        """The actuals in steps. They stray from the snapshots' unless the system has no error."""
+        steps = pd.date_range("2030", periods=24 * DAYS // 4, freq=STEP)
+        actuals, rng = self.system.actuals.reindex(steps, method="ffill"), self._rng(draw_number)
+        noise *= "error" in self.has
+        return actuals * rng.uniform(1 - noise, 1 + noise, actuals.shape)
+
+    def outages(self, draw_number=0):
+        n, steps = self.system.n, self.by_step().index
+        units = [name for name in _CAN_FAIL if name in n.generators.index or name in n.links.index]
+        out = self._rng(draw_number + 10).random((len(steps), len(units))) < 0.12
+        return pd.DataFrame(out, steps, units)
+
+    def _rng(self, draw_number):
+        return np.random.default_rng([self.seed, draw_number])
+
+    @cached_property
+    def study(self):
+        """A market and perfect foresight, each of which sees to the end of the horizon."""
+        return self.system.compare([self.design, FORESIGHT])
+
+    @cached_property
+    def rolling_study(self):
+        """The same with outages and a rolling real time. Some look less far, or run in chunks."""
+        rolling = RollingDispatch(
+            STEP,
+            self.one_of(["0h", "4h", "12h"], "step's look-ahead"),
+            margin=0.5,
+            outages=self.outages() if self.one_of([True, True, False], "outages") else None,
+        )
+        if rolling.hours_ahead:
+            rolling = RollingDispatch(**vars(rolling) | {"start_up_time": STEP})
+        designs = [self.one_of(MARKETS, "rolling design"), FORESIGHT]
+        return self.system.compare(
+            designs if self.rolling_look_ahead else designs[:1],
+            actuals=self.by_step(),
+            real_time=rolling,
+            look_ahead=self.rolling_look_ahead,
+            piece_days=self.one_of([None, None, None, 2], "chunks"),
+        )
+
+    @property
+    def rolling_look_ahead(self):
+        return self.one_of([0, 8, 24 * DAYS, 24 * DAYS], "look-ahead")
+
+    def copy(self, **settings):
+        n = _pypsa.plain_copy(self.system.n)
+        fo.add_flexibility_options(n, **self.system.settings | settings)
+        return n
+
+    @cached_property
+    def cleared(self):
+        """With deliverable options; None if the network cannot meet its load, as PyPSA says."""
+        n = self.copy(deliverability=True)
+        status = n.optimize(**self.system.solving)
+        assert status == ("ok", "optimal") or not self.has & {"backup", "shedding"}
+        return n if status[0] == "ok" else None
+
+    @cached_property
+    def rolled(self):
+        return self.roll(self.by_step(), self.outages())
+
+    def roll(self, actuals, outages):
+        rolling = RollingDispatch(
+            STEP, "8h", start_up_time=STEP, outages=outages, margin=self.one_of([0, 1], "margin")
+        )
+        return fo.simulate_real_time(self.cleared, actuals, real_time=rolling)
+
+    @cached_property
+    def at_once(self):
+        """The actuals, and errors beyond all levels, so that load is lost."""
+        actuals, exact = self.system.actuals, {"solver_options": {"mip_rel_gap": 0}}
+        return fo.simulate_real_time(self.cleared, [actuals, actuals * 0.1, actuals * 1.3], **exact)
+
+    @cached_property
+    def settlement(self):
+        return fo.settle(self.cleared, self.rolled)
