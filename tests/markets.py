@@ -67,6 +67,7 @@ def clear(n, triggers=None, *, overloads=False, linearized=False, **settings):
 def play_out(n, actuals=None):
     """Real time and its settlement, which must sum to zero and leave options to their holders."""
     rt = simulate_real_time(n, actuals)
+    assert (found := rt.audit()).empty, found.to_string()
     settlement = settle(n, rt)
     ledger = settlement.ledger
     assert ledger.groupby(["case", "snapshot"])["amount"].sum().to_numpy() == near(0)

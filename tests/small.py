@@ -65,8 +65,9 @@ def audited(n, snapshots=None):
 
 
 def settled(n, actuals=None, **keywords):
-    """Real time and its settlement, which must sum to zero with a neutral operator."""
+    """A possible real time and its settlement, which must sum to zero with a neutral operator."""
     rt = simulate_real_time(n, actuals, **keywords)
+    assert (found := rt.audit()).empty, found.to_string()
     settlement = settle(n, rt)
     ledger = settlement.ledger
     zero = pytest.approx(0, abs=1e-9 * ledger["amount"].abs().max())

@@ -3,6 +3,7 @@
 import subprocess
 import sys
 
+import numpy as np
 import pandas as pd
 import pypsa
 import pytest
@@ -15,14 +16,17 @@ from pypsa_flexoptions.plugin.stored_design import load_design
 FAST = ["--workers", "1", "--look-ahead", "0"]
 
 
-def write_network(path, load=(100, 100)):
-    """Two days of one snapshot. Gas costs 50, and the wind is forecast at 30 and blows at 20."""
+def write_network(path, gas=(np.nan, np.nan)):
+    """Two days of one snapshot. Gas costs 50, and the wind is forecast at 30 and blows at 20.
+
+    `gas` fixes that plant's output. Beyond its 150 MW, the day has no solution.
+    """
     n = pypsa.Network(name="Two days")
     n.set_snapshots(pd.date_range("2030-02-01", periods=2))
     n.snapshot_weightings[:] = 24.0
     n.add("Bus", "bus")
-    n.add("Load", "load", bus="bus", p_set=list(load))
-    n.add("Generator", "gas", bus="bus", p_nom=150, marginal_cost=50)
+    n.add("Load", "load", bus="bus", p_set=100)
+    n.add("Generator", "gas", bus="bus", p_nom=150, marginal_cost=50, p_set=list(gas))
     n.add("Generator", "wind", bus="bus", p_nom=60, p_max_pu=0.5)
     n.c.generators.dynamic["actual"] = pd.DataFrame({"wind": 20.0}, n.snapshots)
     fo.add_flexibility_options(n, triggers={"wind": [10, 50]}, tie_break=0.02, scarcity_up=900)
@@ -33,8 +37,8 @@ def write_network(path, load=(100, 100)):
 def inputs(tmp_path_factory):
     folder = tmp_path_factory.mktemp("inputs")
     write_network(folder / "good.nc")
-    write_network(folder / "short.nc", load=(100, 999))
-    write_network(folder / "hopeless.nc", load=(999, 999))
+    write_network(folder / "short.nc", gas=(np.nan, 999))
+    write_network(folder / "hopeless.nc", gas=(999, 999))
     (folder / "junk.nc").write_text("not a network")
     (folder / "triggers.csv").write_text("name;1;2;3\nWind;0,1;0,5;0,9\n")
     (folder / "offers.csv").write_text("name,strike_up\ngas,55\n")

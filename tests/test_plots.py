@@ -40,7 +40,7 @@ def solved():
 
 @pytest.fixture(scope="module")
 def study():
-    return study_of(awkward_network(peak=500))
+    return study_of(awkward_network(impossible=[5]))
 
 
 def test_the_schedule_lies_in_its_fan(solved):

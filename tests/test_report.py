@@ -20,15 +20,16 @@ SCRIPT = "<script>document.title='run'</script>"
 SELLERS = ["=1+1", "_hidden", r"$\broken{$", SCRIPT, "风电 & Müller"]
 
 
-def awkward_network(peak=100):
-    """Three days of two snapshots. The last day is infeasible if `peak` is above 260."""
+def awkward_network(impossible=()):
+    """Three days of two snapshots. In the `impossible` ones, a plant must exceed its capacity."""
     n = pypsa.Network(name="</title><b>Grid</b>")
     n.set_snapshots(pd.date_range("2030-01-01", periods=6, freq="12h"))
     n.snapshot_weightings[:] = 12.0
     n.add("Bus", "@bus")
-    n.add("Load", "+load", bus="@bus", p_set=[100, 120, 140, 90, 110, peak])
+    n.add("Load", "+load", bus="@bus", p_set=[100, 120, 140, 90, 110, 100])
     n.add("Generator", SELLERS, bus="@bus", p_nom=40, marginal_cost=[10, 20, 30, 40, 50])
     n.add("Generator", "-wind", bus="@bus", p_nom=60, p_max_pu=0.5)
+    n.generators_t.p_set[SCRIPT] = pd.Series(500.0, n.snapshots[list(impossible)])
     add_flexibility_options(n, triggers={"-wind": [5, 30, 55]}, ramp=10)
     return n
 
@@ -40,7 +41,7 @@ def study_of(n):
 
 @pytest.fixture(scope="module")
 def study():
-    return study_of(awkward_network(peak=500))
+    return study_of(awkward_network(impossible=[5]))
 
 
 class Page(HTMLParser):
@@ -84,9 +85,7 @@ def test_the_page_has_the_figures_the_failures_and_the_versions(study, page):
 
 
 def test_a_study_without_a_solved_day_still_has_a_report(tmp_path):
-    n = awkward_network()
-    n.c.loads.dynamic["p_set"] += 500
-    page = Page(study_of(n), tmp_path / "report.html")
+    page = Page(study_of(awkward_network(impossible=range(6))), tmp_path / "report.html")
     assert "img" not in page.tags
     assert any(text.startswith("3 of 3 days") for text in page.texts)
 

@@ -136,15 +136,8 @@ def with_turbine(count=3, **turbine):
     """Coal is at its limit, so only the turbine can spare the system its oil."""
     n = network(count, p_max_pu=0.25, ramp_limit_up=np.nan, ramp_limit_down=np.nan)
     unit = {"committable": True, "p_min_pu": 0.25, "up_time_before": 0, "down_time_before": 5}
-    n.add(
-        "Generator",
-        "turbine",
-        bus="bus",
-        p_nom=40,
-        marginal_cost=40,
-        start_up_cost=100,
-        **unit | turbine,
-    )
+    unit |= {"start_up_cost": 100, **turbine}
+    n.add("Generator", "turbine", bus="bus", p_nom=40, marginal_cost=40, **unit)
     return cleared(n, fast_start="turbine")
 
 

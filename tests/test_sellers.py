@@ -17,15 +17,26 @@ from tests.markets import (
 )
 
 
-def with_empty_battery(kind, hours=2):
-    """50 MWh, charged at 80%. Gas at 50 sells no options, so without it 50 MW of wind are used."""
+def with_battery(kind, hours=2, cyclic=False):
+    """50 MWh, charged at 80%. Gas at 50 sells no options, so without it 50 MW of wind are used.
+
+    It starts empty unless it is cyclic, and only then is what it ends with worth anything.
+    """
     n = network(snapshots=hours)
     plant(n, "gas", 300, 50)
     if kind == "StorageUnit":
-        n.add(kind, "battery", bus="bus", p_nom=50, max_hours=1, efficiency_store=0.8)
+        n.add(
+            kind,
+            "battery",
+            bus="bus",
+            p_nom=50,
+            max_hours=1,
+            efficiency_store=0.8,
+            cyclic_state_of_charge=cyclic,
+        )
     else:
         n.add("Bus", "cells", carrier="battery")
-        n.add(kind, "battery", bus="cells", e_nom=50)
+        n.add(kind, "battery", bus="cells", e_nom=50, e_cyclic=cyclic)
         n.add("Link", "charger", bus0="bus", bus1="cells", p_nom=50, efficiency=0.8)
         n.add("Link", "inverter", bus0="cells", bus1="bus", p_nom=50)
     return n
@@ -38,7 +49,7 @@ def charging_range(cleared):
 
 @pytest.mark.parametrize(("kind", "weight"), [("StorageUnit", 1), ("Store", 1), ("StorageUnit", 3)])
 def test_room_in_storage_is_sold_once(kind, weight):
-    n = with_empty_battery(kind)
+    n = with_battery(kind, cyclic=True)
     n.snapshot_weightings["objective"] = float(weight)
     cleared = clear(n, sellers=["battery"])
     # It takes 50 / 0.8 = 62.5 MWh over both hours, at the default strike of 50: the cost of gas.
@@ -49,7 +60,7 @@ def test_room_in_storage_is_sold_once(kind, weight):
 
 
 def test_room_in_storage_is_sold_once_across_rolling_windows():
-    n = with_empty_battery("StorageUnit")
+    n = with_battery("StorageUnit")
     add_flexibility_options(n, triggers={"wind": WIND}, sellers=["battery"])
     n.optimize.optimize_with_rolling_horizon(horizon=1, include_objective_constant=False)
     assert audit(n).empty
@@ -57,10 +68,10 @@ def test_room_in_storage_is_sold_once_across_rolling_windows():
 
 
 def test_given_strikes_replace_the_value_of_stored_energy():
-    n = with_empty_battery("Store")
+    n = with_battery("Store", cyclic=True)
     cleared = clear(n, sellers=["battery"], strike_up={"battery": 70}, strike_down={"battery": 30})
-    # It is scheduled to charge 62.5 MWh of wind, worth 50 each, and at level 1 gives them up at 70.
-    assert cleared.expected_cost == near(15_000 - 62.5 * (50 - 70 / 3))
+    # 50 MWh more of wind are scheduled in place of gas, and at level 1 it delivers them at 70.
+    assert cleared.expected_cost == near(15_000 - 50 * (50 - 70 / 3))
     assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
 
 
@@ -195,7 +206,7 @@ def test_an_emission_cap_meets_strikes_above_cost():
 
 
 def test_standing_loss_frees_room_in_storage():
-    n = with_empty_battery("StorageUnit")
+    n = with_battery("StorageUnit")
     n.storage_units.loc["battery", ["standing_loss", "efficiency_store"]] = 0.2, 1.0
     cleared = clear(n, sellers=["battery"])
     # Filled in the first hour, it has lost 10 MWh by the second.

@@ -113,11 +113,21 @@ def test_one_day_agrees_with_clearing_the_network():
 
 def test_a_failed_day_is_named_and_left_out_of_every_design(caplog):
     n = half_days()
-    n.loads_t.p_set["load"] = pd.Series([200, 200, 420, 200, 200, 200], n.snapshots, dtype=float)
     designs = ["energy_only", "flexibility_options"]
+
+    def no_less_wind(n, snapshots):
+        n.model.add_constraints(n.model["Generator-p"].loc[snapshots[2], "wind"] >= 120, name="own")
+
     with caplog.at_level(logging.WARNING):
-        study = compare(armed(n), designs, wind(n, *[100] * 6), look_ahead=0, **HERE)
-    # 420 MW is beyond gas and the mean wind, 400 MW, but not beyond the top trigger.
+        study = compare(
+            armed(n),
+            designs,
+            wind(n, 100, 100, 120, 100, 100, 100),
+            look_ahead=0,
+            extra_functionality=no_less_wind,
+            **HERE,
+        )
+    # 120 MW is beyond the mean wind, which energy only schedules, but not beyond the top trigger.
     assert study.failed[["design", "day"]].values.tolist() == [
         ["energy_only", pd.Timestamp("2030-01-02")]
     ]

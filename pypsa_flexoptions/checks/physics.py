@@ -122,7 +122,8 @@ def _check_step_ramps(r: Replay, c: str) -> Iterator[Finding]:
     scheduled = np.diff(r.schedule.values[f"{c}-p"], axis=0, prepend=output[[-count - 1]])
     rate = pd.to_numeric(active(r.n, c).get("ramp_rate", np.nan), errors="coerce")
     by_rate = np.asarray(rate, float) * 60 * r.steps.hours[:, None] * np.ones(rise.shape)
-    by_rate[:, r.buyers_among(c)[1]] = np.nan
+    exempt = r.out(c) | r.was_out(c)
+    exempt[:, r.buyers_among(c)[1]] = True
 
     excess = np.zeros(rise.shape)
     edges = ("start_up", "shut_down")
@@ -130,10 +131,11 @@ def _check_step_ramps(r: Replay, c: str) -> Iterator[Finding]:
         ("up", "down"), edges, (1, -1), r.switches(c), strict=True
     ):
         ramp, jump = _ramp_limits(r, c, way, edge)
-        allowed = np.where(np.isnan(by_rate), ramp * r.steps.share, by_rate) * running
+        ramp = np.where(np.isnan(by_rate), ramp * r.steps.share, by_rate)
+        allowed = np.where(np.isnan(ramp), 2 * r.size(c) * (running - switched), ramp * running)
         allowed += np.where(np.isnan(jump), r.size(c), jump) * switched
         excess = np.fmax(excess, sign * rise - allowed - (sign * scheduled).clip(min=0))
-    yield Finding("step_ramp", c, r.names(c), excess * ~(r.out(c) | r.was_out(c)))
+    yield Finding("step_ramp", c, r.names(c), excess * ~exempt)
 
 
 def _check_storage(r: Replay, c: str) -> Iterator[Finding]:

@@ -72,7 +72,7 @@ class _Copies:
     """Of columns or rows: one for each step of its snapshot, unless it is needed `once`."""
 
     def __init__(self, time: np.ndarray, once: np.ndarray, steps: Steps) -> None:
-        self._steps = steps
+        self._steps, self.once = steps, once
         self.count = np.where(once, 1, steps.counts[time])
         self.first = self.count.cumsum() - self.count
         self.source = np.repeat(np.arange(len(time)), self.count)
@@ -106,6 +106,7 @@ def _matrix(
     copied, size = matrix[rows.source].tocoo(), len(columns.source)
     row, source = copied.row, rows.source[copied.row]
     offset = ((rows.offset[row] + 1) * columns.count[copied.col] - 1) // rows.count[source]
+    offset *= ~rows.once[source]  # a row on commitments alone holds where they can change
     by_step = row, np.where(whole[source], -1, columns.first[copied.col] + offset), copied.data
     spread = entries((matrix.shape[1], size), (columns.source, np.arange(size), weights))
     summed = (matrix[whole] @ spread).tocoo()

@@ -124,13 +124,16 @@ def _with_ramps(
     most = _per_step(system, steps, capacity)
     jump = paces.switch * np.nan_to_num(capacity, posinf=0)[:, None] * paces.committable[:, None]
     is_starter = (paces.component == "Generator") & np.isin(paces.name, system.starters)
-    limited = (most < _RANGE * capacity[:, None]) | (is_starter[:, None] & (paces.switch < 1))
+    has_rate = most < _RANGE * capacity[:, None]
+    limited = has_rate | (is_starter[:, None] & (paces.switch < 1))
     limited[:, paces.find(system.buyers.component, system.buyers.name)[~system.buyers.is_load]] = (
         False
     )
     limited &= np.isfinite(most)
     limited[0, np.isnan(past.output)] = False
     most = np.where(limited, most, 0.0)
+    # A start may take a unit to its start-up limit, or as far as its ramp does if that is further.
+    beyond_rate = np.where(has_rate, (jump - most).clip(min=0), jump - most)
 
     output, status, start, stop = (
         program.columns_of(paces.component + f"-{attr}", paces.name)[..., None]
@@ -142,7 +145,7 @@ def _with_ramps(
         (rows, output, SIGN),
         (rows[1:], output[:-1], -SIGN),
         (rows, status, -most),
-        (rows[..., :1], start, -(jump - most)[..., :1].clip(min=0)),
+        (rows[..., :1], start, -beyond_rate[..., :1]),
         (rows[..., 1:], stop, -jump[..., 1:]),
     )
     program = program.with_block(RAMP, limited, matrix, SELDOM)
