@@ -17,6 +17,7 @@ def test_every_input_of_every_component_is_classed():
     assert [pair for pair in inputs if class_of(*pair) is None] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "component",
     ["Bus", "Generator", "Load", "Line", "Transformer", "Link", "Process", "StorageUnit", "Store"],

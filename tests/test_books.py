@@ -43,6 +43,7 @@ def test_water_that_is_left_at_the_end_is_worth_nothing(kind):
     assert play_out(n, cases)[0].cost.tolist() == near([60_000, 0])
 
 
+@pytest.mark.slow
 def test_water_that_is_left_before_the_end_is_handed_on_at_its_value():
     n = half_days(2, load=150.0)
     n.add("Generator", "dam", bus="bus", p_nom=100, e_sum_max=1800)
@@ -54,6 +55,7 @@ def test_water_that_is_left_before_the_end_is_handed_on_at_its_value():
     )
 
 
+@pytest.mark.slow
 def test_a_minimum_of_energy_holds_to_the_end_and_earns_nothing_beyond_it():
     n = half_days(2)
     n.add("Generator", "take or pay", bus="bus", p_nom=300, marginal_cost=80, e_sum_min=1200)
@@ -66,6 +68,7 @@ def test_a_minimum_of_energy_holds_to_the_end_and_earns_nothing_beyond_it():
     assert study.summary["expected_cost"].tolist() == near([48 * (70 * 80 + 80 * 50)] * 2)
 
 
+@pytest.mark.slow
 def test_a_budget_keeps_what_its_minimum_output_will_need():
     n = half_days(2)
     n.generators.loc["gas", "p_nom"] = 90
@@ -75,6 +78,7 @@ def test_a_budget_keeps_what_its_minimum_output_will_need():
     assert study.daily["unserved"].tolist() == near([1440 - 480, 0] * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("up", "down"), [(0, 0), (3000, 3000)])
 @pytest.mark.parametrize("count", [1, 2])
 def test_a_given_strike_on_storage_is_never_a_credit(count, up, down):
@@ -129,6 +133,17 @@ def test_heat_that_an_outage_leaves_unserved_is_priced():
     assert study.summary["expected_cost"].tolist() == near([cost] * 2)
 
 
+@pytest.mark.slow
+def test_a_study_prices_heat_that_is_short_at_the_forecast():
+    n = with_heat_pump()
+    n.loads_t.p_set["homes"] = pd.Series([30.0, 50.0], n.snapshots)
+    n.add("StorageUnit", "idle", bus="bus", p_nom=0)  # so that the horizon is planned
+    assert n.optimize()[1] == "infeasible"
+    study = compared(n, BOTH, {"wind": 50})
+    assert study.summary["expected_cost"].tolist() == near([(65 + 70) * 20 + 10 * 2000] * 2)
+
+
+@pytest.mark.slow
 def test_heat_is_not_shed_to_spare_electricity():
     n = with_heat_pump()
     n.generators.loc["oil", "p_nom"], n.links.loc["pump", ["efficiency", "p_nom"]] = 0, (0.5, 60)
@@ -196,6 +211,20 @@ def test_make_whole_does_not_hand_a_payoff_back():
     assert paid(settlement, "wind", "make_whole_real_time") == near(-loss)
 
 
+@pytest.mark.slow
+def test_a_start_that_comes_a_day_early_is_repaid_once():
+    n = half_days(2, load=[200.0, 200, 230, 200])
+    n.generators.loc["gas", "p_nom"] = 100
+    unit = {"committable": True, "up_time_before": 0, "start_up_cost": 900, "stand_by_cost": 1}
+    n.add("Generator", "turbine", bus="bus", p_nom=40, marginal_cost=80, **unit)
+    clear(n, {"wind": [100, 100]}, fast_start="turbine")
+    _, settlement = play_out(n, wind(n, 100, 70, 100, 100))
+    uplift = sum(
+        paid(settlement, "turbine", item) for item in ("make_whole", "make_whole_real_time")
+    )
+    assert uplift == near([900 + 24 * 1])
+
+
 @pytest.fixture(scope="module")
 def scheduled():
     """Coal runs at 80 MW in the three middle hours, and is repaid its start and its stop."""
@@ -230,6 +259,7 @@ def test_a_failed_unit_pays_and_is_repaid_only_the_starts_and_stops_it_has(
     assert (uplift["Generator", "coal"], uplift["Load", "load"]) == near([repaid, -repaid])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("source", ["the market", "a plain solve", "a file", "the argument"])
 def test_a_study_keeps_the_losses_that_the_network_was_solved_with(source, tmp_path):
     n, losses = behind_a_line(100), {"mode": "tangents", "segments": 2}

@@ -68,6 +68,7 @@ def searched(program, in_time=lambda: True, fails=lambda: False):
     return Tree(program.integer, counts, solve, in_time).search(root, 0.02)
 
 
+@pytest.mark.slow
 def test_units_of_nearly_one_size_are_counted_together():
     program, _ = fleet(0)
     counts = Counts.of(program)
@@ -76,6 +77,7 @@ def test_units_of_nearly_one_size_are_counted_together():
     assert counts.matrix.sum(axis=1).tolist() == [2, 2, 3] * 5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_search_ends_at_the_optimum_or_within_its_gap(seed):
     program, optimum = fleet(seed)
@@ -111,6 +113,7 @@ def test_options_that_steer_the_search_leave_it_to_highs(options, monkeypatch):
     assert found.objective == pytest.approx(optimum)
 
 
+@pytest.mark.slow
 def test_a_unit_is_as_large_as_its_capacity_whatever_it_costs():
     """The lines through the dear segments cross zero output at -400 and -1,620."""
     n = Network(snapshots=range(2))

@@ -58,6 +58,7 @@ def run(inputs, tmp_path, monkeypatch, capfd):
     return run
 
 
+@pytest.mark.slow
 def test_clear_as_a_process_writes_its_files_and_no_log(inputs, tmp_path):
     command = [sys.executable, "-m", "pypsa_flexoptions", "clear", inputs / "good.nc", "--out", "o"]
     done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True, check=True)
@@ -68,6 +69,7 @@ def test_clear_as_a_process_writes_its_files_and_no_log(inputs, tmp_path):
     assert fo.audit(pypsa.Network(tmp_path / "o/network.nc")).empty
 
 
+@pytest.mark.slow
 def test_files_override_the_stored_design_and_the_rest_survives(run):
     files = "--triggers-pu ~/triggers.csv --offers ~/offers.csv --actuals ~/actuals.csv"
     code, out, _ = run(f"clear ~/good.nc --out o {files} --dayfirst --design imbalance_reserves")
@@ -124,6 +126,7 @@ def test_a_failed_day_exits_with_3_and_is_reported(run, tmp_path):
     assert "Two days" in (tmp_path / "f/report.html").read_text("utf-8")
 
 
+@pytest.mark.slow
 def test_the_demo_is_congested_and_compares_four_designs(run):
     code, _, err = run("compare demo --days 1 --virtual-rounds 3 --csv t", *FAST)
     assert code == 0 and "`actual` series" in err and "linearised" in err
@@ -177,6 +180,7 @@ def test_some_days_of_any_network_with_all_sellers(run):
         assert code == 2 and message in err
 
 
+@pytest.mark.slow
 def test_written_triggers_read_back_and_a_folder_holds_one_run(run, tmp_path):
     n = pypsa.Network()
     n.add("Bus", "bus")
@@ -198,6 +202,7 @@ def test_written_triggers_read_back_and_a_folder_holds_one_run(run, tmp_path):
     assert (tmp_path / "a/notes.txt").exists()
 
 
+@pytest.mark.slow
 def test_actuals_are_picked_from_an_operators_file(run, tmp_path):
     (tmp_path / "tso.csv").write_text(
         "Time (UTC+1),Area,Forecast,Measured\n2030-02-01 01:00,N,1,40\n2030-02-01 01:00,S,1,7\n"
@@ -210,6 +215,7 @@ def test_actuals_are_picked_from_an_operators_file(run, tmp_path):
     assert run(f"{line} --timezone UTC")[1].endswith("144,000.00\n")  # 48 h x 60 MW x 50
 
 
+@pytest.mark.slow
 def test_errors_can_be_assumed_and_actuals_sampled(run):
     line = "clear ~/good.nc --out o --forecast-error wind=0.1 --actuals sample --cases 3 --seed 1"
     code, _, err = run(line)

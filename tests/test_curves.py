@@ -51,6 +51,7 @@ def written_as(spelling, seed):
     return n, pd.DataFrame({"wind": rng.uniform(40, 150, 4)}, n.snapshots)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "spellings"),
     [(1, ["units", "curve", "fuel", "link"]), (2, ["ten units", "quadratic"])],
@@ -69,6 +70,7 @@ def test_a_curve_equals_a_unit_for_each_segment(seed, spellings):
     assert figures[1:] == near([figures[0]] * (len(figures) - 1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("linearized", [False, True])
 @pytest.mark.parametrize("quadratic", [False, True])
 def test_a_curve_on_a_committed_unit_in_a_study(linearized, quadratic):
@@ -86,6 +88,7 @@ def test_a_curve_on_a_committed_unit_in_a_study(linearized, quadratic):
     assert study.daily["cost"].tolist() == near(np.add(costs, 1))
 
 
+@pytest.mark.slow
 def test_a_fast_start_offers_its_curve_at_the_average_cost():
     n = network()
     plant(n, "gas", 100, 10)
@@ -122,6 +125,7 @@ def test_what_has_no_segments_to_offer_is_refused(attrs, settings, message):
         clear(n, **settings)
 
 
+@pytest.mark.slow
 def test_rts_gmlcs_curves_are_its_heat_rates(data):
     n = fo.examples.rts_gmlc(data / "rts-gmlc", "2020-07-10", 1, cost_curves=True)
     curve = n.c.generators.piecewise["marginal_cost"]["101_CT_1"].dropna()

@@ -63,6 +63,7 @@ def test_wind_is_scheduled_above_its_point_forecast():
     assert n.generators.at["wind", "p_max_pu"] == 2 / 3
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("linearized", "status", "cost", "price", "make_whole"),
     [
@@ -130,6 +131,7 @@ def test_a_seller_is_built_for_its_options(ramp_limit, built):
     assert play_out(n)[0].cost.to_numpy() == near(np.array([7500, 5000, 2500]) + 5 * built)
 
 
+@pytest.mark.slow
 def test_a_buyer_is_built_for_its_whole_distribution():
     n = network()
     n.generators.loc["wind", ["p_nom", "p_nom_extendable", "capital_cost"]] = 0.0, True, 20.0

@@ -69,6 +69,7 @@ def test_sellers_make_up_the_losses_of_a_link(levels):
     assert cleared.expected_cost == near(50 * sum(levels) / len(levels))
 
 
+@pytest.mark.slow
 def test_only_listed_branches_are_held():
     n = network(wind_at="north")
     plant(n, "gas", 300, 50)
@@ -81,6 +82,7 @@ def test_only_listed_branches_are_held():
     assert audit(n)["excess"].to_numpy() == near([10, 10])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("branch", "nominal"), [("Line", "s_nom"), ("Link", "p_nom")])
 def test_a_branch_is_built_for_exercise(branch, nominal):
     n = behind(branch, capital_cost=20, **{nominal: 0, f"{nominal}_extendable": True})

@@ -32,6 +32,7 @@ def test_a_stored_network_opens_whole(file):
     assert fo.settle(n).cash_flows.at[("Load", "town"), "energy_day_ahead"] == -48 * 200 * 50
 
 
+@pytest.mark.slow
 def test_a_stored_design_clears_again():
     n = pypsa.Network(V1 / "network.nc")
     assert fo.simulate_real_time(n).cost.tolist() == pytest.approx(COSTS)
@@ -50,6 +51,7 @@ def test_a_stored_study_opens_whole(tmp_path):
     assert {"summary.csv", "margins.csv", "cash_flows.csv"} <= {f.name for f in tmp_path.iterdir()}
 
 
+@pytest.mark.slow
 def test_results_that_would_now_come_out_otherwise_keep_their_tables():
     """A load at its `p_set`, load shedding that sold, a battery at a guessed strike, and a cap.
 
@@ -76,6 +78,7 @@ def test_results_that_would_now_come_out_otherwise_keep_their_tables():
         fo.results(n)
 
 
+@pytest.mark.slow
 def test_a_new_solve_moves_a_network_to_the_present_format():
     n = pypsa.Network(V1 / "network.nc")
     fo.add_flexibility_options(n)
@@ -84,6 +87,7 @@ def test_a_new_solve_moves_a_network_to_the_present_format():
     assert fo.results(n).expected_cost == pytest.approx(sum(COSTS) / 6)
 
 
+@pytest.mark.slow
 def test_an_old_study_is_not_continued(tmp_path):
     folder = shutil.copytree(V1 / "study", tmp_path / "study")
     with pytest.raises(fo.InputError, match="cannot be continued"):

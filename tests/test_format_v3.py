@@ -26,5 +26,6 @@ def test_a_stored_study_opens_whole(tmp_path):
     study = fo.open_study(V3 / "study")
     assert study.summary["expected_cost"].tolist() == pytest.approx([48 * 100 * 50] * 2)
     assert len(study.prices) == 2 * 8
+    assert study.costs.isna().all(axis=None)
     fo.write_report(study, tmp_path / "report.html", currency="$")
     assert "All market designs cost the same: $240,000." in (tmp_path / "report.html").read_text()

@@ -6,10 +6,12 @@ from tests.laws import holds
 from tests.laws.checks import LAWS
 from tests.laws.runs import Runs
 
-SEEDS = [0]
+SEEDS = [20, 22, 37, 13, 2]  # between them they have every feature, and every law applies
 
 
-@pytest.mark.parametrize("seed", SEEDS)
-def test_laws(seed):
+@pytest.mark.parametrize(
+    "seed", [SEEDS[0], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[1:])]
+)
+def test_every_law_that_applies(seed):
     runs = Runs(seed)
     assert sum(holds(law, runs) for law in LAWS) >= 8

@@ -58,6 +58,7 @@ def assert_flows_follow_the_dispatch(n):
     assert np.abs(flows).max() < 15 + 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("add", "settings"),
     [
@@ -114,6 +115,7 @@ def test_a_time_limit_that_ends_the_pilot_yields_no_results(monkeypatch):
     assert n.buses_t.marginal_price.empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("gap", [False, True], ids=["whole data", "a NaN"])
 def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, own_build, caplog, gap):
     found = []

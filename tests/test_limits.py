@@ -17,6 +17,7 @@ def broken_by(n, component, attr, values):
     return set(fo.audit(n)["check"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "attrs",
     [REPAIR, {"p_set": 0.0}, {"ramp_limit_start_up": 0.4}, {"p_max_pu": 0.45}],
@@ -39,6 +40,7 @@ def test_a_fast_start_pays_for_its_stop():
     assert clear(n, fast_start="peaker").expected_cost == near((12_500 + 50 * (100 + 900 / 60)) / 3)
 
 
+@pytest.mark.slow
 def test_the_audit_sees_a_down_time():
     n = with_peaker(
         hours=3, min_down_time=2, up_time_before=1, down_time_before=0, p_set=[30.0, 0, np.nan]
@@ -57,6 +59,7 @@ def test_the_audit_sees_a_cap():
     assert "cap" in broken_by(n, "Generator", "sold_running_up_2", 200.0)
 
 
+@pytest.mark.slow
 def test_the_audit_sees_a_links_ramp():
     n = network(snapshots=2, wind_at="north")
     n.add("Link", "tie", bus0="north", bus1="bus", p_nom=200, ramp_limit_up=0.1)
@@ -65,6 +68,7 @@ def test_the_audit_sees_a_links_ramp():
     assert "ramp_between" in broken_by(n, "Link", "move_2", [-40.0, 40])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("degrees", "carried"), [(10, 150), (np.rad2deg(0.07), 80)])
 def test_a_phase_shifter_moves_by_level(degrees, carried):
     """Beside a line of 5 MW and the same reactance, 0.001 rad pushes one more MW through it."""
@@ -79,6 +83,7 @@ def test_a_phase_shifter_moves_by_level(degrees, carried):
     assert {"phase_shift", "overload"} <= broken_by(n, "Transformer", "move_1", 30.0)
 
 
+@pytest.mark.slow
 def test_losses_take_their_share_of_a_line_at_every_level():
     n = network(wind_at="north")
     plant(n, "gas", 300, 50)

@@ -12,6 +12,7 @@ from tests.small import solve
 RENTS = ["congestion_rent", "congestion_rent_real_time"]
 
 
+@pytest.mark.slow
 def test_the_rent_is_that_of_the_full_line():
     n = pypsa.Network()
     n.add("Bus", ["a", "b"])
@@ -67,6 +68,7 @@ def rents(settlement):
     return ledger.pivot_table("amount", "case", "item", "sum", observed=True)[RENTS]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", range(2))
 def test_the_rent_of_deliverable_options_is_adequate_at_the_levels(seed):
     n, settlement = congested(seed, "locational")

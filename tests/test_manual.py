@@ -17,10 +17,10 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
     ("page", "printed"),
     [
         ("README.md", "energy_day_ahead"),
-        ("docs/tutorial.md", "overload"),
-        ("docs/studies.md", "expected_cost"),
-        ("docs/real-time.md", "energy_day_ahead"),
-        ("docs/rivals.md", "virtual_gap"),
+        pytest.param("docs/tutorial.md", "overload", marks=pytest.mark.slow),
+        pytest.param("docs/studies.md", "expected_cost", marks=pytest.mark.slow),
+        pytest.param("docs/real-time.md", "energy_day_ahead", marks=pytest.mark.slow),
+        pytest.param("docs/rivals.md", "virtual_gap", marks=pytest.mark.slow),
     ],
 )
 def test_code_in_a_page(page, printed, tmp_path, monkeypatch, capsys):
@@ -29,6 +29,7 @@ def test_code_in_a_page(page, printed, tmp_path, monkeypatch, capsys):
     assert printed in capsys.readouterr().out
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("script", "printed"),
     [("clear_and_settle.py", "Broken limits: 0"), ("own_constraint.py", "15.0 MW of up options")],

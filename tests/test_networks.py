@@ -36,6 +36,7 @@ from tests.small import (
 )
 
 
+@pytest.mark.slow
 def test_a_solved_network_that_is_edited_again_and_again():
     n = network()
     n.optimize()
@@ -141,6 +142,7 @@ def test_load_shedding_never_sells():
     assert rt.unserved["bus"].tolist() == pytest.approx([10, 50, 0, 30, 0, 10])
 
 
+@pytest.mark.slow
 def test_derated_fixed_empty_and_inactive_units():
     n = network()
     n.generators_t.p_max_pu["base"] = [1, 50 / 70]
@@ -190,6 +192,7 @@ def test_no_seller():
     assert settled(n)[0].expected_cost == pytest.approx(2 * cost)
 
 
+@pytest.mark.slow
 def test_one_name_on_a_bus_a_generator_a_load_and_a_storage_unit():
     n = network(1)
     name = "Køge-Süd, 1/2"
@@ -277,6 +280,7 @@ def committed_peaker(load, **attrs):
     return with_options(n)
 
 
+@pytest.mark.slow
 def test_minimum_up_time_crosses_the_edge_of_a_window():
     n = committed_peaker([80, 100, 80, 80, 80], min_up_time=3, start_up_cost=11)
     n.optimize.optimize_with_rolling_horizon(horizon=2)
@@ -287,6 +291,7 @@ def test_minimum_up_time_crosses_the_edge_of_a_window():
     assert settled(n)[0].expected_cost == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_minimum_down_time_crosses_the_edge_of_a_window():
     n = committed_peaker([100, 80, 100], min_down_time=2, down_time_before=2)
     n.optimize.optimize_with_rolling_horizon(horizon=2)
@@ -296,6 +301,7 @@ def test_minimum_down_time_crosses_the_edge_of_a_window():
     assert settled(n)[0].expected_cost == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_fractional_commitment_at_the_edge_of_a_window():
     n = committed_peaker([100] * 4, stand_by_cost=40, min_up_time=1)
     n.optimize.optimize_with_rolling_horizon(horizon=2, linearized_unit_commitment=True)
@@ -306,6 +312,7 @@ def test_fractional_commitment_at_the_edge_of_a_window():
     assert settled(n)[0].expected_cost == pytest.approx(cost)
 
 
+@pytest.mark.slow
 def test_one_window_that_fails():
     n = with_options(network(3))
     solve(n)
@@ -316,6 +323,7 @@ def test_one_window_that_fails():
     assert audited(n, n.snapshots[[0, 2]]).expected_cost == pytest.approx(2 * COST)
 
 
+@pytest.mark.slow
 def test_no_old_result_after_a_solve_that_fails():
     n = committed_peaker([100, 100])
     cost = solve(n).expected_cost
@@ -335,6 +343,7 @@ def test_no_old_result_after_a_solve_that_fails():
     assert_refused()
 
 
+@pytest.mark.slow
 def test_security_constrained_solve():
     n = behind_a_line(35)
     n.add("Line", "twin", bus0="coast", bus1="bus", x=0.1, s_nom=35)
@@ -346,6 +355,7 @@ def test_security_constrained_solve():
     assert settled(n)[0].expected_cost == pytest.approx(2 * COST)
 
 
+@pytest.mark.slow
 def test_transmission_losses():
     losses = {"mode": "tangents", "segments": 2}
     n = behind_a_line(100)
@@ -363,6 +373,7 @@ def test_transmission_losses():
     assert generated.tolist() == pytest.approx([100 + lost(wind) for wind in LEVELS])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "add",
     [add_flexibility_options, partial(add_imbalance_reserves, virtual_rounds=2)],

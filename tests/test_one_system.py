@@ -19,6 +19,7 @@ def warnings_of(caplog):
     return " ".join(r.getMessage() for r in ours if r.levelno >= logging.WARNING)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("scarcity", "lost"), [(None, [90, 40, 0]), (500, [0, 0, 0])])
 def test_unserved_load_costs_the_same_under_every_design(scarcity, lost):
     n = network(load=250)
@@ -32,6 +33,7 @@ def test_unserved_load_costs_the_same_under_every_design(scarcity, lost):
     assert study.daily["unserved"].tolist() == near(np.tile(missing, 4))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("size", "cost", "usual", "sheds"),
     [(1e9, 1e4, 50, True), (200, 3000, 50, True), (60, 3000, 50, False), (1e3, 3e4, 1e4, False)],
@@ -46,6 +48,7 @@ def test_load_shedding_is_known_by_its_cost_and_size(size, cost, usual, sheds, c
     assert "last" in clear(n, sellers=["gas", "last"]).sold
 
 
+@pytest.mark.slow
 def test_a_cheap_generator_that_is_called_shedding_does_not_price_lost_load():
     n = network()
     plant(n, "gas", 120, 50)
@@ -65,12 +68,14 @@ def test_a_design_changes_nothing_in_real_time(caplog):
     assert "'oil' sell what they cannot do in real time" in warnings_of(caplog)
 
 
+@pytest.mark.slow
 def test_designs_may_bring_the_forecasts_that_the_network_lacks():
     designs = [fo.MarketDesign(kind, triggers={"load": [180, 240]}) for kind in MARKETS[::2]]
     study = fo.compare(half_days(1), designs, **HERE)
     assert study.daily["cost"].tolist() == near([24 * 50 * 140, 24 * 50 * 80] * 2)
 
 
+@pytest.mark.slow
 def test_a_load_is_scheduled_by_its_triggers_and_not_at_p_set():
     n = network(load=250)
     plant(n, "gas", 300, 50)
@@ -83,6 +88,7 @@ def test_a_load_is_scheduled_by_its_triggers_and_not_at_p_set():
     assert play_out(n)[0].cost.tolist() == near([6500, 5000, 3500])
 
 
+@pytest.mark.slow
 def test_real_time_keeps_the_ramp_down_for_tomorrows_outage():
     n = half_days(2)
     plant(n, "coal", 100, 20, ramp_limit_down=0.3, p_max_pu=[1.0, 1, 0, 0])
@@ -92,6 +98,7 @@ def test_real_time_keeps_the_ramp_down_for_tomorrows_outage():
     assert study.daily["cost"].tolist() == near(costs * 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cost", [1e-3, -1e-3])
 def test_curtailment_counts_wind_and_solar_that_do_not_buy(cost):
     n = network(load=150)
@@ -115,6 +122,7 @@ def test_prices_at_a_kink_are_those_that_the_options_expected():
     assert flows["option_premium"] + flows["option_payoff"] == near(0)
 
 
+@pytest.mark.slow
 def test_prices_at_a_kink_are_those_that_the_virtual_bidder_expected():
     n = fo.examples.paper(6)
     fo.add_imbalance_reserves(n, tie_break=0.01)  # with a hard balance
@@ -138,12 +146,14 @@ def everything():
     return n
 
 
+@pytest.mark.slow
 def test_all_means_every_unit_that_can_move(caplog):
     sold = clear(everything(), sellers="all").sold
     assert set(sold.columns.unique("name")) == {"oil", "dam", "turbine", "charger", "inverter"}
     assert not warnings_of(caplog)
 
 
+@pytest.mark.slow
 def test_a_unit_called_all_comes_first():
     n = network()
     plant(n, ["all", "other"], 300, 50)
@@ -156,6 +166,7 @@ def test_a_default_that_leaves_most_capacity_out_is_a_warning(caplog):
     assert "91% of the flexible capacity" in warnings_of(caplog)
 
 
+@pytest.mark.slow
 def test_no_trade_and_a_schedule_that_needs_luck_are_warnings(caplog):
     n = network()
     plant(n, "gas", 80, 50)
@@ -166,6 +177,7 @@ def test_no_trade_and_a_schedule_that_needs_luck_are_warnings(caplog):
     assert "Nothing was traded" in notes and "relies on 20.0 MWh" in notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ramp", "reason"), [(None, "slow or inflexible"), (99, "ramp limits cost")]
 )
@@ -174,6 +186,7 @@ def test_a_tie_is_explained(ramp, reason, caplog):
     assert reason in study.notes[-1] and reason in warnings_of(caplog)
 
 
+@pytest.mark.slow
 def test_the_books_close_on_lost_load_a_soft_balance_and_a_costly_cable():
     n = network(wind_at="north")
     n.add("Link", "cable", bus0="north", bus1="bus", p_nom=200, marginal_cost=2)

@@ -42,6 +42,7 @@ def test_rows_from_before_the_design_stay_the_users():
     assert not [name for name in n.model.constraints if name.startswith("Flex-") and "mine" in name]
 
 
+@pytest.mark.slow
 def test_a_family_of_pypsas_that_we_do_not_know_is_refused(monkeypatch, own_build):
     add = linopy.Model.add_constraints
 
@@ -56,6 +57,7 @@ def test_a_family_of_pypsas_that_we_do_not_know_is_refused(monkeypatch, own_buil
     solve(with_options(n, sellers="peak"))
 
 
+@pytest.mark.slow
 def test_we_know_every_family_that_this_pypsa_builds():
     n = behind_a_line(100, snapshots=4)
     n.lines[["r", "v_ang_max"]] = 0.001, 30.0
@@ -134,6 +136,7 @@ def test_an_own_limit_on_a_buyer_holds_under_exercise():
     assert cleared.expected_cost == near(COST + 0.25 * 10 * 20)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("attrs", [{}, {"committable": True}, {"ramp_limit_up": 2.0}], ids=str)
 def test_duals_are_the_worth_of_a_limit(attrs, caplog):
     n = behind_a_line(50, snapshots=1)

@@ -61,6 +61,7 @@ def test_solved_networks_pass_the_audit(networks):
     solve(n)
 
 
+@pytest.mark.slow
 def test_table_iii_the_published_schedule_of_ct2_costs_the_same():
     free = solve(n := examples.paper(4))
     cost = results(n).expected_cost
@@ -69,6 +70,7 @@ def test_table_iii_the_published_schedule_of_ct2_costs_the_same():
     assert held - free == pytest.approx(0.01 * 0.01, abs=1e-6)  # M x MW
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("fleet", [3, 5])
 def test_table_xi_the_margin_of_ct3_is_unique(entries, fleet):
     """At any optimal prices, a margin lies between the objective's slopes in the unit's size."""

@@ -42,6 +42,7 @@ def with_dam():
 DAM_COSTS = [24 * 150 * 50] * 2 + [24 * 50 * 50] * 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solved", [False, True])
 def test_a_seasonal_reservoir_follows_the_plan(solved):
     n = with_dam()
@@ -56,6 +57,7 @@ def test_a_seasonal_reservoir_follows_the_plan(solved):
     assert contents(n) == before
 
 
+@pytest.mark.slow
 def test_some_days_start_from_the_plans_state():
     n = certain(with_dam())
     chosen = n.snapshots[[2, 3, 6]]  # the second day, and a part of the fourth
@@ -80,6 +82,7 @@ def test_some_days_start_from_the_plans_output():
     assert study.daily["cost"].item() == near(12 * (280 * 50 + 120 * 900))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "name", "attr", "value"),
     [
@@ -129,6 +132,7 @@ def with_coal(limit):
     return n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("limit", ["cap", "budget"])
 def test_a_limit_on_the_horizon_is_priced_and_kept_to(limit):
     n = with_coal(limit)
@@ -151,6 +155,7 @@ def test_a_cap_that_cannot_be_kept_is_reported_and_paid_for():
     assert "5,040" in study.notes[-1]
 
 
+@pytest.mark.slow
 def test_a_budget_is_never_overdrawn():
     n = with_coal("budget")
     n.generators.loc["gas", "p_nom"] = 60
@@ -159,6 +164,7 @@ def test_a_budget_is_never_overdrawn():
     assert study.limits["used"].item() == near(3600)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spelling", ["generator", "link", "store"])
 def test_default_strikes_include_the_price_of_co2(spelling):
     """Coal costs 20 and emits a tonne a MWh, which is worth 50 - 20. So its strike is 50."""
@@ -222,6 +228,7 @@ def test_the_worth_of_stored_energy_changes_with_time():
     assert fo.simulate_real_time(n).expected_cost == near(fo.results(n).expected_cost)
 
 
+@pytest.mark.slow
 def test_a_large_horizon_of_short_storage_is_planned_in_stretches(monkeypatch):
     n = half_days(7)
     n.generators_t.marginal_cost["gas"] = [20.0, 80] * 7

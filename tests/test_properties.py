@@ -17,6 +17,7 @@ def expected_by_snapshot(n):
     return n.buses_t["fo_result_expected_cost"].iloc[:, 0].to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("seed", "levels", "commitment"),
     [(1, 2, None), (2, 5, None), (3, 4, "linearised"), (4, 3, "integer")],
@@ -53,6 +54,7 @@ def test_on_one_bus_options_reach_the_stochastic_optimum(seed, levels):
     assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "buses"), [(8, 4), (9, 5), (10, 7)])
 def test_deliverable_options_lie_between_the_stochastic_optimum_and_real_time(seed, buses):
     systems, n, settings = random_market(seed, 4, count=20, buses=buses)
@@ -89,6 +91,7 @@ def coupled_market(seed):
     return n, {**settings, "sellers": sellers, "deliverability": True}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "ramp_between"), [(15, "same_level"), (16, "worst_case")])
 def test_coupled_sellers_can_deliver_at_the_expected_cost(seed, ramp_between):
     n, settings = coupled_market(seed)
@@ -99,6 +102,7 @@ def test_coupled_sellers_can_deliver_at_the_expected_cost(seed, ramp_between):
     assert play_out(n)[0].expected_cost <= cleared.expected_cost + 1e-5
 
 
+@pytest.mark.slow
 def test_coupled_sellers_can_deliver_reserves():
     n, settings = coupled_market(17)
     add_imbalance_reserves(n, **settings, virtual_rounds=3)
@@ -106,6 +110,7 @@ def test_coupled_sellers_can_deliver_reserves():
     assert play_out(n)[0].dumped.to_numpy() == near(0)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("soft_balance", [None, (5, 550)])
 def test_splitting_a_buyer_changes_nothing(soft_balance):
     _, whole, settings = random_market(11, 4, count=6)

@@ -20,6 +20,7 @@ HIGHS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Passing an int for `transmission_losses`")
 def test_the_workflows_sequence_of_calls(data, tmp_path):
     n = pypsa.Network(data / "pypsa-eur" / "belgium-week-solved.nc")
@@ -45,6 +46,7 @@ def test_the_workflows_sequence_of_calls(data, tmp_path):
     assert premium["Generator", "onwind"] < 0 < premium["Generator", "CCGT"]
 
 
+@pytest.mark.slow
 def test_cash_flows_are_grouped_as_in_pypsas_statistics():
     n = network(wind_at="north")
     n.add("Line", "line", bus0="north", bus1="bus", x=0.1, s_nom=500)
@@ -68,6 +70,7 @@ def test_cash_flows_are_grouped_as_in_pypsas_statistics():
     assert ("Generator", "oil 2") in fo.cash_flows(n, groupby=False).index
 
 
+@pytest.mark.slow
 def test_iterative_expansion_leaves_results():
     n = behind_a_line(10)
     n.buses["v_nom"] = 380.0
@@ -88,6 +91,7 @@ def test_every_other_workflow_is_tested_or_refused_by_name():
     assert contents(n) == before
 
 
+@pytest.mark.slow
 def test_workers_see_the_callers_options():
     def check(n, snapshots):
         assert pypsa.options.params.statistics.round == 1

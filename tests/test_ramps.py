@@ -59,6 +59,7 @@ def test_a_window_starts_where_exercise_left_the_last(ramp_between, second_hour)
     assert play_out(n)[0].expected_cost <= 5000 + second_hour + 1e-5
 
 
+@pytest.mark.slow
 def test_earlier_exercise_takes_no_capacity_under_linearised_commitment():
     n = gas_and_oil([200, 200, 420, 420], committable=True, ramp_limit_up=1, ramp_limit_down=1)
     # In the second window gas makes 300, 300 or 270 MW, and oil 70, 20 or 0.

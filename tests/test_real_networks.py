@@ -57,6 +57,7 @@ def test_ac_dc_meshed(data):
     assert rt.prices.max().max() == pytest.approx(2000)
 
 
+@pytest.mark.slow
 def test_two_weeks_of_model_energy(data):
     n = load(data, "model-energy", slice(14 * 8))
     add_flexibility_options(n)
@@ -78,6 +79,7 @@ def test_two_weeks_of_model_energy(data):
     assert margin == pytest.approx(wind["p_nom_opt"] * wind["capital_cost"] + tie_break)
 
 
+@pytest.mark.slow
 def test_two_hours_of_scigrid(data):
     n = load(data, "scigrid-de", slice(11, 13))
     add_flexibility_options(n)
@@ -101,6 +103,7 @@ def test_stochastic_network_is_refused(data):
         add_flexibility_options(n)
 
 
+@pytest.mark.slow
 def test_a_summer_day_of_rts_gmlc_against_its_actual_wind(data):
     n = examples.rts_gmlc(data / "rts-gmlc", "2020-07-10", 1)
     found = cleared(n, mip_rel_gap=0.01)
@@ -119,6 +122,7 @@ def test_a_summer_day_of_rts_gmlc_against_its_actual_wind(data):
     assert settlement.cash_flows.loc["Generator", "make_whole"].min() >= 0
 
 
+@pytest.mark.slow
 def test_a_solved_pypsa_eur_plan_without_error_costs_what_it_planned(data):
     n = pypsa.Network(data / "pypsa-eur" / "belgium-week-solved.nc")
     weather = n.generators_t.p_max_pu * n.generators["p_nom"][n.generators_t.p_max_pu.columns]
@@ -133,6 +137,7 @@ def test_a_solved_pypsa_eur_plan_without_error_costs_what_it_planned(data):
     assert study.limits["planned"].item() == pytest.approx((n.generators_t.p * emitted).sum().sum())
 
 
+@pytest.mark.slow
 def test_a_day_of_the_full_rts_gmlc_with_wind_solar_and_load_as_buyers():
     pytest.importorskip("dispatches_data", reason="needs the extra `rts`")
     n = examples.rts_gmlc(start="2020-04-10", days=1)

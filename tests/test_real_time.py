@@ -37,6 +37,7 @@ def test_surplus_that_nothing_can_absorb_is_dumped_at_a_price():
     assert rt.cost.to_numpy() == near([4000, 6600])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["StorageUnit", "Store"])
 def test_cyclic_storage_that_sells_nothing_is_not_drained(kind):
     n = network(snapshots=2)

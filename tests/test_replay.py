@@ -110,6 +110,7 @@ def test_costs_by_cause():
     assert study.summary["expected_cost"].item() == near(sum(expected.values()))
 
 
+@pytest.mark.slow
 def test_a_cost_of_your_own_is_shown_apart():
     def levy(n, snapshots):
         n.model.objective += 12 * 3 * n.model["Generator-p"].sel(name="gas").sum()

@@ -53,6 +53,7 @@ def test_the_virtual_bidder_closes_the_price_gap(virtual_bidder, price):
         assert margin.to_numpy() == near([20 * 20, 20 * -10, 20 * -10])
 
 
+@pytest.mark.slow
 def test_deliverable_reserves_keep_room_on_the_line():
     n = network()
     n.add("Bus", "dam")

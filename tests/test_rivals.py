@@ -26,6 +26,7 @@ from tests.small import (
 FORECAST = {"triggers": {"wind": LEVELS}, "probabilities": PROBABILITIES}
 
 
+@pytest.mark.slow
 def test_operating_reserves_share_headroom_and_are_released_at_their_price(tmp_path):
     """Peak can hold 5 MW within ten minutes, so base must keep 10 of its 70 MW free."""
     n = network()
@@ -110,6 +111,7 @@ def test_imbalance_reserves_like_caisos():
     assert solve(n).prices["system", "up", 1].tolist() == approx([10, 10])
 
 
+@pytest.mark.slow
 def test_any_design_can_have_the_bidder_and_says_how_far_it_ended():
     designs = [
         "energy_only",
@@ -133,6 +135,7 @@ def test_any_design_can_have_the_bidder_and_says_how_far_it_ended():
     assert study.carrier_margins.at[("energy_only", "wind"), "spread"] == approx(spread)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pricing", "linearized", "price"),
     [("fixed", True, 50), ("relaxed", True, 53), ("relaxed", False, 53)],

@@ -154,6 +154,7 @@ def test_a_fast_start_takes_its_time_and_keeps_its_times_up_and_down():
     assert rt.expected_cost == approx((100 * oil + 40 * turbine + 20 * coal) / 12 + 2 * 100)
 
 
+@pytest.mark.slow
 def test_a_margin_has_a_fast_start_running_before_the_wind_falls():
     """Levels of 20, 50 and 80 MW have a deviation of 24.5, of which 21.2 arise in one half-life."""
     n = cleared(with_turbine(2), (20, 50, 80), fast_start="turbine")
@@ -187,6 +188,7 @@ def test_a_margin_is_less_wind_and_more_load_and_grows_with_the_time_ahead():
     assert seen["load"].tolist() == approx(-100 - 2 * 6 * grown)
 
 
+@pytest.mark.slow
 def test_a_start_before_midnight_binds_the_next_day_and_piece():
     n = with_turbine(26, min_up_time=1)
     actuals = wind(50, 23 * 12 + 9, 20, 3, 50, 24).resample("15min").mean()
@@ -210,6 +212,7 @@ def test_a_seller_that_fails_still_owes_its_payoff(market):
     assert settlement.gross_margins.sum(axis=1).item() == approx(-rt.expected_cost)
 
 
+@pytest.mark.slow
 def test_an_outage_over_midnight_is_the_same_for_every_design():
     n = cleared(network(26, committable=True, p_min_pu=0.2, stand_by_cost=50, ramp_limit_up=0.1))
     out = pd.DataFrame({"coal": [1, 0]}, n.snapshots[[23, 25]])
@@ -269,6 +272,7 @@ def test_steps_are_no_finer_than_the_actuals(market):
         fo.simulate_real_time(market, FALL.resample("h").mean(), real_time=FIVE)
 
 
+@pytest.mark.slow
 def test_the_command_rolls_and_reads_outages(market, tmp_path, capsys):
     market.export_to_netcdf(tmp_path / "n.nc")
     FALL.to_csv(tmp_path / "actuals.csv")

@@ -175,6 +175,7 @@ def test_the_real_system_is_complete_and_consistent(year, caplog):
     assert not [record for record in caplog.records if record.levelno >= logging.WARNING]
 
 
+@pytest.mark.slow
 def test_the_day_of_least_net_load_is_feasible(data):
     n = read_network(data / "rts-gmlc", "2020-04-05", 1)
     assert n.optimize(linearized_unit_commitment=True, threads=1) == ("ok", "optimal")

@@ -47,6 +47,7 @@ def charging_range(cleared):
     return cleared.sold.xs(1, axis=1, level="tier").sum(axis=1).to_numpy()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("kind", "weight"), [("StorageUnit", 1), ("Store", 1), ("StorageUnit", 3)])
 def test_room_in_storage_is_sold_once(kind, weight):
     n = with_battery(kind, cyclic=True)
@@ -59,6 +60,7 @@ def test_room_in_storage_is_sold_once(kind, weight):
     assert rt.cost.to_numpy() == near(weight * np.array([15_000, 11_875, 11_875]))
 
 
+@pytest.mark.slow
 def test_room_in_storage_is_sold_once_across_rolling_windows():
     n = with_battery("StorageUnit")
     add_flexibility_options(n, triggers={"wind": WIND}, sellers=["battery"])
@@ -67,6 +69,7 @@ def test_room_in_storage_is_sold_once_across_rolling_windows():
     assert charging_range(results(n)) == near([50, 12.5])
 
 
+@pytest.mark.slow
 def test_given_strikes_replace_the_value_of_stored_energy():
     n = with_battery("Store", cyclic=True)
     cleared = clear(n, sellers=["battery"], strike_up={"battery": 70}, strike_down={"battery": 30})
@@ -90,6 +93,7 @@ def test_stored_energy_is_sold_once_and_paid_for():
     assert rt.unserved.loc[1, "bus"].sum() == near(73)
 
 
+@pytest.mark.slow
 def test_a_link_sells_electric_megawatts_within_its_fuel():
     n = network()
     fuelled_turbine(n, supply=260)
@@ -105,6 +109,7 @@ def test_a_link_sells_electric_megawatts_within_its_fuel():
     assert paid(settlement, "turbine", "option_payoff") == near([-30 * (80 - 42), 0, 0])
 
 
+@pytest.mark.slow
 def test_flexible_demand_sells_what_its_heat_is_worth():
     n = network()
     plant(n, "gas", 300, 50)
@@ -148,6 +153,7 @@ def test_a_fast_start_unit_sells_from_standstill():
     assert paid(settlement, "peaker", "make_whole_real_time") == near([600, 0, 0])
 
 
+@pytest.mark.slow
 def test_a_unit_that_must_still_rest_sells_nothing():
     n = with_peaker(hours=2, min_down_time=2)
     cleared = clear(n, fast_start=["peaker"])
@@ -155,6 +161,7 @@ def test_a_unit_that_must_still_rest_sells_nothing():
     assert cleared.expected_cost == near(2 * 12_500 / 3 + 50 * (2000 + 110) / 3)
 
 
+@pytest.mark.slow
 def test_a_unit_that_stops_must_rest_before_it_sells():
     n = with_peaker(hours=2, min_down_time=2, up_time_before=1, down_time_before=0)
     cleared = clear(n, fast_start=["peaker"])
@@ -164,12 +171,14 @@ def test_a_unit_that_stops_must_rest_before_it_sells():
     assert cleared.expected_cost == near(2 * (100 * 110 + 50 * 190) / 3)
 
 
+@pytest.mark.slow
 def test_another_units_down_time_does_not_bind_a_fast_start():
     n = with_peaker(hours=2)
     n.generators.loc["gas", ["committable", "min_down_time"]] = True, 2
     assert clear(n, fast_start=["peaker"]).expected_cost == near(2 * 6000)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dirty", ["coal", "turbine"])
 def test_an_emission_cap_holds_in_expectation(dirty):
     n = network()
@@ -190,6 +199,7 @@ def test_an_emission_cap_holds_in_expectation(dirty):
     assert rt.cost.to_numpy() == near([5720 + 50 * 80, 5720, 5720 - 50 * 80])
 
 
+@pytest.mark.slow
 def test_an_emission_cap_meets_strikes_above_cost():
     n = network()
     n.add("Carrier", "coal", co2_emissions=1.0)
@@ -205,6 +215,7 @@ def test_an_emission_cap_meets_strikes_above_cost():
     assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
 
 
+@pytest.mark.slow
 def test_standing_loss_frees_room_in_storage():
     n = with_battery("StorageUnit")
     n.storage_units.loc["battery", ["standing_loss", "efficiency_store"]] = 0.2, 1.0
@@ -213,6 +224,7 @@ def test_standing_loss_frees_room_in_storage():
     assert charging_range(cleared) == near([50, 10])
 
 
+@pytest.mark.slow
 def test_an_energy_budget_holds_at_every_level():
     n = network(snapshots=2)
     plant(n, "hydro", 300, 20, e_sum_max=240)

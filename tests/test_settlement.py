@@ -68,6 +68,7 @@ def test_make_whole_is_by_day_and_paid_by_load():
     assert settlement.gross_margins["Generator", "coal"].item() == near(1200)
 
 
+@pytest.mark.slow
 def test_congestion_rent_is_flows_times_price_differences():
     _, n, settings = random_market(21, 3, count=10, buses=5)
     clear(n, **settings, deliverability=True)

@@ -34,6 +34,7 @@ def installed(*names):
     return [pytest.param(name, marks=skip(name)) for name in names]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", installed("gurobi", "cplex", "xpress", "cbc", "glpk"))
 def test_every_design_on_each_solver(solver):
     """An hour without spread and one with, an integer unit, a battery, and a line that binds."""
@@ -134,6 +135,7 @@ def test_ctrl_c_stops_highs(method, monkeypatch):
     assert ended == ["kInterrupt"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", installed("highs", "gurobi"))
 def test_a_market_that_only_a_levels_flow_makes_infeasible_is_explained(solver):
     n = behind_a_line(50, snapshots=1)

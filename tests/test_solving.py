@@ -77,6 +77,7 @@ def test_an_unknown_solver_option_is_refused():
         SolverChoice.silent("highs", {"mip_gap": 0.1}).open().solve(dispatch([1.0]))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("small", "options", "commitment", "cost", "bound"),
     [

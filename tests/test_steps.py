@@ -42,6 +42,7 @@ def test_a_free_start_still_takes_its_start_up_time():
     assert rt.audit().empty
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piece_days", [1, 2])
 def test_a_time_up_crosses_midnight_where_stops_are_free(piece_days):
     n = network(
@@ -67,6 +68,7 @@ def test_a_time_up_crosses_midnight_where_stops_are_free(piece_days):
     assert study.daily["cost"].iloc[1] == near(6 * 50 * 20 + 5 * 20 * (30 - 20))
 
 
+@pytest.mark.slow
 def test_tomorrows_schedule_lets_a_fast_start_rest_its_whole_time_down():
     n = with_turbine(26, min_down_time=1)
     n.loads_t.p_set["load"] = pd.Series([100.0] * 24 + [130.0] * 2, n.snapshots)
@@ -96,6 +98,7 @@ def test_the_default_step_is_as_fine_as_the_actuals_on_snapshots_of_unequal_leng
     assert len(by_snapshot.prices) == 3
 
 
+@pytest.mark.slow
 def test_a_fast_starts_time_up_is_in_snapshots_whatever_their_length():
     n = cleared(unequal(with_turbine(min_up_time=1), [1, 4, 1]), fast_start="turbine")
     actuals = pd.DataFrame({"wind": [50.0, 20] + [50] * 10}, hours(12, "30min"))
@@ -124,6 +127,7 @@ def with_cars(kind, count=8, due=6):
     return cleared(n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["Store", "planned", "StorageUnit"])
 def test_a_store_charges_in_time_for_a_floor_beyond_the_look_ahead(kind):
     actuals = pd.DataFrame({"wind": [30.0] * 8 + [50.0] * 8}, hours(16, "30min"))
@@ -137,6 +141,7 @@ def test_a_store_charges_in_time_for_a_floor_beyond_the_look_ahead(kind):
     assert rt.unserved.sum().sum() == near(0) and rt.audit().empty
 
 
+@pytest.mark.slow
 def test_a_floor_after_midnight_is_kept_by_the_day_before():
     n = with_cars("Store", 26, due=24)
     actuals = pd.DataFrame({"wind": 30.0}, hours(52, "30min"))

@@ -21,6 +21,9 @@ from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.plugin.stored_design import load_design
 from tests.small import COST, LEVELS, audited, behind_a_line, hours, settled, solve, with_options
 
+pytestmark = pytest.mark.slow
+
+
 TABLES = ("prices", "locational_prices", "sold", "bought", "self_hedged", "triggers", "schedule")
 ODD = "Køge-Süd, 1/2"
 

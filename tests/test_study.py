@@ -63,6 +63,7 @@ def test_costs_prices_and_margins_by_hand():
     assert margin.tolist() == pytest.approx([days.sum(), days.mean(), days.std(), days.min()])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("piece_days", [1, 3])
 def test_a_real_time_start_binds_the_next_day(piece_days):
     n = half_days()
@@ -77,6 +78,7 @@ def test_a_real_time_start_binds_the_next_day(piece_days):
     assert study.daily["cost"].tolist() == pytest.approx(expected)
 
 
+@pytest.mark.slow
 def test_ramps_continue_from_the_real_output():
     n = half_days(2)
     n.generators.loc["gas", ["ramp_limit_up", "ramp_limit_down"]] = 30 / 300
@@ -85,6 +87,7 @@ def test_ramps_continue_from_the_real_output():
     assert study.daily["cost"].tolist() == pytest.approx([24 * 130 * 50, 12 * (100 + 70) * 50])
 
 
+@pytest.mark.slow
 def test_storage_carries_what_real_time_left():
     n = half_days(2)
     n.generators.loc["gas", "p_nom"] = 100
@@ -101,6 +104,7 @@ def test_storage_carries_what_real_time_left():
     )
 
 
+@pytest.mark.slow
 def test_one_day_agrees_with_clearing_the_network():
     n = armed(half_days(1), ramp=30, strike_up=55, strike_down=40)
     study = compare(n, ["flexibility_options"], **HERE)
@@ -137,6 +141,7 @@ def test_a_failed_day_is_named_and_left_out_of_every_design(caplog):
     assert study.summary[["days", "failed_days"]].values.tolist() == [[2, 1], [2, 0]]
 
 
+@pytest.mark.slow
 def test_finer_actuals_are_averaged_and_cyclic_storage_is_announced(caplog):
     n = half_days(2)
     n.add("StorageUnit", "battery", bus="bus", p_nom=10, max_hours=12, cyclic_state_of_charge=True)
@@ -163,6 +168,7 @@ def test_an_unplanned_network_is_refused_before_anything_is_written(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
+@pytest.mark.slow
 def test_the_users_constraints_hold_each_day_and_may_not_span_the_horizon():
     def at_least(n, snapshots):
         n.model.add_constraints(n.model["Generator-p"].sel(name="gas") >= 130, name="must_run")
@@ -191,6 +197,7 @@ def test_bad_designs(designs, message):
         compare(armed(half_days()), designs, **HERE)
 
 
+@pytest.mark.slow
 def test_a_folder_is_reopened_and_guards_its_inputs(tmp_path):
     n, folder = armed(half_days(2)), tmp_path / "study"
     designs = [MarketDesign("flexibility_options", "slow, tight", ramp=10)]

@@ -19,6 +19,9 @@ from pypsa_flexoptions.study.days import run_piece
 from pypsa_flexoptions.study.setup import Setup
 from tests.test_study import armed, half_days, wind
 
+pytestmark = pytest.mark.slow
+
+
 PIECES = 6
 
 

@@ -50,6 +50,7 @@ def test_bare_call_says_what_it_assumed(caplog):
     assert n.generators.at["wind", "p_max_pu"] == 0.4
 
 
+@pytest.mark.slow
 def test_calling_again_replaces_the_design_and_removing_it_restores_pypsa():
     n = with_options(strike_up={"peak": 90}, strike_down={"peak": 0}, ramp={"base": [60, 70]})
     assert solve(n).expected_cost == pytest.approx(2 * (COST + 0.25 * 10 * 40))
@@ -109,6 +110,7 @@ def test_own_constraints_in_real_time():
     assert rt.cost[1] == pytest.approx(2 * (65 * 20 + 15 * 50))
 
 
+@pytest.mark.slow
 def test_create_model_then_solve_it_either_way():
     n = with_options()
     model = n.optimize.create_model()
@@ -141,6 +143,7 @@ def test_create_model_then_solve_it_either_way():
         n.optimize.solve_model()
 
 
+@pytest.mark.slow
 def test_subsets_of_snapshots():
     n = network(4)
     n.loads_t.p_set["load"] = [100, 100, 80, 80]
@@ -161,6 +164,7 @@ def test_subsets_of_snapshots():
     assert solve(n, snapshots=n.snapshots[3:]).expected_cost == pytest.approx(10 * 40)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("overlap", [0, 1])
 def test_rolling_horizon_carries_stored_energy(overlap):
     n = network(3)
@@ -178,6 +182,7 @@ def test_rolling_horizon_carries_stored_energy(overlap):
     assert rt.series("StorageUnit", "p_dispatch")["dam"].sum() == pytest.approx(25)
 
 
+@pytest.mark.slow
 def test_rolling_horizon_does_not_sell_stored_energy_twice():
     n = network(2)
     n.add("StorageUnit", "dam", bus="bus", p_nom=10, p_min_pu=0, max_hours=10)
@@ -190,6 +195,7 @@ def test_rolling_horizon_does_not_sell_stored_energy_twice():
     assert found.expected_cost == pytest.approx(2 * COST - 0.25 * 12 * (50 - 30))
 
 
+@pytest.mark.slow
 def test_rolling_windows_with_different_capacities_are_not_added_up():
     n = network()
     n.loads_t.p_set["load"] = [100, 110]
@@ -211,6 +217,7 @@ OTHER_SOLVERS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", OTHER_SOLVERS)
 def test_other_solvers_give_the_same_prices(solver):
     n = with_options()
@@ -225,6 +232,7 @@ def test_other_solvers_give_the_same_prices(solver):
     assert rt.prices["bus"].tolist() == pytest.approx([50, 50, 20, 20, 20, 20])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solver", [pytest.param({}, id="highs"), *OTHER_SOLVERS])
 def test_integers_and_deliverability_on_each_solver(solver):
     n = behind_a_line(50)
@@ -239,6 +247,7 @@ def test_integers_and_deliverability_on_each_solver(solver):
     assert found.gap <= 1e-4
 
 
+@pytest.mark.slow
 def test_the_users_solver_options_win(capfd, tmp_path):
     n = with_options()
     n.optimize.create_model()
@@ -255,6 +264,7 @@ def test_the_users_solver_options_win(capfd, tmp_path):
         n.optimize.solve_model(no_such_option=1)
 
 
+@pytest.mark.slow
 def test_pypsa_statistics_and_duals_work_after_a_solve():
     n = with_options(behind_a_line(100))
     solve(n, assign_all_duals=True)

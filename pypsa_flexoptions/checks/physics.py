@@ -185,9 +185,10 @@ def _check_storage(r: Replay, c: str) -> Iterator[Finding]:
 
 
 def _check_budgets(r: Replay) -> Iterator[Finding]:
-    over = r.used * (1 - _ROUNDING) - r.given("Generator", "e_sum_max")
-    producing = r.value("Generator", "p") > 0
-    yield Finding("energy_budget", "Generator", r.names("Generator"), np.where(producing, over, 0))
+    """What is left of a budget also covers an hour of the upward reserve that its unit holds."""
+    c, held = "Generator", _held(r, "Generator")[0]
+    over = (r.used + held) * (1 - _ROUNDING) - r.given(c, "e_sum_max")
+    yield Finding("energy_budget", c, r.names(c), np.where(r.value(c, "p") + held > 0, over, 0))
 
 
 def _check_balance(r: Replay) -> Iterator[Finding]:

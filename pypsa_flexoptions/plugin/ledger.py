@@ -19,7 +19,8 @@ from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.real_time import RealTime, case_rows
 from pypsa_flexoptions.plugin.results import by_product
 from pypsa_flexoptions.plugin.stored_results import read_cleared
-from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, Posting, check_settleable
+from pypsa_flexoptions.settlement.accounts import Accounts, check_settleable
+from pypsa_flexoptions.settlement.postings import ITEMS, Posting
 from pypsa_flexoptions.settlement.products import Exercise
 from pypsa_flexoptions.system.tables import unique_labels
 

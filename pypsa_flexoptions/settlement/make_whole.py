@@ -2,21 +2,156 @@
 
 from __future__ import annotations
 
-import numpy as np
+from collections.abc import Iterable
 
+import numpy as np
+import pandas as pd
+
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
+from pypsa_flexoptions.settlement.postings import Amounts, Hourly, Ledger, Posting
+from pypsa_flexoptions.settlement.products import Book, Exercise
+from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.system.offers import OFFLINE
+from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, ratio, sum_by
 
-ROUNDING = 1e-6  # of a status, or of money
+_ROUNDING = 1e-6  # of a status, or of money
 
 
-def repayments(system: System, margins: np.ndarray, running: np.ndarray) -> np.ndarray:
+class MakeWhole:
+    """Repays the losses that are left after a day-ahead market's other postings, `traded`."""
+
+    def __init__(self, ledger: Ledger, awards: Awards, book: Book, traded: list[Posting]) -> None:
+        self._ledger, self._market, self._awards = ledger, ledger.market, awards
+        self._book, self._traded, market = book, traded, ledger.market
+        self._holders = ledger.participants.get_indexer(market.buyers.accounts()[1])
+        self._zone = np.full(len(ledger.participants), -1)  # of the units that can be committed
+        for component in market.system.committable:
+            home = home_buses(market.system, component)
+            self._zone[ledger.span[component]] = np.where(home >= 0, market.grid.zone[home], -1)
+        self._repaid = self._losses(ledger.margins(traded, awards.schedule))
+        self.day_ahead = self._post_uplift("make_whole", self._repaid, awards.schedule)
+
+    def real_time(
+        self, postings: list[Posting], outcome: Outcome, exercise: Exercise | None
+    ) -> list[Posting]:
+        """Units give back what was repaid in vain, and fast starts are made whole again."""
+        item, dispatch = "make_whole_real_time", outcome.dispatch
+        if not self._market.system.starters.size:
+            returned = self._returned(outcome) if outcome.outages.out.any() else []
+            return self._post_uplift(item, returned, dispatch)
+        returned = self._returned(outcome)
+        so_far = (
+            self._traded + self.day_ahead + postings + self._post_uplift(item, returned, dispatch)
+        )
+        who, paid = self._repaid_starts(so_far, outcome)
+        if exercise is None:
+            return self._post_uplift(item, [*returned, (who, paid)], dispatch)
+        by_buyers, covered = self._charged_to_buyers(who, paid, exercise)
+        charged = by_buyers.any(axis=0)
+        apart = [(who, covered), (self._holders[charged], -by_buyers[:, charged])]
+        return self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart)
+
+    def _losses(self, margins: np.ndarray) -> Hourly:
+        """What committable units must be paid so that no day's schedule leaves them at a loss."""
+        system, values, paid = self._market.system, self._awards.schedule.values, []
+        for component, eligible in system.committable.items():
+            if eligible.any():
+                # Never quite zero: a unit may pay for a stop on a day on which it does not run.
+                running = values[f"{component}-status"][:, eligible] + _ROUNDING
+                who = self._ledger.span[component][eligible]
+                paid.append((who, _repayments(system, margins[:, who], running)))
+        return paid
+
+    def _returned(self, outcome: Outcome) -> Hourly:
+        """A unit keeps its day-ahead make-whole payment only for the costs that it really had."""
+        system, schedule, outages = self._market.system, self._awards.schedule, outcome.outages
+        margins, paces = self._ledger.margins(self._traded, schedule), system.paces
+        for component in ("Generator", "Link"):
+            own, costs = (
+                self._ledger.span[component],
+                paces.switch_cost[:, paces.component == component],
+            )
+            for way, variable in enumerate((f"{component}-start_up", f"{component}-shut_down")):
+                saved = schedule.values[variable] - outcome.dispatch.values[variable]
+                margins[:, own] += saved * costs[..., way] * system.committable[component]
+            margins[:, own] *= ~outages.of(system, component)
+        return [
+            (who, np.minimum(due - paid, 0.0))
+            for (who, paid), (_, due) in zip(self._repaid, self._losses(margins), strict=True)
+        ]
+
+    def _repaid_starts(
+        self, postings: list[Posting], outcome: Outcome
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What fast starts lose on the days when they run beyond their schedules.
+
+        An option's payoff is the risk that its seller sold, and so is no such loss. Nor is what a
+        unit loses while it has failed, or the value that is put on what it has left of a budget.
+        """
+        system, dispatch, who = (
+            self._market.system,
+            outcome.dispatch,
+            self._ledger.span["Generator"],
+        )
+        margins = self._ledger.margins([p for p in postings if p.item != "option_payoff"], dispatch)
+        budgets = system.stocks.component == "Generator"
+        holders = self._ledger.find(system.stocks.component[budgets], system.stocks.name[budgets])
+        margins[:, holders] += outcome.handed_on[:, budgets]
+        margins = margins[:, who] * ~outcome.outages.of(system, "Generator")
+        extra = (
+            dispatch.values["Generator-status"] - self._awards.schedule.values["Generator-status"]
+        )
+        started = system.names["Generator"].isin(system.starters) & (extra > _ROUNDING)
+        paid = _repayments(system, margins, np.where(started, extra, 0.0))
+        eligible = system.committable["Generator"]
+        return who[eligible], paid[:, eligible]
+
+    def _charged_to_buyers(
+        self, who: np.ndarray, paid: np.ndarray, exercise: Exercise
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """What each account pays of the repaid starts, and how much of each unit's that covers.
+
+        The strike of an option sold from standstill holds the start, so the day-ahead price has
+        charged loads for it. Such a unit is made whole by the buyers in its zone who exercised.
+        """
+        market, system, offers, book = (
+            self._market,
+            self._market.system,
+            self._market.offers,
+            self._book,
+        )
+        sold = self._awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
+        seller = pd.Index(who).get_indexer(self._ledger.find(offers.component, offers.name))
+        has_sold = _daily(system, sum_by(sold, seller, len(who))) > 0
+        called = _daily(system, exercise.exercisable[:, :, 0].sum(axis=-1) * market.weight)
+        in_zone = book.by_zone_of_buyers(called)
+        covered = paid * has_sold * (in_zone[:, self._zone[who]] > 1e-9)
+        owed = sum_by(covered, self._zone[who], book.zones)[:, book.buyer_zone]
+        return owed * ratio(called, in_zone[:, book.buyer_zone]), covered
+
+    def _post_uplift(
+        self, item: str, paid: Hourly, dispatch: Dispatch, besides: Iterable[Amounts] = ()
+    ) -> list[Posting]:
+        """The loads of each unit's zone are charged for what it is `paid`."""
+        if not paid:
+            return []
+        zones, grid = self._zone[np.concatenate([who for who, _ in paid])], self._market.grid
+        amounts = np.hstack([own for _, own in paid])
+        by_zone = [(grid.zone == z, amounts[:, zones == z].sum(axis=1)) for z in np.unique(zones)]
+        loads = self._ledger.span["Load"], -charged_to_loads(self._market.system, dispatch, by_zone)
+        return self._ledger.post(item, [*paid, *besides, loads])
+
+
+def _repayments(system: System, margins: np.ndarray, running: np.ndarray) -> np.ndarray:
     """Snapshots x units, per hour: each day's loss, spread over the time that the unit ran."""
-    loss, hours = -daily(system, margins), daily(system, running * system.weight)
-    return np.where(loss > ROUNDING, loss, 0.0) * ratio(running, hours)
+    loss, hours = -_daily(system, margins), _daily(system, running * system.weight)
+    return np.where(loss > _ROUNDING, loss, 0.0) * ratio(running, hours)
 
 
-def daily(system: System, values: np.ndarray) -> np.ndarray:
+def _daily(system: System, values: np.ndarray) -> np.ndarray:
     """In each snapshot's row, the sum over its day."""
     day = day_numbers(system.snapshots, system.hours[:, 0])
     return sum_by(values.T, day, day.max() + 1).T[day]

@@ -60,8 +60,8 @@ class _Days:
 
     def run(self, states: list[State] | None) -> xr.Dataset:
         job, edges = self.job, self.job.steps.edges
-        opening = states or [None] * len(job.cases.labels)
-        histories = [History(job, self.program, state) for state in opening]
+        cases = range(len(job.cases.labels))
+        histories = [History(job, self.program, states[c] if states else None) for c in cases]
         days = [(int(edges[start]), int(edges[end])) for start, end, _ in job.windows]
         record = Record(self.market, days, len(histories), job.extra_functionality is not None)
         for number in range(len(days)):
@@ -80,7 +80,7 @@ class _Days:
         except SolveError as error:
             record.fail(number, case, str(error))
             best = _best_effort(day)
-            history.book.close(slice(start, end), best and best.outcome.path)
+            history.book.close(slice(start, end), best.outcome.path if best else None)
             history.bridge(start, end, best)
             return
         stocks = history.book.close(slice(start, end), happened.outcome.path)
@@ -123,7 +123,7 @@ class _Days:
         program = with_shortage(program, market.system, PREFIX)
         solved = clear(program, market, layout, self.choice, window)
         if "infeasible" in solved.solution.condition:
-            program = LastResort.of(program).eased(program, self.choice)
+            program = LastResort.of(program).eased(program, self.choice.open())
             solved = clear(program, market, layout, self.choice, window)
         if solved.awards is None:
             raise solved.solution.failure("The day-ahead market")

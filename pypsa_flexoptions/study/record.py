@@ -16,7 +16,8 @@ from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.settlement.accounts import ITEMS, Accounts, participants
+from pypsa_flexoptions.settlement.accounts import Accounts
+from pypsa_flexoptions.settlement.postings import ITEMS, participants
 from pypsa_flexoptions.study.pieces import State
 from pypsa_flexoptions.study.stock_book import StockDay
 from pypsa_flexoptions.system.offers import DIRECTIONS

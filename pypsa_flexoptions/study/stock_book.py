@@ -19,7 +19,7 @@ class StockDay:
     planned_level: np.ndarray
     use: np.ndarray  # over the day
     planned_use: np.ndarray
-    worth: np.ndarray
+    worth: np.ndarray  # of stored energy at the day's end; of a cap or a budget, its price
 
 
 class StockBook:
@@ -64,7 +64,7 @@ class StockBook:
             planned_level=planned,
             use=self._level - level - flow,
             planned_use=self._planned - planned - planned_flow,
-            worth=worth,
+            worth=np.where(self._stocks.is_store, worth, plan.price[-1]),
         )
         self.behind, self._paid, self._level = behind, owed, level
         self._planned, self._left = planned, self._left + planned_flow

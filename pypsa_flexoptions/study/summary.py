@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.settlement.accounts import CONGESTION, OPERATOR
+from pypsa_flexoptions.settlement.postings import CONGESTION, OPERATOR
 from pypsa_flexoptions.study.groups import by_role
 from pypsa_flexoptions.study.recorded import Recorded
 from pypsa_flexoptions.study.statistics import total_with_interval

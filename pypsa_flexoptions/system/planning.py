@@ -14,6 +14,7 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, read_dispatch
 from pypsa_flexoptions.system.plan import Plan
+from pypsa_flexoptions.system.shortage import LastResort
 from pypsa_flexoptions.system.stocks import BUDGET, CAP, Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
@@ -38,8 +39,16 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solu
     program = with_slivers(_at_mean(balancing), "prices", balancing.balance)
     program = _with_stock_slivers(program, system)
     zero = np.zeros(1)
-    at_zero = aimed(aimed(program, "prices", zero), "limits", zero)
-    if not (lowest := solver.solve(aimed(at_zero, "stores", zero, sliver=1e-9))).ok:
+
+    def at_lowest_prices(program: Program) -> Solution:
+        at_zero = aimed(aimed(program, "prices", zero), "limits", zero)
+        return solver.solve(aimed(at_zero, "stores", zero, sliver=1e-9))
+
+    if "infeasible" in (lowest := at_lowest_prices(program)).condition:
+        # No past has cornered a unit here, so none of its limits gives way.
+        last_resort = replace(LastResort.of(program), yielding=np.zeros(len(program.role), bool))
+        lowest = at_lowest_prices(program := last_resort.eased(program, solver))
+    if not lowest.ok:
         return lowest
     prices = as_prices(lowest, balancing.balance, system)
     priced = solver.solve(_aimed_at_refill(aimed(program, "limits", zero), system, prices))

@@ -14,7 +14,7 @@ import numpy as np
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.solving.program import Program, put, take
-from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.system import System
@@ -56,7 +56,7 @@ class LastResort:
     def within(self, rows: np.ndarray, columns: np.ndarray) -> LastResort:
         return LastResort(self.shortages[columns], self.yielding[rows])
 
-    def eased(self, program: Program, choice: SolverChoice) -> Program:
+    def eased(self, program: Program, solver: Solver) -> Program:
         """With no more shortages open, and no limit widened further, than feasibility takes."""
         rows = np.where(self.yielding, np.arange(len(self.yielding)), -1)[None]
         prices = program.cost * self.shortages
@@ -69,7 +69,7 @@ class LastResort:
         elastic.hessian.eliminate_zeros()
         for name, sign in (("below", 1.0), ("above", -1.0)):
             elastic = elastic.with_columns(name, rows >= 0, _RELUCTANCE, [(rows, sign)])
-        if not (least := choice.open().solve(elastic)).ok:
+        if not (least := solver.solve(elastic)).ok:
             return program
         below, above = (take(least.x, elastic.columns[k].index[0]) for k in ("below", "above"))
         needed = self.shortages & (least.x[: len(prices)] > 0)
@@ -90,4 +90,4 @@ def solved_or_eased(
     """The solution of `program`, or if it has none, of the program with its last resort."""
     if "infeasible" not in (solution := solve(program)).condition:
         return solution
-    return solve((last_resort or LastResort.of(program)).eased(program, choice))
+    return solve((last_resort or LastResort.of(program)).eased(program, choice.open()))

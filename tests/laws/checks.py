@@ -59,7 +59,7 @@ def rows_are_independent(runs):
     """4."""
     wider = {name: 1.1 * levels for name, levels in runs.system.settings["triggers"].items()}
     other = fo.MarketDesign("energy_only", "other", sellers="all", scarcity_up=900, triggers=wider)
-    beside = runs.system.compare([other, FORESIGHT])
+    beside = runs.system.compare([*runs.one_of([[other], [], []], "beside"), FORESIGHT])
     for table in ("daily", "prices", "margins", "cash_flows", "storage"):
         own = [getattr(study, table) for study in (runs.study, beside)]
         pd.testing.assert_frame_equal(*(t[t.index.isin([FORESIGHT], level="design")] for t in own))
