@@ -151,6 +151,15 @@ def test_heat_is_not_shed_to_spare_electricity():
     assert rt.unserved.sum().tolist() == near([20, 0])
 
 
+def test_a_limit_does_not_give_way_to_a_constraint_of_your_own():
+    def no_coal_at_the_end(n, snapshots):
+        n.model.add_constraints(n.model["Generator-p"].loc[snapshots[-1], "coal"] <= 0, name="own")
+
+    n = test_rolling.cleared(test_rolling.network(ramp_limit_down=0.1, p_init=60))
+    with pytest.raises(fo.SolveError, match="infeasible"):
+        fo.simulate_real_time(n, {"wind": 50}, extra_functionality=no_coal_at_the_end)
+
+
 def test_a_unit_without_energy_left_holds_no_reserve():
     n = network(snapshots=2)
     plant(n, "dam", 100, 0, e_sum_max=50)

@@ -51,7 +51,9 @@ def read_steps(
         spacing = pd.Timedelta(hours=np.fmin.reduce([*gaps, snapshots.hours.max()])).round("s")
         if rolling.step is not None:
             step = pd.Timedelta(rolling.step)
-        elif any(_lie_within(index, snapshots) for index in _dated(actuals)):
+        elif spacing / HOUR < snapshots.hours.min() - 1e-9 or _cut_evenly(
+            actuals, snapshots, spacing
+        ):
             step = max(spacing, SHORTEST_STEP)
         if gaps and step is not None and step < spacing:
             raise InputError(
@@ -78,13 +80,13 @@ def with_rolling_inputs(
     return replace(cases, outages=read_outages(n, system, steps, rolling, len(cases.labels)))
 
 
-def _lie_within(times: pd.DatetimeIndex, snapshots: Steps) -> bool:
-    """Whether any of these times falls after the beginning of a snapshot and before its end."""
-    if not isinstance(snapshots.index, pd.DatetimeIndex) or times.tz != snapshots.index.tz:
+def _cut_evenly(actuals: Any, snapshots: Steps, spacing: pd.Timedelta) -> bool:
+    """Whether the actuals go on at this spacing within snapshots that are longer than it."""
+    counts = snapshots.hours / (spacing / HOUR)
+    if not isinstance(snapshots.index, pd.DatetimeIndex) or not np.allclose(counts, counts.round()):
         return False
-    ends = snapshots.index + pd.to_timedelta(snapshots.hours, "h").round("s")
-    times = times.sort_values()
-    return bool((times.searchsorted(ends) > times.searchsorted(snapshots.index, "right")).any())
+    second_steps = snapshots.index[counts > 1.5] + spacing
+    return any(second_steps.isin(index).any() for index in _dated(actuals))
 
 
 def _dated(actuals: Any) -> list[pd.DatetimeIndex]:

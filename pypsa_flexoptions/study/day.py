@@ -19,7 +19,7 @@ from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.balancing import Balancing
 from pypsa_flexoptions.system.outages import Failing, Outages
-from pypsa_flexoptions.system.shortage import solved_or_eased
+from pypsa_flexoptions.system.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.step_limits import Past, in_steps
 from pypsa_flexoptions.system.steps import Steps
@@ -77,7 +77,8 @@ def foresee(day: Day) -> tuple[Awards, Happened]:
         found = search.priced(market.rules.commitment == "rounded")
         return repriced(search, found, market, day.choice) if found.ok else found
 
-    solution = solved_or_eased(solve, program, day.choice).require("Perfect foresight")
+    solution = solved_or_eased(solve, program, day.choice, LastResort.of(program))
+    solution.require("Perfect foresight")
     happened = steps.window(slice(day.window.binding))
     found = what_happened(balancing, solution, day.available, day.outages, happened, day.past)
     return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -45,9 +45,8 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solu
         return solver.solve(aimed(at_zero, "stores", zero, sliver=1e-9))
 
     if "infeasible" in (lowest := at_lowest_prices(program)).condition:
-        # No past has cornered a unit here, so none of its limits gives way.
-        last_resort = replace(LastResort.of(program), yielding=np.zeros(len(program.role), bool))
-        lowest = at_lowest_prices(program := last_resort.eased(program, solver))
+        program = LastResort.of(program, has_past=False).eased(program, solver)
+        lowest = at_lowest_prices(program)
     if not lowest.ok:
         return lowest
     prices = as_prices(lowest, balancing.balance, system)

@@ -49,9 +49,10 @@ class LastResort:
     yielding: np.ndarray  # by row
 
     @classmethod
-    def of(cls, program: Program) -> LastResort:
+    def of(cls, program: Program, has_past: bool = True) -> LastResort:
+        """Limits give way only in a program that `has_past` decisions to live with."""
         shortages = program.columns_like(rf"({PREFIX})?(unserved|dumped)$") & (program.upper == 0)
-        return cls(shortages, program.rows_like(_YIELDING))
+        return cls(shortages, program.rows_like(_YIELDING) & has_past)
 
     def within(self, rows: np.ndarray, columns: np.ndarray) -> LastResort:
         return LastResort(self.shortages[columns], self.yielding[rows])
@@ -87,7 +88,8 @@ def solved_or_eased(
     choice: SolverChoice,
     last_resort: LastResort | None = None,
 ) -> Solution:
-    """The solution of `program`, or if it has none, of the program with its last resort."""
+    """The solution of `program`. If it has none, that with a last resort: by default, shortages."""
     if "infeasible" not in (solution := solve(program)).condition:
         return solution
-    return solve((last_resort or LastResort.of(program)).eased(program, choice.open()))
+    last_resort = last_resort or LastResort.of(program, has_past=False)
+    return solve(last_resort.eased(program, choice.open()))
