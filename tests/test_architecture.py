@@ -6,7 +6,8 @@ from pathlib import Path
 import pypsa_flexoptions
 
 ORDER = [
-    *("errors", "_pypsa", "output", "files", "forecasts", "solving", "system", "design"),
+    *("errors", "_pypsa", "output", "files", "forecasts", "solving", "system"),
+    *("operation", "design"),
     *("day_ahead", "real_time", "settlement", "checks", "clearing", "plugin", "study"),
     *("examples", "report", "inputs", "__init__", "cli", "__main__"),
 ]

@@ -10,13 +10,13 @@ from scipy.optimize import Bounds, LinearConstraint, milp
 
 from pypsa_flexoptions import add_flexibility_options
 from pypsa_flexoptions.design.market import read_market
+from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.plugin.stored_design import load_design
 from pypsa_flexoptions.solving.branching import Counts, Tree, fraction_of
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.programs import program_of
 
 SIZES = [100, 100, 95, 40, 40, 15, 15]
 

@@ -13,10 +13,10 @@ from pytest import approx
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch
 from pypsa_flexoptions.cli import main
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.real_time.outages import _history
 from pypsa_flexoptions.real_time.outlook import Outlook
-from pypsa_flexoptions.system.steps import Steps
 from tests.small import contents, hours
 
 FIVE = RollingDispatch("5min", "1h")

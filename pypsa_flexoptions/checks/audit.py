@@ -9,7 +9,7 @@ import pandas as pd
 from pypsa import Network
 from scipy.stats import norm
 
-from pypsa_flexoptions.checks import fast_starts, horizon, reserves, sellers
+from pypsa_flexoptions.checks import fast_starts, horizon, operating_reserves, sellers
 from pypsa_flexoptions.checks.costs import check_cost, costs_by_cause
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
@@ -36,7 +36,7 @@ def broken_limits(n: Network, cleared: Cleared) -> pd.DataFrame:
         sellers.check_ramps_between,
         sellers.check_budgets,
         sellers.check_sources,
-        reserves.check_reserves,
+        operating_reserves.check_reserves,
         horizon.check_caps,
         _check_grid,
         _check_link_ramps,

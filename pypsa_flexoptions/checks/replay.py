@@ -14,9 +14,9 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.checks.findings import HUGE
-from pypsa_flexoptions.system.dispatch import Dispatch
-from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outcome import Outcome
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import active, built_capacity, dense
 

@@ -12,14 +12,14 @@ from pypsa_flexoptions.day_ahead.exercise import on_curves, with_implied_rows
 from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
+from pypsa_flexoptions.operation.steering import Window
+from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.solving.lazy import wants_pilot
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.reserve_energy import with_reserve_energy
-from pypsa_flexoptions.system.steering import Window
-from pypsa_flexoptions.system.switching import Switches
 
 
 @dataclass(frozen=True)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.dispatch import balance_rows
 
 
 def repriced(search: Search, solution: Solution, market: Market, choice: SolverChoice) -> Solution:

@@ -8,14 +8,14 @@ import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.operation.shortage import solved_or_eased
+from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, read_dispatch
-from pypsa_flexoptions.system.shortage import solved_or_eased
-from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.tables import ratio, sum_by
 
 _TOLERANCE = 1e-3  # per MWh

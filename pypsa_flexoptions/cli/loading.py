@@ -19,7 +19,7 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.hook import arm
 from pypsa_flexoptions.plugin.stored_design import has_design, store_design
-from pypsa_flexoptions.study.calendar import Calendar
+from pypsa_flexoptions.study.chunks import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
 _ROLLING = {  # flag: the setting of `RollingDispatch`

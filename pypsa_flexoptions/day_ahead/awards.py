@@ -14,16 +14,16 @@ from pypsa_flexoptions.day_ahead.buyers import reserve_steps
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
-from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.system.dispatch import (
+from pypsa_flexoptions.operation.dispatch import (
     Dispatch,
     as_prices,
     cost_by_snapshot,
     read_dispatch,
 )
-from pypsa_flexoptions.system.steering import STEERING
-from pypsa_flexoptions.system.steps import Steps
+from pypsa_flexoptions.operation.steering import STEERING
+from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
 
 

@@ -12,7 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
 from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.day_ahead.reserves import add_operating_reserves
+from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
 from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS

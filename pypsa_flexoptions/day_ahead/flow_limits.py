@@ -11,6 +11,7 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.program import (
     DEFINING,
     SELDOM,
@@ -20,7 +21,6 @@ from pypsa_flexoptions.solving.program import (
     last_snapshots,
     put,
 )
-from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.grid import PASSIVE
 
 FLOW_LIMITS, _FLOW_MOVE = PREFIX + "flow_limits", PREFIX + "flow_move"

@@ -12,9 +12,9 @@ from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.operation.steering import Window, steered
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import SIGN
-from pypsa_flexoptions.system.steering import Window, steered
 
 
 def priced_in_study(program: Program, market: Market, lay: Layout, window: Window) -> Program:

@@ -14,7 +14,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.assumed import GIVEN, KINDS, fit_spreads
 from pypsa_flexoptions.design.design import DEFAULT, Design
-from pypsa_flexoptions.design.reserves import REQUIREMENT, reserves_from
+from pypsa_flexoptions.design.operating_reserves import REQUIREMENT, reserves_from
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
 from pypsa_flexoptions.design.settings import ALL, RESERVES, ReserveSettings, Rules, Settings
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out

@@ -11,19 +11,19 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.buyers import read_buyers
 from pypsa_flexoptions.design.design import Design
-from pypsa_flexoptions.design.reserves import read_reserves
+from pypsa_flexoptions.design.operating_reserves import read_reserves
 from pypsa_flexoptions.design.selection import BRANCHES
 from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, SCARCITY_UP, Rules
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
 from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
 from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System, check_network, read_system
 from pypsa_flexoptions.system.tables import (
     Key,

@@ -34,17 +34,17 @@ from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.day_ahead.stocks import priced_alone
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.planning import solve_plan
+from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin import stored_results as stored
 from pypsa_flexoptions.plugin.stored_design import has_design, load_design
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
-from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.grid import PowerFlow
-from pypsa_flexoptions.system.planning import solve_plan
-from pypsa_flexoptions.system.programs import program_of
-from pypsa_flexoptions.system.steering import Window
 from pypsa_flexoptions.system.system import check_network
 
 logger = logging.getLogger(__name__)

@@ -17,12 +17,12 @@ from pypsa_flexoptions.checks.replay import Replay, Trail
 from pypsa_flexoptions.day_ahead.awards import Awards, Cleared, by_step
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outcome import Outcome
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.plugin.results import position_in
 from pypsa_flexoptions.real_time.actuals import Cases
-from pypsa_flexoptions.system.dispatch import Dispatch
-from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, unique_labels
 

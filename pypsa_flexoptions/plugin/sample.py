@@ -16,11 +16,11 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.forecasts.error_model import default_levels
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.forecasts.sampling import correlations, outcomes, scores
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.real_time import case_rows
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.kinds import weather_kind
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.tables import as_duration
 
 _FINE = np.array(

@@ -14,11 +14,17 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.replay import LEVELS, UNITS, Trail, opening_trail
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
-from pypsa_flexoptions.day_ahead.reserves import add_operating_reserves
+from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import SolveError
+from pypsa_flexoptions.operation.outcome import Outcome
+from pypsa_flexoptions.operation.planning import solve_plan
+from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.operation.steering import Window
+from pypsa_flexoptions.operation.step_limits import Past
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.plugin.stored_results import read_cleared, read_earlier
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
@@ -30,12 +36,6 @@ from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.planning import solve_plan
-from pypsa_flexoptions.system.programs import program_of
-from pypsa_flexoptions.system.steering import Window
-from pypsa_flexoptions.system.step_limits import Past
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense, in_sequence
 

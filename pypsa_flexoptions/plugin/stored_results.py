@@ -16,6 +16,7 @@ from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import NoResultsError, some
+from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.stored_design import (
     FORMAT_VERSION,
@@ -26,10 +27,9 @@ from pypsa_flexoptions.plugin.stored_design import (
     record_of,
     write_record,
 )
-from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
+from pypsa_flexoptions.system.operating_reserves import Holdings
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.reserves import Holdings
 from pypsa_flexoptions.system.stocks import Path
 from pypsa_flexoptions.system.tables import dense, positions_of
 

@@ -16,11 +16,11 @@ from pypsa import Network
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.files import read_table
 from pypsa_flexoptions.forecasts.resampling import HOUR, on_snapshots
+from pypsa_flexoptions.operation.outages import Outages
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.real_time.outages import read_outages
 from pypsa_flexoptions.real_time.outlook import check_updates
 from pypsa_flexoptions.real_time.settings import SHORTEST_STEP, RollingDispatch
-from pypsa_flexoptions.system.outages import Outages
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed, as_pandas
 

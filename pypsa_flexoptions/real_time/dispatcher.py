@@ -7,6 +7,16 @@ from functools import partial
 
 import numpy as np
 
+from pypsa_flexoptions.operation.balancing import Balancing
+from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
+from pypsa_flexoptions.operation.opening import opened_as, opening_levels
+from pypsa_flexoptions.operation.outages import Failing, Outages
+from pypsa_flexoptions.operation.outcome import Outcome
+from pypsa_flexoptions.operation.shortage import solved_or_eased
+from pypsa_flexoptions.operation.steering import Window
+from pypsa_flexoptions.operation.step_limits import Past, follow_schedule, in_steps, left_by
+from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.redispatch import Redispatch
@@ -15,16 +25,6 @@ from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.real_time.starts import Orders, keep_for_schedule
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.system.balancing import Balancing
-from pypsa_flexoptions.system.dispatch import Dispatch, read_dispatch
-from pypsa_flexoptions.system.opening import opened_as, opening_levels
-from pypsa_flexoptions.system.outages import Failing, Outages
-from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.shortage import solved_or_eased
-from pypsa_flexoptions.system.steering import Window
-from pypsa_flexoptions.system.step_limits import Past, follow_schedule, in_steps, left_by
-from pypsa_flexoptions.system.steps import Steps
-from pypsa_flexoptions.system.switching import Switches
 from pypsa_flexoptions.system.system import System
 
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.solving.program import Program, entries, put, take
-from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import CHARGING, OFFLINE, RUNNING, SIGN, Offers
 from pypsa_flexoptions.system.system import System
 

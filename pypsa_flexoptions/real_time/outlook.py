@@ -9,8 +9,8 @@ import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.real_time.settings import RollingDispatch
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 

@@ -7,16 +7,16 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.balancing import Balancing
+from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch
+from pypsa_flexoptions.operation.opening import without_cycles
+from pypsa_flexoptions.operation.refining import STEADY
+from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.real_time.moves import SellerMoves
 from pypsa_flexoptions.real_time.pricing import PRICES
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.program import Program, put, take
-from pypsa_flexoptions.system.balancing import Balancing
-from pypsa_flexoptions.system.dispatch import OPERATION, Dispatch
-from pypsa_flexoptions.system.opening import without_cycles
-from pypsa_flexoptions.system.refining import STEADY
-from pypsa_flexoptions.system.reserves import HELD
-from pypsa_flexoptions.system.steering import Window
+from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL
 

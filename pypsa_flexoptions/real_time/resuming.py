@@ -7,9 +7,9 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.steering import SHORTFALL
 from pypsa_flexoptions.solving.program import Program, last_snapshots, put
 from pypsa_flexoptions.system.offers import CHARGING, RUNNING
-from pypsa_flexoptions.system.steering import SHORTFALL
 from pypsa_flexoptions.system.system import System
 
 

@@ -8,6 +8,10 @@ from functools import partial
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.outages import Failing
+from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
+from pypsa_flexoptions.operation.steering import EXIT, with_exits
+from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import PRICES, Pricing
 from pypsa_flexoptions.real_time.redispatch import Redispatch
@@ -16,11 +20,7 @@ from pypsa_flexoptions.solving.narrowing import look_back
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.solving.sliding import Sliding
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.system.outages import Failing
-from pypsa_flexoptions.system.reserves import HELD
-from pypsa_flexoptions.system.shortage import LastResort, solved_or_eased
-from pypsa_flexoptions.system.steering import EXIT, with_exits
-from pypsa_flexoptions.system.switching import Switches
+from pypsa_flexoptions.system.operating_reserves import HELD
 
 
 @dataclass(frozen=True)

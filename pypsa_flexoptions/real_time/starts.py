@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_flexoptions.operation.step_limits import Past, within_least_time
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.system.step_limits import Past, within_least_time
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 
 

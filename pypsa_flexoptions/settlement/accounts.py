@@ -8,13 +8,13 @@ from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.settlement import products
 from pypsa_flexoptions.settlement.loads import charged_to_loads
 from pypsa_flexoptions.settlement.make_whole import MakeWhole
 from pypsa_flexoptions.settlement.postings import Hourly, Ledger, Posting
 from pypsa_flexoptions.settlement.segments import by_segment
-from pypsa_flexoptions.system.dispatch import Dispatch
-from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.tables import sum_by
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 

@@ -8,12 +8,12 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
 from pypsa_flexoptions.settlement.postings import Amounts, Hourly, Ledger, Posting
 from pypsa_flexoptions.settlement.products import Book, Exercise
-from pypsa_flexoptions.system.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE
-from pypsa_flexoptions.system.outcome import Outcome
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, ratio, sum_by
 

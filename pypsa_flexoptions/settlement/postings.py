@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.tables import sum_by
 

@@ -16,9 +16,9 @@ from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
+from pypsa_flexoptions.study.chunks import Schedule
 from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.pieces import Schedule
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.study.workers import run_study

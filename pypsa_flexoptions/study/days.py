@@ -1,9 +1,9 @@
-"""One piece of a study: day-ahead, real time, replay and settlement, day after day."""
+"""One chunk of a study: day-ahead, real time, replay and settlement, day after day."""
 
 from __future__ import annotations
 
 import re
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
@@ -12,23 +12,32 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.clearing.clear import clear
-from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
+from pypsa_flexoptions.day_ahead.expectations import expected_prices
 from pypsa_flexoptions.day_ahead.stocks import priced_in_study
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, SolveError
-from pypsa_flexoptions.real_time.dispatcher import Happened
+from pypsa_flexoptions.operation.balancing import Balancing
+from pypsa_flexoptions.operation.opening import opened_with
+from pypsa_flexoptions.operation.outages import Failing, Outages
+from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased, with_shortage
+from pypsa_flexoptions.operation.steering import Window
+from pypsa_flexoptions.operation.step_limits import Past, in_steps, rested
+from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.real_time.dispatcher import Dispatcher, Happened, what_happened
+from pypsa_flexoptions.real_time.pricing import Pricing
+from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.day import Day, foresee, redispatch
+from pypsa_flexoptions.study.chunks import Job, State, build_model
 from pypsa_flexoptions.study.history import BUDGET_ROWS, History
-from pypsa_flexoptions.study.pieces import Job, State, build_model
 from pypsa_flexoptions.study.record import Record
-from pypsa_flexoptions.system.opening import opened_with
-from pypsa_flexoptions.system.programs import program_of
-from pypsa_flexoptions.system.shortage import LastResort, with_shortage
-from pypsa_flexoptions.system.steering import Window
-from pypsa_flexoptions.system.step_limits import rested
 from pypsa_flexoptions.system.stocks import Stocks
 
 
@@ -144,3 +153,62 @@ def _without_horizon(program: Program, stocks: Stocks) -> Program:
     dropped = {*caps, *(name for name in program.rows if re.match(BUDGET_ROWS + "min", name))}
     program = program.without_rows(program.rows_named(dropped))
     return replace(program, rows={k: v for k, v in program.rows.items() if k not in dropped})
+
+
+@dataclass(frozen=True)
+class Day:
+    """One case of a day and its look-ahead. `available` and `outages` are by step."""
+
+    program: Program
+    market: Market
+    window: Window
+    steps: Steps
+    available: np.ndarray
+    outages: Outages
+    past: Past
+    choice: SolverChoice
+
+    @property
+    def today(self) -> slice:
+        """The steps that happen."""
+        return slice(int(self.steps.edges[self.window.binding]))
+
+
+def redispatch(
+    day: Day, awards: Awards, rolling: RollingDispatch | None, rounded: bool
+) -> tuple[Awards, Happened]:
+    """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
+    market, today = day.market, day.today
+    dispatcher = Dispatcher(
+        day.program, market.system, awards.schedule, day.window, day.steps, rolling, day.past
+    )
+    known = dispatcher.system.mean
+    known[today] = day.available[today]
+    fine, awards = by_step(market, awards, day.steps)
+    happened = dispatcher.run(
+        known,
+        day.outages.until(today.stop),
+        expected_prices(fine, awards, known),
+        Pricing(day.choice, rounded, market.rules.pricing),
+    )
+    return awards.window(today), happened
+
+
+def foresee(day: Day) -> tuple[Awards, Happened]:
+    """One market on the same steps, which knows the actuals and the outages."""
+    market, steps, today = day.market.by_step(day.steps), day.steps, day.today
+    model = in_steps(day.program, day.market.system, steps, market.system.given_capacity, day.past)
+    balancing = Balancing(model, market.system, replace(day.window, binding=today.stop))
+    program = balancing.facing(balancing.base, day.available)
+    Failing(program, market.system, day.outages).apply(program, day.outages.out)
+
+    def solve(program: Program) -> Solution:
+        search = Search(program, day.choice.for_task("foresight"))
+        found = search.priced(market.rules.commitment == "rounded")
+        return repriced(search, found, market, day.choice) if found.ok else found
+
+    solution = solved_or_eased(solve, program, day.choice, LastResort.of(program))
+    solution.require("Perfect foresight")
+    happened = steps.window(slice(day.window.binding))
+    found = what_happened(balancing, solution, day.available, day.outages, happened, day.past)
+    return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -22,13 +22,12 @@ import xarray as xr
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.settings import RESERVES, Rules
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.operation.dispatch import held_dispatch
+from pypsa_flexoptions.study.chunks import Piece
 from pypsa_flexoptions.study.findings import rigidities
-from pypsa_flexoptions.study.horizon import Horizon
-from pypsa_flexoptions.study.pieces import Piece
-from pypsa_flexoptions.study.plan_file import read_plan, write_plan
+from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.system.attributes import inputs_of
-from pypsa_flexoptions.system.dispatch import held_dispatch
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)

@@ -1,25 +1,27 @@
-"""The plan of a study's whole horizon, and where it came from."""
+"""The plan of a study's whole horizon, where it came from, and the file that keeps it."""
 
 from __future__ import annotations
 
 import functools
 import logging
+import pathlib
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
+from zipfile import BadZipFile
 
 import numpy as np
 from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.operation.dispatch import held_dispatch
+from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.calendar import Calendar
-from pypsa_flexoptions.study.pieces import State
-from pypsa_flexoptions.system.dispatch import held_dispatch
+from pypsa_flexoptions.study.chunks import Calendar, State
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
@@ -187,3 +189,32 @@ def _notes(system: System, source: str) -> list[str]:
             f"Storage {some(stocks.name[stocks.cyclic], 3)} is cyclic, and starts as planned."
         )
     return notes
+
+
+def write_plan(horizon: Horizon, file: pathlib.Path) -> None:
+    plan = horizon.plan
+    arrays: dict[str, Any] = {
+        "priced": plan.priced,
+        "plan": [plan.price, plan.worth, plan.path.flow, plan.path.level],
+        "notes": horizon.notes,
+    }
+    for start, lead_up in horizon.lead_ups.items():
+        arrays |= {f"{start}:{variable}": values for variable, values in lead_up.items()}
+    with file.open("wb") as opened:
+        np.savez(opened, **arrays)
+
+
+def read_plan(file: pathlib.Path) -> Horizon | None:
+    """None if the file is missing or damaged."""
+    try:
+        with file.open("rb") as opened:
+            arrays = dict(np.load(opened))
+        price, worth, flow, level = arrays.pop("plan")
+        plan = Plan(arrays.pop("priced"), price, worth, Path(flow, level))
+        horizon = Horizon(plan, arrays.pop("notes").tolist(), {})
+    except (OSError, EOFError, ValueError, KeyError, BadZipFile):
+        return None
+    for key, values in arrays.items():
+        start, variable = key.split(":")
+        horizon.lead_ups.setdefault(int(start), {})[variable] = values
+    return horizon

@@ -18,8 +18,8 @@ from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.settlement.accounts import Accounts
 from pypsa_flexoptions.settlement.postings import ITEMS, participants
-from pypsa_flexoptions.study.pieces import State
-from pypsa_flexoptions.study.stock_book import StockDay
+from pypsa_flexoptions.study.chunks import State
+from pypsa_flexoptions.study.history import StockDay
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by
 

@@ -20,9 +20,8 @@ from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.groups import by_carrier, listed, participants_of
-from pypsa_flexoptions.study.recorded import Recorded
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, summarise
+from pypsa_flexoptions.study.totals import Recorded, by_carrier, listed, participants_of
 from pypsa_flexoptions.system.stocks import STORAGE
 
 if TYPE_CHECKING:

@@ -20,6 +20,9 @@ from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import ENERGY_ONLY, PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.operation.outages import Outages
+from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import remove_stored
@@ -28,15 +31,11 @@ from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.calendar import Calendar
+from pypsa_flexoptions.study.chunks import Calendar, Job, Piece, Schedule, build_model
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
 from pypsa_flexoptions.study.losses import read_losses
-from pypsa_flexoptions.study.pieces import Job, Piece, Schedule, build_model
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
-from pypsa_flexoptions.system.outages import Outages
-from pypsa_flexoptions.system.programs import program_of
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense

@@ -9,9 +9,8 @@ import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.settlement.postings import CONGESTION, OPERATOR
-from pypsa_flexoptions.study.groups import by_role
-from pypsa_flexoptions.study.recorded import Recorded
 from pypsa_flexoptions.study.statistics import total_with_interval
+from pypsa_flexoptions.study.totals import Recorded, by_role
 
 PRICES = ["day_ahead_price", "real_time_price"]
 

@@ -16,9 +16,9 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.study.chunks import Job, Piece, State
 from pypsa_flexoptions.study.days import run_piece
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.pieces import Job, Piece, State
 from pypsa_flexoptions.study.record import states_of
 from pypsa_flexoptions.study.setup import Setup
 

@@ -1,1 +1,1 @@
-"""The physical system and its costs. It knows nothing of market designs."""
+"""The physical system and its costs, as data. It knows nothing of market designs."""

@@ -14,10 +14,10 @@ from pypsa_flexoptions.system.curves import Curves
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
 from pypsa_flexoptions.system.offers import OFFLINE, SIGN, Draws, Offers
+from pypsa_flexoptions.system.operating_reserves import Reserves
 from pypsa_flexoptions.system.paces import Paces, read_paces
 from pypsa_flexoptions.system.plan import Plan, stock_rates
 from pypsa_flexoptions.system.ports import Port, read_ports
-from pypsa_flexoptions.system.reserves import Reserves
 from pypsa_flexoptions.system.stocks import CAP, Stocks, read_stocks
 from pypsa_flexoptions.system.storage import rechargeable_stores
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, Timed, active, dense, has_curve

@@ -6,8 +6,8 @@ import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.plan import stock_rates
-from pypsa_flexoptions.system.reserves import HELD
 from pypsa_flexoptions.system.stocks import BUDGET
 from pypsa_flexoptions.system.system import System
 

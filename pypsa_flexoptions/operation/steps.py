@@ -11,7 +11,7 @@ import pandas as pd
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.forecasts.resampling import HOUR, snapshot_lengths
-from pypsa_flexoptions.system.dispatch import Dispatch
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio

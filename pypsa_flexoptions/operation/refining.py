@@ -14,9 +14,9 @@ import numpy as np
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.opening import opening_levels
+from pypsa_flexoptions.operation.steps import EVENTS, Steps, gained
 from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
-from pypsa_flexoptions.system.opening import opening_levels
-from pypsa_flexoptions.system.steps import EVENTS, Steps, gained
 from pypsa_flexoptions.system.system import System
 
 STEADY = "step-steady"

@@ -8,13 +8,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.balancing import Balancing
+from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.operation.shortage import LastResort
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
-from pypsa_flexoptions.system.balancing import Balancing
-from pypsa_flexoptions.system.dispatch import Dispatch, as_prices, read_dispatch
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.shortage import LastResort
 from pypsa_flexoptions.system.stocks import BUDGET, CAP, Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by

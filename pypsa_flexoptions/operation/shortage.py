@@ -13,10 +13,10 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.system import System
 
 # The rows that give way if the past leaves a unit no means to keep them.

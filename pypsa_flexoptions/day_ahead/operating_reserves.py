@@ -20,8 +20,8 @@ from pypsa_flexoptions.day_ahead.algebra import (
     gather,
     variable,
 )
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.offers import SIGN
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.system import System
 
 

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pypsa_flexoptions.checks.findings import HUGE, Evidence, Finding
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.offers import RUNNING
-from pypsa_flexoptions.system.steps import Steps
 from pypsa_flexoptions.system.tables import sum_by
 
 

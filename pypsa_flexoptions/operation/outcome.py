@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_flexoptions.system.dispatch import Dispatch
-from pypsa_flexoptions.system.outages import Outages
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.system.paces import Paces
 from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System

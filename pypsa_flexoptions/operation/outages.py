@@ -7,9 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.solving.program import Program, put, take
-from pypsa_flexoptions.system.reserves import HELD
-from pypsa_flexoptions.system.switching import SWITCH_TIE_BREAK
+from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed
 

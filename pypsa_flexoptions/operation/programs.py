@@ -10,9 +10,9 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.program import DEFINING, SELDOM, Block, Program, put
 from pypsa_flexoptions.system.curves import SEGMENT_ROWS, SQUARE, Curves
-from pypsa_flexoptions.system.dispatch import balance_rows
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.system import System
 

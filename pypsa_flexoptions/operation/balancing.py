@@ -8,15 +8,15 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.operation.dispatch import balance_rows, cost_by_snapshot, read_dispatch
+from pypsa_flexoptions.operation.outages import Outages
+from pypsa_flexoptions.operation.outcome import Outcome
+from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
+from pypsa_flexoptions.operation.shortage import with_shortage
+from pypsa_flexoptions.operation.steering import Window, steered, tied_to_path
 from pypsa_flexoptions.solving.program import Block, Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.system.dispatch import balance_rows, cost_by_snapshot, read_dispatch
-from pypsa_flexoptions.system.outages import Outages
-from pypsa_flexoptions.system.outcome import Outcome
-from pypsa_flexoptions.system.reserve_energy import with_reserve_energy
-from pypsa_flexoptions.system.reserves import SHORT
-from pypsa_flexoptions.system.shortage import with_shortage
-from pypsa_flexoptions.system.steering import Window, steered, tied_to_path
+from pypsa_flexoptions.system.operating_reserves import SHORT
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 

@@ -9,13 +9,13 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.offers import Offers
+from pypsa_flexoptions.system.operating_reserves import HELD, REQUIRED, SHORT, Holdings
 from pypsa_flexoptions.system.paces import Paces
-from pypsa_flexoptions.system.reserves import HELD, REQUIRED, SHORT, Holdings
-from pypsa_flexoptions.system.switching import Switches
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, Timed, built_capacity, dense, sum_by
 

@@ -18,8 +18,8 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.operating_reserves import Reserves
 from pypsa_flexoptions.system.paces import read_paces
-from pypsa_flexoptions.system.reserves import Reserves
 from pypsa_flexoptions.system.tables import active, as_duration, dense
 
 REQUIREMENT = "reserve_"  # and a number: a series of requirements, in the column of any one bus

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.operation.balancing import physical_part
+from pypsa_flexoptions.operation.refining import refined
+from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.operation.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.solving.program import SELDOM, Program, entries, put, take
-from pypsa_flexoptions.system.balancing import physical_part
 from pypsa_flexoptions.system.offers import SIGN
-from pypsa_flexoptions.system.refining import refined
-from pypsa_flexoptions.system.steps import Steps
-from pypsa_flexoptions.system.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.system.system import System
 
 RAMP, UP_TIME, _TRANSITION = "step-ramp", "step-up-time", "step-transition"

@@ -1,0 +1,1 @@
+"""The programs that run a system: its dispatch, its plan, and its model on shorter steps."""
