@@ -1,5 +1,6 @@
-"""Stages import one way."""
+"""Stages import one way, and the page on them names code that exists."""
 
+import pkgutil
 import re
 from pathlib import Path
 
@@ -21,3 +22,11 @@ def test_a_stage_imports_only_earlier_ones():
             if ORDER.index(name if name in ORDER else "__init__") > ORDER.index(stage):
                 backwards.append(f"{file.name} imports {name}")
     assert not backwards
+
+
+def test_the_architecture_page_follows_the_code():
+    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    names = re.findall(rf"`((?:{'|'.join(ORDER)})(?:\.\w+)+)`", page)
+    assert len(names) > 20
+    code = [name for name in names if not name.endswith((".py", ".json"))]
+    assert all(pkgutil.resolve_name(f"pypsa_flexoptions.{name}") for name in code)

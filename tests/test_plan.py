@@ -271,12 +271,12 @@ def test_caps_and_budgets_count_what_pypsas_rows_count():
         sense="<=",
         constant=9,
     )
-    stocks = read_market(certain(n), load_design(n)).system.stocks
+    energy_limits = read_market(certain(n), load_design(n)).system.energy_limits
     fo.remove_design(n)
     program = Program.from_model(n.optimize.create_model())
     families = ["GlobalConstraint-co2", "GlobalConstraint-oil", "Generator-e_sum_max"]
     rows = [program.rows[family].index.item() for family in families]
-    assert -stocks.as_rows(program).toarray()[~stocks.is_store] == near(
+    assert -energy_limits.as_rows(program).toarray()[~energy_limits.is_store] == near(
         program.matrix[rows].toarray()
     )
 

@@ -7,7 +7,7 @@ from pypsa import Network
 
 from pypsa_flexoptions import InputError, add_flexibility_options, audit, results
 from pypsa_flexoptions.solving import bases
-from pypsa_flexoptions.solving.folding import Folding
+from pypsa_flexoptions.solving.presolve import Presolve
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
@@ -66,8 +66,8 @@ def test_a_long_horizon_starts_in_stretches_and_still_looks_ahead(cap, in_stretc
     if cap:
         n.add("GlobalConstraint", "co2", sense="<=", constant=cap)
     program = Program.from_model(n.optimize.create_model())
-    folding = Folding(program, program.lower == program.upper)
-    assert (bases.stages(program, folding) is not None) == in_stretches
+    presolve = Presolve(program, program.lower == program.upper)
+    assert (bases.stages(program, presolve) is not None) == in_stretches
     solution = SolverChoice.silent("highs", {}).open().solve(program)
     assert solution.objective == pytest.approx((96 * 5 + 100) * 10 + (24 * 5 - 100) * 30)
 

@@ -15,7 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 from pypsa_flexoptions import compare
-from pypsa_flexoptions.study.days import run_piece
+from pypsa_flexoptions.study.days import run_chunk
 from pypsa_flexoptions.study.setup import Setup
 from tests.test_study import armed, half_days, wind
 
@@ -127,7 +127,7 @@ def test_a_resumed_study_takes_its_plan_from_the_folder(tmp_path, monkeypatch):
         def run_or_stop(job, state):
             if when(state):
                 raise KeyboardInterrupt
-            return run_piece(job, state)
+            return run_chunk(job, state)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
             patch.setattr("pypsa_flexoptions.study.workers.run_piece", run_or_stop)

@@ -42,10 +42,10 @@ def test_bare_call_says_what_it_assumed(caplog):
     assert "No triggers were given" in warning
     assert "Buyers: 1 wind." in caplog.messages
     assert "Sellers: 1 coal, 1 gas." in caplog.messages
-    wind, chance = found.triggers["wind"].iloc[0].to_numpy(), found.probabilities.to_numpy()
-    assert wind @ chance == pytest.approx(40)
+    wind, probability = found.triggers["wind"].iloc[0].to_numpy(), found.probabilities.to_numpy()
+    assert wind @ probability == pytest.approx(40)
     by_level = 20 * np.minimum(100 - wind, 70) + 50 * np.maximum(30 - wind, 0)
-    assert found.expected_cost == pytest.approx(2 * by_level @ chance)
+    assert found.expected_cost == pytest.approx(2 * by_level @ probability)
     assert rt.cost.tolist() == pytest.approx(2 * by_level)
     assert n.generators.at["wind", "p_max_pu"] == 0.4
 

@@ -108,11 +108,14 @@ def _check_cover(e: Evidence) -> Iterator[Finding]:
 def _check_requirements(e: Evidence) -> Iterator[Finding]:
     """(25) and (26): reserves and shortage reach from the mean to the ends of the error."""
     buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
-    chances, ends = e.market.probabilities, triggers[..., [0, -1]]
+    probabilities, ends = e.market.probabilities, triggers[..., [0, -1]]
     if (percentiles := e.market.rules.percentiles) is not None:
-        at, known = norm.ppf(np.array(percentiles) / 100), norm.ppf(chances.cumsum() - chances / 2)
+        at, known = (
+            norm.ppf(np.array(percentiles) / 100),
+            norm.ppf(probabilities.cumsum() - probabilities / 2),
+        )
         ends = np.apply_along_axis(lambda levels: np.interp(at, known, levels), -1, triggers)
-    wanted = (((triggers @ chances)[..., None] - ends) * [1, -1]).clip(min=0)
+    wanted = (((triggers @ probabilities)[..., None] - ends) * [1, -1]).clip(min=0)
     cover = (e.awards.bought + e.awards.self_hedged)[..., 0]
     yield Finding("requirement", buyers.component, buyers.name, np.abs(cover - wanted).max(axis=-1))
 

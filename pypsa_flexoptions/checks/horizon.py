@@ -9,7 +9,7 @@ import pandas as pd
 
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.design.settings import OPTIONS
-from pypsa_flexoptions.system.stocks import CAP
+from pypsa_flexoptions.system.energy_limits import CAP
 
 
 def check_caps(e: Evidence) -> Iterator[Finding]:
@@ -17,7 +17,11 @@ def check_caps(e: Evidence) -> Iterator[Finding]:
 
     Caps that count a store's level are passed over, for a rolling horizon overwrites the first.
     """
-    market, stocks, terms = e.market, e.market.system.stocks, e.market.system.stocks.terms
+    market, energy_limits, terms = (
+        e.market,
+        e.market.system.energy_limits,
+        e.market.system.energy_limits.terms,
+    )
     offers, draws = market.offers, market.draws
     planned = e.schedule.pick(terms.variable, terms.name)
     expected = planned.copy()
@@ -32,8 +36,8 @@ def check_caps(e: Evidence) -> Iterator[Finding]:
             )
     last = np.flatnonzero(np.diff(e.solves, append=-1))
     caps = e.n.c.global_constraints.static
-    for stock in np.flatnonzero(stocks.component == CAP):
-        own, name = terms.stock == stock, stocks.name[stock]
+    for limit in np.flatnonzero(energy_limits.component == CAP):
+        own, name = terms.limit == limit, energy_limits.name[limit]
         if terms.is_level[own].any() or not e.solves.all() or caps.at[name, "sense"] != "<=":
             continue
         excess = np.zeros((len(e.solves), 1))
@@ -43,6 +47,10 @@ def check_caps(e: Evidence) -> Iterator[Finding]:
                 .groupby(e.solves)
                 .transform("sum")
             )
-            over = use.to_numpy()[last] - stocks.size[stock] - 1e-9 * abs(stocks.size[stock])
+            over = (
+                use.to_numpy()[last]
+                - energy_limits.size[limit]
+                - 1e-9 * abs(energy_limits.size[limit])
+            )
             excess[last, 0] = np.fmax(excess[last, 0], over)
         yield Finding("cap", CAP, np.array([name]), excess)

@@ -12,8 +12,8 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
 from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.limit_copies import hold_at_each_level
 from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
-from pypsa_flexoptions.day_ahead.shadows import hold_at_each_level
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError, some
@@ -72,7 +72,9 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
 
     if is_options and _pypsa.families(m, _pypsa.GLOBAL_ROWS):
         one = array(1.0, axis("level", [1]))
-        expected = [replace(x, change=(x.change * lay.chance).sum("level") * one) for x in moves]
+        expected = [
+            replace(x, change=(x.change * lay.probability).sum("level") * one) for x in moves
+        ]
         hold_at_each_level(m, "expected", _pypsa.GLOBAL_ROWS, expected)
     add_costs(m, lay.weight, costs)
 

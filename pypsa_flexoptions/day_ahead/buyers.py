@@ -104,9 +104,9 @@ def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
     scarcity = lay.by(lay.pool_scarcity, lay.pool, lay.direction)
     costs = [
         scheduled * -cost,
-        size * (cost * lay.by(width @ market.odds[1], lay.buyer)),
+        size * (cost * lay.by(width @ market.exercise_probability[1], lay.buyer)),
         curtailed * (cost - lay.by(buyers.scarcity[..., 1], lay.buyer)),
-        self_hedged * (lay.sign * lay.odds * scarcity),
+        self_hedged * (lay.sign * lay.exercise_probability * scarcity),
     ]
     if market.rules.soft_balance is None:
         hedged = need
@@ -149,7 +149,10 @@ def _soft_options(
     constrain(m, "volume", volume - (hedged * abs(lay.exercise)).sum(["direction", "tier"]), ">=")
     constrain(m, "volume-short", volume - imbalance, ">=")
     constrain(m, "volume-long", volume + imbalance, ">=")
-    return hedged, [_penalty(m, market, lay, unmet, lay.chance), volume * market.rules.tie_break]
+    return hedged, [
+        _penalty(m, market, lay, unmet, lay.probability),
+        volume * market.rules.tie_break,
+    ]
 
 
 def reserve_demand(m: Model, market: Market, lay: Layout) -> Demand:
@@ -212,13 +215,15 @@ def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpr
 
 
 def _penalty(
-    m: Model, market: Market, lay: Layout, unmet: LinearExpression, chance: xr.DataArray
+    m: Model, market: Market, lay: Layout, unmet: LinearExpression, probability: xr.DataArray
 ) -> LinearExpression:
     """(4f). The square goes straight into the objective; the linear cost is returned."""
     assert market.rules.soft_balance is not None
     linear, square = market.rules.soft_balance
-    m.objective = (unmet * (unmet * (lay.weight * chance * square))).sum() + m.objective.expression
-    return unmet * (chance * linear)
+    m.objective = (
+        unmet * (unmet * (lay.weight * probability * square))
+    ).sum() + m.objective.expression
+    return unmet * (probability * linear)
 
 
 def _trading(market: Market) -> np.ndarray:

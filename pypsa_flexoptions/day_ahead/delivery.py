@@ -18,7 +18,7 @@ from pypsa_flexoptions.day_ahead.algebra import (
     variable,
 )
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level
+from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level
 from pypsa_flexoptions.design.market import Market
 
 
@@ -48,7 +48,9 @@ def move_links(m: Model, market: Market, lay: Layout) -> LinkMoves:
     losses = (
         lost * array(_tiers_for_levels(len(lay.tier)), lay.level, lay.direction, lay.tier)
     ).sum("level")
-    return LinkMoves(move, injection, losses, change * (lay.chance * lay.by(grid.link_cost, link)))
+    return LinkMoves(
+        move, injection, losses, change * (lay.probability * lay.by(grid.link_cost, link))
+    )
 
 
 def _tiers_for_levels(tiers: int) -> np.ndarray:

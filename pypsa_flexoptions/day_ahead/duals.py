@@ -1,4 +1,4 @@
-"""The worth of each of PyPSA's limits: its dual, with those of the rows that were made from it."""
+"""The shadow price of each of PyPSA's limits: its dual, with those of its copies."""
 
 from __future__ import annotations
 
@@ -42,11 +42,11 @@ def folded_duals(program: Program, duals: np.ndarray, market: Market, lay: Layou
 
     # A plain offer's room to its limits stands in its group's row.
     if (tiers := program.rows.get(PREFIX + "tiers")) is not None:
-        worth = take(duals, tiers.ordered("group", "direction"))[:, lay.group_of[lay.plain]]
+        of_room = take(duals, tiers.ordered("group", "direction"))[:, lay.group_of[lay.plain]]
         for direction, families in enumerate(_pypsa.OUTPUT_ROWS.values()):
             for family in program.rows.keys() & families:
                 add(
                     program.rows[family].of(market.offers.name[lay.plain]),
-                    SIGN[direction] * worth[..., direction],
+                    SIGN[direction] * of_room[..., direction],
                 )
     return total[:-1]

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -120,35 +121,65 @@ def _buyer_moves(
 
 
 def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
-    """(4b) for a convex cost: its first segment's line, and at each level what lies above that."""
-    curves, chance = market.curves, market.probabilities
-    if market.rules.kind != OPTIONS or not len(curves):
+    """(4b) for a convex cost curve: the expected cost of the outputs at the levels.
+
+    The curve is split into the line through its first segment, and what lies above that line. The
+    line is linear, so it is charged on the expected output. Only the rest needs a cost by level,
+    and most of its rows never bind.
+    """
+    if market.rules.kind != OPTIONS or not len(market.curves):
         return program
-    above, lower = curves.above(program)
-    row = np.arange(lower.size).reshape(lower.shape)  # of `above`: snapshots x curves x segments
-    running = market.offers.mode != OFFLINE
-    by_level = [moves(program, market, lay, mix, running) for mix in np.eye(len(chance))]
+    running, levels = market.offers.mode != OFFLINE, np.eye(len(market.probabilities))
+    by_level = [moves(program, market, lay, level, running) for level in levels]
+    segments = _Segments(*market.curves.above(program))
+    program = _with_first_segments(program, market, segments, by_level)
+    return _with_steeper_segments(program, market, segments, by_level)
 
-    # The schedule, and the expected move from it, cost what the first segment's line says.
-    program, segments = program.copy(), program.rows[SEGMENT_ROWS].index
-    put(program.row_upper, segments[..., 0], lower[..., 0])
-    put(program.row_lower, segments[..., 1:], -np.inf)
-    put(program.role, segments[..., 1:], SELDOM)
-    first_slopes = -(np.repeat(market.weight, len(curves)) @ above[row[..., 0].ravel()])
-    for share, moved in zip(chance, by_level, strict=True):
-        program.cost[:] += share * first_slopes @ moved
 
-    # At each level, a further cost is at least as far above that line as any steeper one is.
-    steeper = above - above[np.broadcast_to(row[..., :1], row.shape).ravel()]
-    matrix = sparse.vstack([steeper + steeper @ moved for moved in by_level], format="csr")
+class _Segments(NamedTuple):
+    """Each segment's row says that the cost lies above its line: `matrix @ x >= lower`."""
+
+    matrix: sparse.csr_array
+    lower: np.ndarray  # snapshots x curves x segments
+
+    @property
+    def row(self) -> np.ndarray:
+        """Like `lower`: each segment's row of `matrix`."""
+        return np.arange(self.lower.size).reshape(self.lower.shape)
+
+
+def _with_first_segments(
+    program: Program, market: Market, segments: _Segments, by_level: list[sparse.csr_array]
+) -> Program:
+    """The schedule, and the expected move from it, cost what the first segment's line says."""
+    program, rows = program.copy(), program.rows[SEGMENT_ROWS].index
+    put(program.row_upper, rows[..., 0], segments.lower[..., 0])  # the cost is on the line,
+    put(program.row_lower, rows[..., 1:], -np.inf)  # and the steeper segments no longer lift it
+    put(program.role, rows[..., 1:], SELDOM)
+    weights = np.repeat(market.weight, len(market.curves))
+    slopes = -(weights @ segments.matrix[segments.row[..., 0].ravel()])
+    for probability, move in zip(market.probabilities, by_level, strict=True):
+        program.cost[:] += probability * slopes @ move
+    return program
+
+
+def _with_steeper_segments(
+    program: Program, market: Market, segments: _Segments, by_level: list[sparse.csr_array]
+) -> Program:
+    """At each level, a further cost is at least as far above the first line as any other is."""
+    row, lower = segments.row, segments.lower
+    first = np.broadcast_to(row[..., :1], row.shape).ravel()
+    beyond_first = segments.matrix - segments.matrix[first]
+    at_levels = sparse.vstack([beyond_first + beyond_first @ move for move in by_level], "csr")
+
     # From here on: snapshots x curves x levels x segments.
-    level_row = np.moveaxis(np.add.outer(lower.size * np.arange(len(chance)), row), 0, 2)
-    is_steeper = curves.used[:, :, None] & (np.arange(lower.shape[-1]) > 0)
+    level_row = np.stack([row + level * row.size for level in range(len(by_level))], axis=2)
+    is_steeper = market.curves.used[:, :, None] & (np.arange(row.shape[-1]) > 0)
     where = np.broadcast_to(is_steeper, level_row.shape)
-    program = program.with_block(CURVE_COST, where, matrix[level_row[where]], SELDOM)
+    program = program.with_block(CURVE_COST, where, at_levels[level_row[where]], SELDOM)
     rows = program.rows[CURVE_COST].index
     put(program.row_lower, rows, (lower - lower[..., :1])[:, :, None])
-    cost = market.weight[..., None] * chance
+    cost = market.weight[..., None] * market.probabilities
     return program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
 
 

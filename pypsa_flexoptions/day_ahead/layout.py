@@ -14,7 +14,7 @@ from pypsa_flexoptions.day_ahead.algebra import array, axis, labels_of
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
-from pypsa_flexoptions.system.plan import stock_rates
+from pypsa_flexoptions.system.plan import energy_rates
 
 
 class Layout:
@@ -52,11 +52,11 @@ class Layout:
 
         self.weight = array(market.weight[:, 0], self.snapshot)
         self.sign = array(SIGN, self.direction)
-        self.odds = array(market.odds, self.direction, self.tier)
+        self.exercise_probability = array(market.exercise_probability, self.direction, self.tier)
         self.exercise = array(market.exercise, self.level, self.direction, self.tier)
         # The two deployments of imbalance reserves have no probability.
-        chance = market.probabilities if market.rules.kind == OPTIONS else 0.0
-        self.chance = array(chance, self.level)
+        probability = market.probabilities if market.rules.kind == OPTIONS else 0.0
+        self.probability = array(probability, self.level)
 
     def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
         """`values` labelled by snapshot and `axes`."""
@@ -69,7 +69,7 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     labels = labels_of(m, offers.variable, offers.name)
     ramps = np.any(_rows_on(m, labels, _pypsa.RAMP_ROWS), axis=0)
     capped = np.any(_rows_on(m, labels, _pypsa.GLOBAL_ROWS), axis=0)
-    rates = stock_rates(market.system.stocks, offers, market.draws, market.hours)
+    rates = energy_rates(market.system.energy_limits, offers, market.draws, market.hours)
     drawing = [*market.draws.offer, *(offer for offer, _, _ in rates)]
     alone = ramps | capped | np.isin(np.arange(len(offers)), drawing)
     alone |= (market.curves.find(offers.variable, offers.name) >= 0) | bool(

@@ -66,12 +66,12 @@ def _share_headroom(m: Model, system: System, held: LinearExpression) -> None:
 
 def _limit_response(m: Model, system: System, held: LinearExpression) -> None:
     """Within a product's response time, a unit must deliver it and all the quicker ones."""
-    reserves, paces = system.reserves, system.paces
+    reserves, ramp_limits = system.reserves, system.ramp_limits
     snapshot, provider, product = (held.indexes[d] for d in ("snapshot", "provider", "product"))
     capacity = system.given_capacity
-    units = paces.find(reserves.component, reserves.name)
+    units = ramp_limits.find(reserves.component, reserves.name)
     factor = system.offers.factor[:, reserves.offer]
-    rate = paces.per_hour(Steps.of(system).hours, capacity)[:, units] * factor[..., None]
+    rate = ramp_limits.per_hour(Steps.of(system).hours, capacity)[:, units] * factor[..., None]
     running = existing(m, reserves.component + "-status", reserves.name, [snapshot, provider], 1.0)
     for number, (direction, hours) in enumerate(
         sorted({*zip(reserves.direction, reserves.hours, strict=True)})

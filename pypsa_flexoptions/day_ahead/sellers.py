@@ -22,7 +22,7 @@ from pypsa_flexoptions.day_ahead.algebra import (
 )
 from pypsa_flexoptions.day_ahead.expressions import TERM, expression, parts
 from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.day_ahead.shadows import Move, hold_at_each_level, hold_at_worst
+from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level, hold_at_worst
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN
@@ -69,9 +69,13 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     )
     constrain(m, "tiers", sold.sum("tier") - pooled, "<=")
     strike = lay.by(lay.group_strike, lay.group, lay.direction)
-    odds = lay.odds if market.rules.kind == OPTIONS else xr.ones_like(lay.odds)
+    exercise_probability = (
+        lay.exercise_probability
+        if market.rules.kind == OPTIONS
+        else xr.ones_like(lay.exercise_probability)
+    )
     deviation = (sold * lay.exercise).sum(["direction", "tier"])
-    return Supply(sold, offered, deviation, sold * (lay.sign * odds * strike))
+    return Supply(sold, offered, deviation, sold * (lay.sign * exercise_probability * strike))
 
 
 def _slack(m: Model, family: str) -> LinearExpression:

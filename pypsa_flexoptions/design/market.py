@@ -79,7 +79,7 @@ class Market(Timed):
         return np.stack([1.0 * (level <= tier), -1.0 * (level > tier)], axis=1)
 
     @property
-    def odds(self) -> np.ndarray:
+    def exercise_probability(self) -> np.ndarray:
         """Directions x tiers: the probability of exercise. Reserves are cleared without one."""
         if self.rules.kind != OPTIONS:
             return np.zeros((2, len(self.tiers)))
@@ -95,10 +95,12 @@ class Market(Timed):
 
     @property
     def needs_plan(self) -> np.ndarray:
-        """By stock: those that need a price when the market is cleared by itself."""
-        stocks, draws = self.system.stocks, self.draws
-        drawn = np.isin(np.arange(len(stocks)), stocks.find(draws.component, draws.name))
-        return drawn | ~stocks.is_store
+        """By energy limit: those that need a price when the market is cleared by itself."""
+        energy_limits, draws = self.system.energy_limits, self.draws
+        drawn = np.isin(
+            np.arange(len(energy_limits)), energy_limits.find(draws.component, draws.name)
+        )
+        return drawn | ~energy_limits.is_store
 
     @property
     def trading_zones(self) -> np.ndarray:
@@ -193,12 +195,12 @@ def _offer_prices(
 
 def _within(hours: float, offers: Offers, system: System) -> Offers:
     """The offers, with no more than running plants can ramp in this time."""
-    paces, lengths = system.paces, Steps.of(system).hours
-    unit = np.where(offers.mode == RUNNING, paces.find(offers.component, offers.name), -1)
+    ramp_limits, lengths = system.ramp_limits, Steps.of(system).hours
+    unit = np.where(offers.mode == RUNNING, ramp_limits.find(offers.component, offers.name), -1)
     size = system.given_capacity
     size[unit[offers.extendable & (unit >= 0)]] = np.inf  # those have a limit per unit
     with np.errstate(invalid="ignore"):
-        rate = paces.per_hour(lengths, size)[:, unit]
+        rate = ramp_limits.per_hour(lengths, size)[:, unit]
     factor = offers.factor[..., None]
     reach = np.where(factor > 0, rate, rate[..., ::-1]) * np.abs(factor) * hours
     ramp = np.where(unit[:, None] >= 0, np.minimum(offers.ramp, reach), offers.ramp)

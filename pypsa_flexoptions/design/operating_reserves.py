@@ -19,7 +19,7 @@ from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING, Draws, Offers
 from pypsa_flexoptions.system.operating_reserves import Reserves
-from pypsa_flexoptions.system.paces import read_paces
+from pypsa_flexoptions.system.ramp_limits import read_ramp_limits
 from pypsa_flexoptions.system.tables import active, as_duration, dense
 
 REQUIREMENT = "reserve_"  # and a number: a series of requirements, in the column of any one bus
@@ -151,10 +151,10 @@ def _eligible(
     problems: Problems,
 ) -> np.ndarray:
     """Snapshots x providers: those in the zone that were chosen, while they have no `p_set`."""
-    components, names, paces = (
+    components, names, ramp_limits = (
         offers.component[providers],
         offers.name[providers],
-        read_paces(n, snapshots),
+        read_ramp_limits(n, snapshots),
     )
     carriers, free = np.empty(len(names), object), np.ones((len(snapshots), len(names)), bool)
     for component in set(components):
@@ -171,8 +171,10 @@ def _eligible(
             )
     if not eligible.any():
         problems.add(f"{what} has no plant to provide it. Check its `buses`, and `sellers`.")
-    unit = paces.find(components, names)
-    slow = np.isfinite(paces.rate[unit]) | np.isfinite(paces.limit[:, unit]).any(axis=(0, 2))
+    unit = ramp_limits.find(components, names)
+    slow = np.isfinite(ramp_limits.rate[unit]) | np.isfinite(ramp_limits.limit[:, unit]).any(
+        axis=(0, 2)
+    )
     if (
         product["response_time"]
         and (growing := eligible & slow & offers.extendable[providers]).any()

@@ -32,11 +32,11 @@ class Balancing:
         self.system = system
         base = _with_soft_balance(_with_slack(physical_part(model, system), system), system)
         if window is not None:
-            stocks, plan = system.stocks, system.plan
-            base = base.without_rows(base.rows_named(stocks.global_rows))
+            energy_limits, plan = system.energy_limits, system.plan
+            base = base.without_rows(base.rows_named(energy_limits.global_rows))
             base = with_reserve_energy(base, system)
             target = plan.path.total + window.behind
-            base = steered(base, system, window, stocks.as_rows(base), target, plan.priced)
+            base = steered(base, system, window, energy_limits.as_rows(base), target, plan.priced)
             base = tied_to_path(base, system, window)
         self.base = base
         self.balance = balance_rows(base, system.grid.buses)
@@ -73,7 +73,7 @@ class Balancing:
         put(program.row_upper, rows, demand)
 
     def outcome(self, solution: Solution, available: np.ndarray) -> Outcome:
-        """With every cost booked to whoever bears it. The stocks are yet to be `charged`."""
+        """With every cost booked to whoever bears it. The energy limits are yet to be `charged`."""
         system, buyers, grid, x = self.system, self.system.buyers, self.system.grid, solution.x
         dispatch = read_dispatch(self.base, solution, system).with_loads(buyers, available)
         spent = self.base.costs(x) * ~self.base.columns_like(PREFIX)
@@ -101,7 +101,7 @@ class Balancing:
         running, _ = cost_by_snapshot(self.base, spent)
         return Outcome(
             dispatch=dispatch,
-            path=system.stocks.path(self.base, x),
+            path=system.energy_limits.path(self.base, x),
             available=available,
             self_hedged=value("own_supply") - value("own_sink"),
             unserved=value("unserved"),
@@ -110,7 +110,7 @@ class Balancing:
             cost=(running + curtailing.sum(axis=1))[:, None],
             gap=solution.gap,
             outages=Outages.none(len(available)),
-            handed_on=np.zeros(system.stocks.kept.shape),
+            handed_on=np.zeros(system.energy_limits.kept.shape),
             ordered=np.ones((len(available), len(system.starters))),
         )
 

@@ -15,7 +15,7 @@ from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.offers import Offers
 from pypsa_flexoptions.system.operating_reserves import HELD, REQUIRED, SHORT, Holdings
-from pypsa_flexoptions.system.paces import Paces
+from pypsa_flexoptions.system.ramp_limits import RampLimits
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, Timed, built_capacity, dense, sum_by
 
@@ -92,8 +92,8 @@ class Dispatch(Timed):
     def triggers(self, buyers: Buyers) -> np.ndarray:
         return buyers.triggers * self.buyer_size(buyers)[:, None]
 
-    def capacity(self, paces: Paces) -> np.ndarray:
-        return self.pick(paces.component + "-p_nom", paces.name)[0]
+    def capacity(self, ramp_limits: RampLimits) -> np.ndarray:
+        return self.pick(ramp_limits.component + "-p_nom", ramp_limits.name)[0]
 
     def status(self, offers: Offers) -> np.ndarray:
         """Snapshots x offers. One for a seller without commitment."""

@@ -68,9 +68,11 @@ class Failing:
             program.columns_of(outages.component + f"-{attr}", outages.name)
             for attr in ("p", "status")
         )
-        self._units = system.paces.find(outages.component, outages.name)
-        self._switches = system.paces.columns(program, "start_up", "shut_down")[:, self._units]
-        self._start_cost = system.paces.switch_cost[:, self._units, 0]
+        self._units = system.ramp_limits.find(outages.component, outages.name)
+        self._switches = system.ramp_limits.columns(program, "start_up", "shut_down")[
+            :, self._units
+        ]
+        self._start_cost = system.ramp_limits.switch_cost[:, self._units, 0]
         self.was_out = outages.was_out[:1]
         self._held = np.full((*self.output.shape, 0), -1)
         if (block := program.columns.get(HELD)) is not None:

@@ -8,8 +8,8 @@ import numpy as np
 
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outages import Outages
-from pypsa_flexoptions.system.paces import Paces
-from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
+from pypsa_flexoptions.system.ramp_limits import RampLimits
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed, sum_by
 
@@ -28,26 +28,31 @@ class Outcome(Timed):
     cost: np.ndarray  # snapshots x 1: day-ahead and real time together
     gap: float  # proven, where real time has commitments to decide
     outages: Outages
-    handed_on: np.ndarray  # by stock: the part of `cost` that values what is left of it
+    handed_on: np.ndarray  # by energy limit: the part of `cost` that values what is left of it
     ordered: np.ndarray  # by fast start: how much of it had been ordered in time to start
 
-    def charged(self, stocks: Stocks, amounts: np.ndarray) -> Outcome:
-        """With each stock's owner charged its amount, in the last snapshot."""
+    def charged(self, energy_limits: EnergyLimits, amounts: np.ndarray) -> Outcome:
+        """With each energy limit's owner charged its amount, in the last snapshot."""
         costs = np.zeros(self.path.level.shape)
         costs[-1] = amounts
-        dispatch = self.dispatch.charged(stocks.component, stocks.name, costs)
+        dispatch = self.dispatch.charged(energy_limits.component, energy_limits.name, costs)
         cost = self.cost + costs.sum(axis=1, keepdims=True)
         return replace(self, dispatch=dispatch, cost=cost, handed_on=costs)
 
-    def switched(self, paces: Paces, switches: np.ndarray) -> Outcome:
+    def switched(self, ramp_limits: RampLimits, switches: np.ndarray) -> Outcome:
         """With these starts and stops (snapshots x units x 2), and with their costs added."""
-        values, costs = dict(self.dispatch.values), (switches * paces.switch_cost).sum(axis=-1)
+        values, costs = (
+            dict(self.dispatch.values),
+            (switches * ramp_limits.switch_cost).sum(axis=-1),
+        )
         for component in ("Generator", "Link"):
-            own = switches[:, paces.component == component]
+            own = switches[:, ramp_limits.component == component]
             values[f"{component}-start_up"], values[f"{component}-shut_down"] = own.transpose(
                 2, 0, 1
             )
-        dispatch = replace(self.dispatch, values=values).charged(paces.component, paces.name, costs)
+        dispatch = replace(self.dispatch, values=values).charged(
+            ramp_limits.component, ramp_limits.name, costs
+        )
         return replace(self, dispatch=dispatch, cost=self.cost + costs.sum(axis=1, keepdims=True))
 
     def curtailed(self, system: System) -> np.ndarray:

@@ -14,8 +14,8 @@ from pypsa_flexoptions.operation.shortage import LastResort
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
+from pypsa_flexoptions.system.energy_limits import BUDGET, CAP, EnergyLimits, Path
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.stocks import BUDGET, CAP, Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -33,11 +33,11 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solu
     """The plan, with commitment relaxed; or the solve that failed.
 
     Where the duals are not unique, it takes the lowest prices of energy and caps, and then for
-    stored energy the worth that is nearest to the cost of putting it back.
+    stored energy the value that is nearest to the cost of putting it back.
     """
     balancing = Balancing(model.relaxed(), system)
     program = with_slivers(_at_mean(balancing), "prices", balancing.balance)
-    program = _with_stock_slivers(program, system)
+    program = _with_energy_slivers(program, system)
     zero = np.zeros(1)
 
     def at_lowest_prices(program: Program) -> Solution:
@@ -54,7 +54,7 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solu
     if not (solution := solver.solve(program)).ok:
         return solution
     duals = (priced if priced.ok else solution).duals
-    plan = _read_plan(program, system, duals, system.stocks.path(program, solution.x))
+    plan = _read_plan(program, system, duals, system.energy_limits.path(program, solution.x))
     return Planned(plan, read_dispatch(program, solution, system))
 
 
@@ -69,7 +69,7 @@ def adopt_plan(
     """The plan that a solution stands for, or None if it does not solve this system.
 
     It does if it is feasible, and no unit could earn more at its prices. The units' problems at
-    those prices come apart and are quick to solve, and their duals are the worth of the stocks.
+    those prices come apart and are quick to solve, and their duals are the water values.
     `losses` are the MW by snapshot that the solution's grid lost.
     """
     balancing = Balancing(model.relaxed(), system)
@@ -79,7 +79,7 @@ def adopt_plan(
         return None
     duals, markets = np.zeros(len(program.row_lower)), program.rows_like(_pypsa.BALANCE_ROWS)
     put(duals, balancing.balance, held.prices * system.weight)
-    caps = program.rows_named(system.stocks.global_rows)
+    caps = program.rows_named(system.energy_limits.global_rows)
     for name, dual in cap_duals.items():
         duals[program.rows_named([f"{CAP}-{name}"]) & caps] = dual
     bound = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
@@ -93,7 +93,7 @@ def adopt_plan(
         lower=program.lower.clip(min=-2 * reach),
         upper=program.upper.clip(max=2 * reach),
     )
-    apart = _with_stock_slivers(boxed.select(rows, units), system)
+    apart = _with_energy_slivers(boxed.select(rows, units), system)
     best = solver.solve(_aimed_at_refill(apart, system, held.prices))
     if not best.ok:
         return None
@@ -101,7 +101,7 @@ def adopt_plan(
     if regret > _TOLERANCE * np.abs(program.costs(x)).sum() + 1e-2:
         return None
     duals[rows] = best.duals
-    return Planned(_read_plan(program, system, duals, system.stocks.path(program, x)), held)
+    return Planned(_read_plan(program, system, duals, system.energy_limits.path(program, x)), held)
 
 
 def _at_mean(balancing: Balancing) -> Program:
@@ -121,21 +121,21 @@ def _at_mean(balancing: Balancing) -> Program:
     return program.with_rows(limit, np.full(rows.size, -np.inf), np.zeros(rows.size))
 
 
-def _limit_rows(program: Program, stocks: Stocks) -> np.ndarray:
-    """2 x stocks: the rows of caps, and the upper and lower rows of budgets."""
-    rows, budget = np.full((2, len(stocks)), -1), stocks.component == BUDGET
-    for stock in np.flatnonzero(stocks.component == CAP):
-        if (block := program.rows.get(f"{CAP}-{stocks.name[stock]}")) is not None:
-            rows[0, stock] = block.index
+def _limit_rows(program: Program, energy_limits: EnergyLimits) -> np.ndarray:
+    """2 x energy limits: the rows of caps, and the upper and lower rows of budgets."""
+    rows, budget = np.full((2, len(energy_limits)), -1), energy_limits.component == BUDGET
+    for limit in np.flatnonzero(energy_limits.component == CAP):
+        if (block := program.rows.get(f"{CAP}-{energy_limits.name[limit]}")) is not None:
+            rows[0, limit] = block.index
     for side, family in enumerate(("Generator-e_sum_max", "Generator-e_sum_min")):
         if family in program.rows:
-            rows[side, budget] = program.rows[family].of(stocks.name[budget])
+            rows[side, budget] = program.rows[family].of(energy_limits.name[budget])
     return rows
 
 
-def _with_stock_slivers(program: Program, system: System) -> Program:
-    program = with_slivers(program, "stores", system.stocks.balance_rows(program))
-    return with_slivers(program, "limits", _limit_rows(program, system.stocks)[None])
+def _with_energy_slivers(program: Program, system: System) -> Program:
+    program = with_slivers(program, "stores", system.energy_limits.balance_rows(program))
+    return with_slivers(program, "limits", _limit_rows(program, system.energy_limits)[None])
 
 
 def _aimed_at_refill(program: Program, system: System, prices: np.ndarray) -> Program:
@@ -143,28 +143,30 @@ def _aimed_at_refill(program: Program, system: System, prices: np.ndarray) -> Pr
     usual = np.median(system.grid.system_mean(prices))
     # Where a snapshot stands for many like it, so does each MWh that is left in store.
     repeats = system.weight.sum() / (system.hours.sum() or np.inf)
-    return aimed(program, "stores", max(usual, 0.0) * system.stocks.refill * repeats)
+    return aimed(program, "stores", max(usual, 0.0) * system.energy_limits.refill * repeats)
 
 
 def _read_plan(program: Program, system: System, duals: np.ndarray, path: Path) -> Plan:
     """A store is worth, after a snapshot, what its next energy balance would pay for more."""
-    stocks, terms = system.stocks, system.stocks.terms
-    of_limits = -take(duals, _limit_rows(program, stocks)).sum(axis=0)
-    of_stores = take(duals, stocks.balance_rows(program))
-    worth = np.roll(of_stores * stocks.kept, -1, axis=0)
+    energy_limits, terms = system.energy_limits, system.energy_limits.terms
+    of_limits = -take(duals, _limit_rows(program, energy_limits)).sum(axis=0)
+    of_stores = take(duals, energy_limits.balance_rows(program))
+    water_value = np.roll(of_stores * energy_limits.kept, -1, axis=0)
 
-    # No balance follows a store that is not cyclic. Unless it expires, it keeps its last worth.
-    stores = np.flatnonzero(stocks.is_store)
-    own = terms.is_level & stocks.is_store[terms.stock]
+    # No balance follows a store that is not cyclic. Unless it expires, it keeps its last value.
+    stores = np.flatnonzero(energy_limits.is_store)
+    own = terms.is_level & energy_limits.is_store[terms.limit]
     holding = take(program.cost, program.columns_of(terms.variable[own], terms.name[own])[-1])
-    ending = ~stocks.cyclic[stores]
-    worth[-1, stores[ending]] = (of_stores[-1, stores] + holding)[ending]
+    ending = ~energy_limits.cyclic[stores]
+    water_value[-1, stores[ending]] = (of_stores[-1, stores] + holding)[ending]
 
     # A cap that counts a store's level pays for it already.
     counted = terms.is_level & ~own
-    paid = terms.rate[:, counted] * of_limits[terms.stock[counted]]
-    worth -= sum_by(paid, stocks.counted_stores()[counted], len(stocks))
-    return Plan(np.ones(len(stocks), bool), of_stores + of_limits, worth + of_limits, path)
+    paid = terms.rate[:, counted] * of_limits[terms.limit[counted]]
+    water_value -= sum_by(paid, energy_limits.counted_stores()[counted], len(energy_limits))
+    return Plan(
+        np.ones(len(energy_limits), bool), of_stores + of_limits, water_value + of_limits, path
+    )
 
 
 def _is_feasible(program: Program, x: np.ndarray, balance: np.ndarray, losses: np.ndarray) -> bool:

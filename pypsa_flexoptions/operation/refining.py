@@ -64,7 +64,9 @@ def refined(program: Program, system: System, steps: Steps) -> Program:
     )
     fine.hessian.eliminate_zeros()
     fine = _with_looser_levels(fine, system, steps)
-    fine = _with_storage_balances(fine, system, steps, opening_levels(program, system.stocks))
+    fine = _with_storage_balances(
+        fine, system, steps, opening_levels(program, system.energy_limits)
+    )
     return _with_steady_commitment(fine, (is_slow & ~once)[columns.source] & (columns.offset > 0))
 
 
@@ -116,15 +118,18 @@ def _matrix(
 
 def _with_looser_levels(program: Program, system: System, steps: Steps) -> Program:
     """A limit on a store's level holds at the snapshot's end. On the way, a looser one may."""
-    stocks, inside = system.stocks, steps.offset < steps.counts[steps.owner] - 1
-    own = stocks.component == "Store"
-    names, leeway = stocks.name[own], stocks.leeway[steps.owner][:, own] * inside[:, None, None]
+    energy_limits, inside = system.energy_limits, steps.offset < steps.counts[steps.owner] - 1
+    own = energy_limits.component == "Store"
+    names, leeway = (
+        energy_limits.name[own],
+        energy_limits.leeway[steps.owner][:, own] * inside[:, None, None],
+    )
     size, matrix = program.positions("Store-e_nom", names), program.matrix
     for side, (name, bounds) in enumerate(
         {"lower": program.row_lower, "upper": program.row_upper}.items()
     ):
         if (block := program.rows.get(f"Store-fix-e-{name}")) is not None:
-            rows, more = block.of(names), leeway[..., side] * stocks.size[own].clip(max=1e30)
+            rows, more = block.of(names), leeway[..., side] * energy_limits.size[own].clip(max=1e30)
             put(bounds, rows, take(bounds, rows) + more)
         if (block := program.rows.get(f"Store-ext-e-{name}")) is not None:
             matrix = matrix + entries(matrix.shape, (block.of(names), size, -leeway[..., side]))
@@ -135,18 +140,21 @@ def _with_storage_balances(
     program: Program, system: System, steps: Steps, opening: np.ndarray
 ) -> Program:
     """Each step gains its part of what the snapshot would at its rates, on top of the last step."""
-    stocks = system.stocks
-    if not (stores := stocks.is_store).any():
+    energy_limits = system.energy_limits
+    if not (stores := energy_limits.is_store).any():
         return program
-    rows, levels = stocks.balance_rows(program)[:, stores], stocks.level_columns(program)[:, stores]
-    kept = stocks.kept[steps.owner][:, stores]
+    rows, levels = (
+        energy_limits.balance_rows(program)[:, stores],
+        energy_limits.level_columns(program)[:, stores],
+    )
+    kept = energy_limits.kept[steps.owner][:, stores]
     part, kept = gained(kept, steps.share), kept**steps.share
     scale, is_level = np.zeros(len(program.role)), program.columns_like(_LEVELS)
     scale[rows] = part
     flows = sparse.diags_array(scale) @ program.matrix @ sparse.diags_array(1.0 * ~is_level)
     matrix = sparse.diags_array(1.0 * (scale == 0)) @ program.matrix + flows
     matrix += entries(matrix.shape, (rows, levels, -1.0), (rows[1:], levels[:-1], kept[1:]))
-    given = part * stocks.inflow[steps.owner][:, stores]
+    given = part * energy_limits.inflow[steps.owner][:, stores]
     given[0] += kept[0] * opening[stores]
     program.row_lower[rows] = program.row_upper[rows] = -given
     return replace(program, matrix=sparse.csr_array(matrix))

@@ -6,9 +6,9 @@ import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.system.energy_limits import BUDGET
 from pypsa_flexoptions.system.operating_reserves import HELD
-from pypsa_flexoptions.system.plan import stock_rates
-from pypsa_flexoptions.system.stocks import BUDGET
+from pypsa_flexoptions.system.plan import energy_rates
 from pypsa_flexoptions.system.system import System
 
 _LEFT, _BACKING = PREFIX + "budget_left", PREFIX + "reserve_energy"
@@ -17,18 +17,20 @@ _HOURS = 1.0  # for which an upward reserve must be able to run
 
 def with_reserve_energy(program: Program, system: System) -> Program:
     """After each snapshot, what is left of an `e_sum_max` covers the reserves that draw on it."""
-    stocks, reserves = system.stocks, system.reserves
+    energy_limits, reserves = system.energy_limits, system.reserves
     if HELD not in program.columns or "Generator-e_sum_max" not in program.rows:
         return program
-    terms = np.flatnonzero(stocks.component[stocks.terms.stock] == BUDGET)
-    budgets, used_per_mw = stocks.terms.stock[terms], -stocks.terms.rate[:, terms]
-    names = stocks.name[budgets]
-    limit = take(program.row_upper, program.rows["Generator-e_sum_max"].of(names), np.inf)
+    terms = np.flatnonzero(energy_limits.component[energy_limits.terms.limit] == BUDGET)
+    budgets, used_per_mw = energy_limits.terms.limit[terms], -energy_limits.terms.rate[:, terms]
+    names = energy_limits.name[budgets]
+    allowed = take(program.row_upper, program.rows["Generator-e_sum_max"].of(names), np.inf)
 
     # Snapshots x budgets x providers: the MWh of a budget that one MW of reserve could use.
     needed = np.zeros((*used_per_mw.shape, len(reserves.name)))
-    for offer, stock, rate in stock_rates(stocks, system.offers, system.draws, system.hours):
-        for budget in np.flatnonzero((budgets == stock) & np.isfinite(limit)):
+    for offer, limit, rate in energy_rates(
+        energy_limits, system.offers, system.draws, system.hours
+    ):
+        for budget in np.flatnonzero((budgets == limit) & np.isfinite(allowed)):
             per_hour = -rate / np.where(used_per_mw[:, budget] > 0, used_per_mw[:, budget], np.inf)
             needed[:, budget, reserves.offer == offer] += _HOURS * per_hour[:, None]
     backs = np.broadcast_to((needed > 0).any(axis=(0, 2)), used_per_mw.shape)
@@ -45,6 +47,6 @@ def with_reserve_energy(program: Program, system: System) -> Program:
     program = program.with_block(_LEFT, backs, falls[backs.ravel()])
     program = program.with_block(_BACKING, backs, covers[backs.ravel()])
     for bounds in (program.row_lower, program.row_upper):
-        put(bounds, program.rows[_LEFT].index, np.where(row < len(names), limit, 0.0))
+        put(bounds, program.rows[_LEFT].index, np.where(row < len(names), allowed, 0.0))
     put(program.row_lower, program.rows[_BACKING].index, 0.0)
     return program

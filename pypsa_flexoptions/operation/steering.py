@@ -1,6 +1,6 @@
 """How a dispatch of some snapshots answers to the plan for those that follow.
 
-What a stock falls short of its path by the last snapshot is charged at its worth. A price alone
+A dispatch that ends with less energy left than planned pays the water value for it. A price alone
 leaves ties, along which a store would wander off, so the distance from the path costs a little too.
 """
 
@@ -13,17 +13,17 @@ from scipy import sparse
 
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.system.energy_limits import BUDGET, EnergyLimits, Path
 from pypsa_flexoptions.system.offers import SIGN
-from pypsa_flexoptions.system.stocks import BUDGET, Path
 from pypsa_flexoptions.system.system import System
 
 SHORTFALL, STEERING = PREFIX + "shortfall", PREFIX + "steering"
 EXIT, _SO_FAR = PREFIX + "exit", PREFIX + "so_far"
 
-# The distance costs this share of the worth, over this share of what a day can use. Measured by
-# its capacity, a reservoir could fall days behind, and run dry before the plan's drought is over.
+# The distance costs this share of the water value, over this share of what a day can use. Measured
+# by its capacity, a reservoir could fall days behind, and run dry before the drought is over.
 _SURCHARGES, _STRETCHES = np.array([0.005, 0.05, 0.25]), np.array([0.05, 0.15, np.inf])
-_LEAST_SURCHARGE = 1e-3  # per unit, for a stock that is worth nothing
+_LEAST_SURCHARGE = 1e-3  # per unit, for an energy limit that is worth nothing
 _TIE_BREAK = 2e-6  # per unit, where nothing follows
 _MIDNIGHT, _MIDNIGHT_TIE_BREAK = PREFIX + "midnight", 1e-4
 
@@ -33,8 +33,10 @@ class Window:
     """The place of a dispatch's snapshots in a longer run."""
 
     binding: int  # the first snapshots, which really happen; the rest are a look-ahead
-    is_last: bool = True  # nothing follows, so a stock's worth is all that counts
-    behind: np.ndarray | float = 0.0  # by stock: how far its flows have fallen behind the plan's
+    is_last: bool = True  # nothing follows, so the water value is all that counts
+    behind: np.ndarray | float = (
+        0.0  # by energy limit: how far its flows have fallen behind the plan's
+    )
 
 
 def steered(
@@ -45,82 +47,96 @@ def steered(
     target: np.ndarray,
     which: np.ndarray,
 ) -> Program:
-    """With `totals @ x + shortfall = target` for the marked stocks, and the shortfall's cost."""
+    """With `totals @ x + shortfall = target` for the marked limits, and the shortfall's cost."""
     if not which.any():
         return program
-    count, worth = len(system.snapshots), system.plan.worth[-1]
-    at_end = np.outer(np.arange(count) == count - 1, which)  # snapshots x stocks
+    count, water_value = len(system.snapshots), system.plan.water_value[-1]
+    at_end = np.outer(np.arange(count) == count - 1, which)  # snapshots x energy limits
     program = program.with_block(SHORTFALL, at_end, totals[which])
     program = program.with_block(STEERING, at_end, sparse.csr_array(totals[which].shape))
     short, distance = (program.rows[name].index for name in (SHORTFALL, STEERING))
     for bounds in (program.row_lower, program.row_upper):
         put(bounds, short, target)
         put(bounds, distance, 0.0)
-    program = program.with_columns(SHORTFALL, at_end, worth, [(short, 1.0), (distance, 1.0)])
+    program = program.with_columns(SHORTFALL, at_end, water_value, [(short, 1.0), (distance, 1.0)])
     put(program.lower, program.columns[SHORTFALL].index, -np.inf)
 
-    # snapshots x stocks x stretches x (below the path, above it)
+    # snapshots x energy limits x stretches x (below the path, above it)
     where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
-    cost = _TIE_BREAK if window.is_last else _surcharges(worth)[..., None]
-    cost = cost + system.plan.fine(system.stocks)[:, None, None] * (SIGN < 0)
+    cost = _TIE_BREAK if window.is_last else _surcharges(water_value)[..., None]
+    cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
     put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
     return program
 
 
-def _surcharges(worth: np.ndarray) -> np.ndarray:
-    return np.abs(worth)[..., None] * _SURCHARGES + _LEAST_SURCHARGE
+def _surcharges(water_value: np.ndarray) -> np.ndarray:
+    return np.abs(water_value)[..., None] * _SURCHARGES + _LEAST_SURCHARGE
 
 
 def _lengths(system: System) -> np.ndarray:
-    """Stocks x stretches."""
-    in_a_day = np.fmin(np.abs(system.stocks.size), 24 * system.stocks.power)
+    """Energy limits x stretches."""
+    in_a_day = np.fmin(np.abs(system.energy_limits.size), 24 * system.energy_limits.power)
     return np.outer(in_a_day.clip(min=1e-9), _STRETCHES)
 
 
 def with_exits(program: Program, system: System, path: Path) -> tuple[Program, np.ndarray]:
-    """With each stock's distance from `path` after every snapshot, as the columns `EXIT`.
+    """With each energy limit's distance from `path` after every snapshot, as the columns `EXIT`.
 
-    They are free of charge. Also returns what they cost in a snapshot that ends a look-ahead.
+    A rolling window can end at any snapshot, and must value there what it leaves to later ones. The
+    columns are free of charge. Also returns what they cost in the snapshot that ends a window.
     """
-    stocks, terms = system.stocks, system.stocks.terms
-    every = np.ones(stocks.kept.shape, bool)
-    flowing = every & ~stocks.is_store
-    program = program.with_columns(_SO_FAR, flowing, 0.0)
-    so_far, columns = program.columns[_SO_FAR].index, program.columns_of(terms.variable, terms.name)
-    put(program.lower, so_far, -np.inf)
-    if (budgets := program.rows.get("Generator-e_sum_max")) is not None:
-        own = stocks.component == BUDGET
-        put(
-            program.lower,
-            so_far[:, own],
-            -take(program.row_upper, budgets.of(stocks.name[own]), np.inf),
-        )
-
-    rows = np.arange(every.size).reshape(every.shape)
-    shape, rates = (
-        (every.size, len(program.cost)),
-        (terms.rate * terms.is_level, terms.rate * ~terms.is_level),
-    )
-    totals = entries(shape, (rows, so_far, 1.0), (rows[:, terms.stock], columns, rates[0]))
-    sums = entries(
-        shape,
-        (rows, so_far, -1.0),
-        (rows[1:], so_far[:-1], 1.0),
-        (rows[:, terms.stock], columns, rates[1]),
-    )
-    program = program.with_block(_SO_FAR, flowing, sums[flowing.ravel()])
-    program = program.with_block(EXIT, every, totals)
+    program = _with_running_sums(program, system.energy_limits)
+    every = np.ones(system.energy_limits.kept.shape, bool)
+    program = program.with_block(EXIT, every, _totals_so_far(program, system.energy_limits))
     rows = program.rows[EXIT].index
     for bounds in (program.row_lower, program.row_upper):
-        put(bounds, program.rows[_SO_FAR].index, 0.0)
         put(bounds, rows, path.flow.cumsum(axis=0) + path.level)
-    # snapshots x stocks x stretches x (below the path, above it)
+
+    # snapshots x energy limits x stretches x (below the path, above it)
     where = np.ones((*every.shape, len(_STRETCHES), 2), bool)
     program = program.with_columns(EXIT, where, 0.0, [(rows[..., None, None], SIGN)])
     put(program.upper, program.columns[EXIT].index, _lengths(system)[..., None])
-    worth = system.plan.worth
-    return program, SIGN * worth[..., None, None] + _surcharges(worth)[..., None]
+    water_value = system.plan.water_value
+    return program, SIGN * water_value[..., None, None] + _surcharges(water_value)[..., None]
+
+
+def _with_running_sums(program: Program, energy_limits: EnergyLimits) -> Program:
+    """With the flows of each cap and budget summed up to each snapshot, as a store's level is.
+
+    Use counts as negative, so a budget is a lower bound on its sum.
+    """
+    has_flows = np.broadcast_to(~energy_limits.is_store, energy_limits.kept.shape)
+    program = program.with_columns(_SO_FAR, has_flows, 0.0)
+    so_far, terms = program.columns[_SO_FAR].index, energy_limits.terms
+    put(program.lower, so_far, -np.inf)
+    if (budgets := program.rows.get("Generator-e_sum_max")) is not None:
+        own = energy_limits.component == BUDGET
+        allowed = take(program.row_upper, budgets.of(energy_limits.name[own]), np.inf)
+        put(program.lower, so_far[:, own], -allowed)
+
+    row, flows = np.arange(so_far.size).reshape(so_far.shape), terms.rate * ~terms.is_level
+    sums = entries(
+        (row.size, len(program.cost)),
+        (row, so_far, -1.0),
+        (row[1:], so_far[:-1], 1.0),
+        (row[:, terms.limit], program.columns_of(terms.variable, terms.name), flows),
+    )
+    program = program.with_block(_SO_FAR, has_flows, sums[has_flows.ravel()])
+    for bounds in (program.row_lower, program.row_upper):
+        put(bounds, program.rows[_SO_FAR].index, 0.0)
+    return program
+
+
+def _totals_so_far(program: Program, energy_limits: EnergyLimits) -> sparse.csr_array:
+    """Rows (snapshot, energy limit): its running sum, and the levels that it counts."""
+    so_far, terms = program.columns[_SO_FAR].index, energy_limits.terms
+    row, levels = np.arange(so_far.size).reshape(so_far.shape), terms.rate * terms.is_level
+    return entries(
+        (row.size, len(program.cost)),
+        (row, so_far, 1.0),
+        (row[:, terms.limit], program.columns_of(terms.variable, terms.name), levels),
+    )
 
 
 def tied_to_path(program: Program, system: System, window: Window) -> Program:
@@ -128,17 +144,17 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
 
     The look-ahead leaves that level open, and tomorrow's errors would make it matter.
     """
-    stocks, count, last = system.stocks, len(system.snapshots), window.binding - 1
-    if window.binding == count or not stocks.is_store.any():
+    energy_limits, count, last = system.energy_limits, len(system.snapshots), window.binding - 1
+    if window.binding == count or not energy_limits.is_store.any():
         return program
-    names = stocks.name[stocks.is_store]
-    levels = stocks.level_columns(program)[last, stocks.is_store]
+    names = energy_limits.name[energy_limits.is_store]
+    levels = energy_limits.level_columns(program)[last, energy_limits.is_store]
     where = np.outer(np.arange(count) == last, np.ones(len(names), bool))
     matrix = entries((len(names), len(program.cost)), (np.arange(len(names)), levels, 1.0))
     program = program.with_block(_MIDNIGHT, where, matrix)
     rows = program.rows[_MIDNIGHT].index
     for bounds in (program.row_lower, program.row_upper):
-        put(bounds, rows, system.plan.path.level[:, stocks.is_store])
+        put(bounds, rows, system.plan.path.level[:, energy_limits.is_store])
     both_ways = np.repeat(where[..., None], 2, axis=-1)
     return program.with_columns(
         _MIDNIGHT, both_ways, _MIDNIGHT_TIE_BREAK, [(rows[..., None], SIGN)]

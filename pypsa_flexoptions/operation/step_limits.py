@@ -27,14 +27,17 @@ _RANGE = 2  # times the capacity: the furthest that a unit can move, if it runs 
 class Past:
     """What the steps before the first one left."""
 
-    output: np.ndarray  # by unit of `Paces`; NaN if it is not known
+    output: np.ndarray  # by unit of `RampLimits`; NaN if it is not known
     ages: np.ndarray  # by earlier step: how many snapshots ago it began
     switches: np.ndarray  # (starts, stops) x earlier steps x fast starts
     ordered: np.ndarray  # coming steps x fast starts: the starts that are ordered
 
     @classmethod
     def of(cls, system: System, output: np.ndarray | float = np.nan) -> Past:
-        output, none = np.broadcast_to(output, system.paces.name.shape), (0, len(system.starters))
+        output, none = (
+            np.broadcast_to(output, system.ramp_limits.name.shape),
+            (0, len(system.starters)),
+        )
         return cls(output, np.zeros(0), np.zeros((2, *none)), np.zeros(none))
 
     def binding(self, system: System, positions: np.ndarray) -> np.ndarray:
@@ -60,7 +63,7 @@ def left_by(
     ]
     switches = np.hstack([past.switches, take(x, np.array(columns)[:, :count])])
     recent = ages < least_times(system).max(initial=0)
-    output = take(x, system.paces.columns(program, "p")[count - 1, :, 0])
+    output = take(x, system.ramp_limits.columns(program, "p")[count - 1, :, 0])
     ordered = past.ordered[:0] if ordered is None else ordered
     return Past(output, ages[recent], switches[:, recent], ordered)
 
@@ -90,15 +93,15 @@ def within_least_time(system: System, steps: Steps, way: int) -> Iterator[tuple[
 
 def least_times(system: System) -> np.ndarray:
     """(up, down) x fast starts, in snapshots."""
-    paces = system.paces
-    units = paces.find(np.full(len(system.starters), "Generator", object), system.starters)
-    return np.array([paces.min_up[units], paces.min_down[units]])
+    ramp_limits = system.ramp_limits
+    units = ramp_limits.find(np.full(len(system.starters), "Generator", object), system.starters)
+    return np.array([ramp_limits.min_up[units], ramp_limits.min_down[units]])
 
 
 def in_steps(
     model: Program, system: System, steps: Steps, capacity: np.ndarray, past: Past
 ) -> Program:
-    """The physical model on `steps`. `capacity` is by unit of `Paces`."""
+    """The physical model on `steps`. `capacity` is by unit of `RampLimits`."""
     if not steps.are_finer:
         return model
     model = physical_part(model, system)
@@ -112,7 +115,7 @@ def in_steps(
 
 def _per_step(system: System, steps: Steps, capacity: np.ndarray) -> np.ndarray:
     """Steps x units x directions, in MW."""
-    most = system.paces.per_hour(steps.hours, capacity) * steps.hours[:, None, None]
+    most = system.ramp_limits.per_hour(steps.hours, capacity) * steps.hours[:, None, None]
     return np.minimum(most, _RANGE * capacity[:, None])
 
 
@@ -120,15 +123,19 @@ def _with_ramps(
     program: Program, system: System, steps: Steps, capacity: np.ndarray, past: Past
 ) -> Program:
     """Rows (step, unit, direction). Into a new snapshot only PyPSA's own limit holds so far."""
-    paces = system.paces
+    ramp_limits = system.ramp_limits
     most = _per_step(system, steps, capacity)
-    jump = paces.switch * np.nan_to_num(capacity, posinf=0)[:, None] * paces.committable[:, None]
-    is_starter = (paces.component == "Generator") & np.isin(paces.name, system.starters)
-    has_rate = most < _RANGE * capacity[:, None]
-    limited = has_rate | (is_starter[:, None] & (paces.switch < 1))
-    limited[:, paces.find(system.buyers.component, system.buyers.name)[~system.buyers.is_load]] = (
-        False
+    jump = (
+        ramp_limits.switch
+        * np.nan_to_num(capacity, posinf=0)[:, None]
+        * ramp_limits.committable[:, None]
     )
+    is_starter = (ramp_limits.component == "Generator") & np.isin(ramp_limits.name, system.starters)
+    has_rate = most < _RANGE * capacity[:, None]
+    limited = has_rate | (is_starter[:, None] & (ramp_limits.switch < 1))
+    limited[
+        :, ramp_limits.find(system.buyers.component, system.buyers.name)[~system.buyers.is_load]
+    ] = False
     limited &= np.isfinite(most)
     limited[0, np.isnan(past.output)] = False
     most = np.where(limited, most, 0.0)
@@ -136,7 +143,7 @@ def _with_ramps(
     beyond_rate = np.where(has_rate, (jump - most).clip(min=0), jump - most)
 
     output, status, start, stop = (
-        program.columns_of(paces.component + f"-{attr}", paces.name)[..., None]
+        program.columns_of(ramp_limits.component + f"-{attr}", ramp_limits.name)[..., None]
         for attr in ("p", "status", "start_up", "shut_down")
     )
     rows = np.where(limited, limited.cumsum().reshape(limited.shape) - 1, -1)
@@ -150,7 +157,7 @@ def _with_ramps(
     )
     program = program.with_block(RAMP, limited, matrix, SELDOM)
     inside = np.where(steps.offset[:, None, None] > 0, program.rows[RAMP].index, -1)
-    put(program.row_upper, inside, most * ~paces.committable[:, None])
+    put(program.row_upper, inside, most * ~ramp_limits.committable[:, None])
     return program
 
 
@@ -160,10 +167,10 @@ def follow_schedule(
     """Into a new snapshot, a unit can move as its schedule `x` does, and one step's ramp more."""
     if not steps.are_finer:
         return
-    paces, rows = system.paces, program.rows[RAMP].index
+    ramp_limits, rows = system.ramp_limits, program.rows[RAMP].index
     most = np.nan_to_num(_per_step(system, steps, capacity), posinf=0)
-    status = take(x, program.columns_of(paces.component + "-status", paces.name), 1.0)
-    allowed = most * ~paces.committable[:, None]
+    status = take(x, program.columns_of(ramp_limits.component + "-status", ramp_limits.name), 1.0)
+    allowed = most * ~ramp_limits.committable[:, None]
     allowed[0] += SIGN * np.nan_to_num(past.output)[:, None]
     scheduled = take(program.matrix @ x, rows) + most * status[..., None]
     opening = np.where(steps.offset[:, None, None] == 0, rows, -1)

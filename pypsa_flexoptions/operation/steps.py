@@ -12,7 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.forecasts.resampling import HOUR, snapshot_lengths
 from pypsa_flexoptions.operation.dispatch import Dispatch
-from pypsa_flexoptions.system.stocks import Path, Stocks
+from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 
@@ -95,11 +95,11 @@ class Steps:
         if not self.are_finer:
             return system
         fine, share = system.window(self.owner), self.share
-        stocks, terms, path = fine.stocks, fine.stocks.terms, fine.plan.path
-        stocks = replace(
-            stocks,
-            kept=stocks.kept**share,
-            inflow=stocks.inflow * share,
+        energy_limits, terms, path = fine.energy_limits, fine.energy_limits.terms, fine.plan.path
+        energy_limits = replace(
+            energy_limits,
+            kept=energy_limits.kept**share,
+            inflow=energy_limits.inflow * share,
             terms=replace(terms, rate=terms.rate * np.where(terms.is_level, 1.0, share)),
         )
         return replace(
@@ -107,9 +107,9 @@ class Steps:
             snapshots=self.index,
             weight=fine.weight * share,
             hours=fine.hours * share,
-            stocks=stocks,
+            energy_limits=energy_limits,
             draws=replace(fine.draws, kept=fine.draws.kept**share),
-            paces=replace(fine.paces, limit=fine.paces.limit * share[..., None]),
+            ramp_limits=replace(fine.ramp_limits, limit=fine.ramp_limits.limit * share[..., None]),
             plan=replace(fine.plan, path=Path(path.flow * share, path.level)),
         )
 
@@ -123,13 +123,15 @@ class Steps:
             fine, values=values, costs={c: v * self.share for c, v in fine.costs.items()}
         )
 
-    def with_levels(self, schedule: Dispatch, stocks: Stocks, opening: np.ndarray) -> Dispatch:
+    def with_levels(
+        self, schedule: Dispatch, energy_limits: EnergyLimits, opening: np.ndarray
+    ) -> Dispatch:
         """`schedule`, with stores that fill and empty evenly, from their `opening` levels."""
         fine = self.schedule(schedule)
         values, done = dict(fine.values), (self.offset[:, None] + 1) * self.share
         for component, variable in _pypsa.LEVELS.items():
-            own = stocks.component == component
-            level, kept = schedule.values[variable], stocks.kept[:, own]
+            own = energy_limits.component == component
+            level, kept = schedule.values[variable], energy_limits.kept[:, own]
             before = np.vstack([opening[own], level[:-1]])
             gain, kept = (level - kept * before)[self.owner], kept[self.owner]
             values[variable] = kept**done * before[self.owner] + gained(kept, done) * gain

@@ -158,9 +158,13 @@ def margins(table: pd.DataFrame, weights: pd.Series, title: str, ax: Axes | None
     ax = _by_row(ax, table.columns[shown], height=0.15 + 0.13 * len(designs))
     thickness, boxes = 0.8 / max(len(designs), 1), []
     for i, (design, colour) in enumerate(zip(designs, _design_colours(designs), strict=True)):
-        values, chance = table.loc[design].to_numpy()[:, shown], weights.loc[design].to_numpy()
+        values, probability = table.loc[design].to_numpy()[:, shown], weights.loc[design].to_numpy()
         lowest, low, median, high, highest = np.quantile(
-            values, [0.05, 0.25, 0.5, 0.75, 0.95], axis=0, weights=chance, method="inverted_cdf"
+            values,
+            [0.05, 0.25, 0.5, 0.75, 0.95],
+            axis=0,
+            weights=probability,
+            method="inverted_cdf",
         )
         rows = np.arange(len(shown)) - 0.4 + (i + 0.5) * thickness
         ax.hlines(rows, lowest, highest, color=colour, linewidth=1)

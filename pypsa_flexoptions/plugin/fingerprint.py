@@ -17,7 +17,7 @@ from pypsa import Network
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.plugin.stored_design import is_input, record_of
 from pypsa_flexoptions.system.attributes import covered
-from pypsa_flexoptions.system.paces import RAMP_RATE, column_of
+from pypsa_flexoptions.system.ramp_limits import RAMP_RATE, column_of
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, built_capacity, dense
 
 # What format version 1 covered.

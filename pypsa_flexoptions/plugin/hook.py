@@ -28,10 +28,10 @@ from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.duals import folded_duals
+from pypsa_flexoptions.day_ahead.energy_limits import priced_alone
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
-from pypsa_flexoptions.day_ahead.stocks import priced_alone
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import Dispatch
@@ -282,13 +282,15 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
 
 
 def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solved:
-    """Plan the stocks that need a price, then clear."""
+    """Plan the energy limits that need a price, then clear."""
     market = clearing.market
     if market.needs_plan.any():
         found = solve_plan(program, market.system, choice.for_preparation().open())
         if isinstance(found, Solution):
             return Solved(program, found)
-        market = market.planned(found.plan.of(market.needs_plan).expired(market.system.stocks))
+        market = market.planned(
+            found.plan.of(market.needs_plan).expired(market.system.energy_limits)
+        )
         program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
     solved = clear(program, market, clearing.layout, choice, window)

@@ -67,15 +67,15 @@ def sample_actuals(
         ]
         share = np.bincount(site, size[own]) / (size[own].sum() or 1)
         for buyer, column in zip(own, site, strict=True):
-            levels, chances = _levels(
+            levels, probabilities = _levels(
                 design, market, buyer, kind, size[buyer], share @ alike @ share
             )
             sign = -1 if buyers.is_load[buyer] else 1  # a load's first level is its highest
-            levels, chances = blend(sign * levels[:, ::sign]), chances[::sign]
+            levels, probabilities = blend(sign * levels[:, ::sign]), probabilities[::sign]
             most = np.inf if sign < 0 else np.maximum(size[buyer], levels[:, -1])
             for case in range(cases):
                 drawn[case, :, buyer] = outcomes(
-                    levels, chances, most, sign * score[case][:, column]
+                    levels, probabilities, most, sign * score[case][:, column]
                 )
     index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
     return pd.DataFrame(drawn.reshape(len(index), -1), index, buyers.labels.rename("name"))

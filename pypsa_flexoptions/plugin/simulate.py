@@ -152,12 +152,14 @@ class _Solve:
                 raise SolveError(f"In case {label!r}: {error}") from None
             shortfall = system.plan.path.total + left - outcome.path.total
             outcomes.append(
-                outcome.charged(system.stocks, system.plan.charge(system.stocks, shortfall))
+                outcome.charged(
+                    system.energy_limits, system.plan.charge(system.energy_limits, shortfall)
+                )
             )
         return outcomes
 
     def _planned(self, model: Program, choice: SolverChoice) -> System:
-        """With a worth for each stock that needs one: all of them, if no step sees the end.
+        """With a price for each energy limit that needs one: all, if no step sees the end.
 
         Results of format version 1 were stored without a plan.
         """
@@ -171,8 +173,10 @@ class _Solve:
         if isinstance(found := solve_plan(model, system, choice.open()), Solution):
             raise found.failure("The plan")
         # A store that the day-ahead market did not value is measured against its schedule.
-        plan = found.plan.ending_with(system.stocks, schedule.values, ~self.market.needs_plan)
-        plan = plan.expired(system.stocks) if system.stocks.is_final[-1] else plan
+        plan = found.plan.ending_with(
+            system.energy_limits, schedule.values, ~self.market.needs_plan
+        )
+        plan = plan.expired(system.energy_limits) if system.energy_limits.is_final[-1] else plan
         return system.planned(system.plan.completed(plan, lacking))
 
 
@@ -191,9 +195,16 @@ def _trail(n: Network, market: Market, is_resumed: bool) -> Trail:
 
 def _past(n: Network, market: Market) -> Past:
     """As PyPSA has it: the schedule of the snapshot before, or `p_init` before the first."""
-    first, paces, outputs = n.snapshots.get_loc(market.snapshots[0]), market.system.paces, []
-    for component in dict.fromkeys(paces.component):
+    first, ramp_limits, outputs = (
+        n.snapshots.get_loc(market.snapshots[0]),
+        market.system.ramp_limits,
+        [],
+    )
+    for component in dict.fromkeys(ramp_limits.component):
         attr = {"Generator": "p", "Link": "p0"}[component] if first else "p_init"
-        names, before = paces.name[paces.component == component], n.snapshots[[max(first - 1, 0)]]
+        names, before = (
+            ramp_limits.name[ramp_limits.component == component],
+            n.snapshots[[max(first - 1, 0)]],
+        )
         outputs.append(dense(n, component, attr, names, before)[0])
     return Past.of(market.system, np.concatenate(outputs))

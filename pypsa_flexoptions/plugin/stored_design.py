@@ -12,7 +12,7 @@ from pypsa_flexoptions.design.design import Design, described
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.system.stocks import CAP
+from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 META = "flexoptions"

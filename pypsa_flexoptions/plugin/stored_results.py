@@ -27,10 +27,10 @@ from pypsa_flexoptions.plugin.stored_design import (
     record_of,
     write_record,
 )
+from pypsa_flexoptions.system.energy_limits import Path
 from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
 from pypsa_flexoptions.system.operating_reserves import Holdings
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.stocks import Path
 from pypsa_flexoptions.system.tables import dense, positions_of
 
 FAILED, SOLVED = 0.0, 1.0
@@ -265,25 +265,26 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
 
 
 def _write_plan(n: Network, market: Market, schedule: Dispatch) -> None:
-    stocks = market.system.stocks
-    plan = market.system.plan.ending_with(stocks, schedule.values)
-    arrays = plan.price, plan.worth, plan.path.flow, plan.path.level
+    energy_limits = market.system.energy_limits
+    plan = market.system.plan.ending_with(energy_limits, schedule.values)
+    arrays = plan.price, plan.water_value, plan.path.flow, plan.path.level
     for attr, values in zip(_PLAN, arrays, strict=True):
-        for component in set(stocks.component[plan.priced]):
-            own = plan.priced & (stocks.component == component)
-            _write(n, component, attr, stocks.name[own], market.snapshots, values[:, own])
+        for component in set(energy_limits.component[plan.priced]):
+            own = plan.priced & (energy_limits.component == component)
+            _write(n, component, attr, energy_limits.name[own], market.snapshots, values[:, own])
 
 
 def _read_plan(n: Network, market: Market) -> Plan:
-    stocks = market.system.stocks
-    arrays = np.zeros((len(_PLAN), *stocks.kept.shape))
+    energy_limits = market.system.energy_limits
+    arrays = np.zeros((len(_PLAN), *energy_limits.kept.shape))
     for attr, values in zip(_PLAN, arrays, strict=True):
-        for component in set(stocks.component):
-            own = stocks.component == component
-            values[:, own] = _read(n, component, attr, stocks.name[own], market.snapshots)
-    price, worth, flow, level = arrays
-    plan = Plan(market.needs_plan, price, worth, Path(flow, level))
-    return plan.expired(stocks) if stocks.is_final[-1] else plan  # release 2 stored a worth there
+        for component in set(energy_limits.component):
+            own = energy_limits.component == component
+            values[:, own] = _read(n, component, attr, energy_limits.name[own], market.snapshots)
+    price, water_value, flow, level = arrays
+    plan = Plan(market.needs_plan, price, water_value, Path(flow, level))
+    # Earlier releases stored a value for what is left when the horizon ends.
+    return plan.expired(energy_limits) if energy_limits.is_final[-1] else plan
 
 
 def _read(n: Network, component: str, attr: str, names: Any, snapshots: pd.Index) -> np.ndarray:

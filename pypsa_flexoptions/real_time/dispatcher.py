@@ -29,7 +29,7 @@ from pypsa_flexoptions.system.system import System
 
 
 @dataclass(frozen=True)
-class Happened:
+class RealTimeResult:
     """The steps that happened, and what the next ones start from."""
 
     outcome: Outcome
@@ -50,12 +50,15 @@ class Dispatcher:
         rolling: RollingDispatch | None,
         past: Past,
     ) -> None:
-        capacity, self._size = schedule.capacity(system.paces), schedule.buyer_size(system.buyers)
+        capacity, self._size = (
+            schedule.capacity(system.ramp_limits),
+            schedule.buyer_size(system.buyers),
+        )
         schedule = schedule.with_real_switches(model)
         if steps.are_finer:
-            model = opened_as(model, system.stocks, schedule.as_columns(model))
-            opening = opening_levels(model, system.stocks)
-            schedule = steps.with_levels(schedule, system.stocks, opening)
+            model = opened_as(model, system.energy_limits, schedule.as_columns(model))
+            opening = opening_levels(model, system.energy_limits)
+            schedule = steps.with_levels(schedule, system.energy_limits, opening)
         self.system = steps.system(system)
         self._steps, self._rolling, self._past = steps, rolling, past
         self._happened = steps.window(slice(window.binding))
@@ -76,7 +79,7 @@ class Dispatcher:
         expected: np.ndarray,
         pricing: Pricing,
         program: Program | None = None,
-    ) -> Happened:
+    ) -> RealTimeResult:
         """One case, on a variant of `self.program` if one is given. Raises `SolveError`."""
         program = self.program if program is None else program
         failing, ordered = Failing(program, self.system, outages), None
@@ -95,7 +98,7 @@ class Dispatcher:
             solution, gap = roller.run(course, orders, pricing)
             ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
             in_time = orders.in_time[: self._binding]
-        found = what_happened(
+        found = read_result(
             self._real_time, solution, available, outages, self._happened, self._past, ordered
         )
         return replace(found, outcome=replace(found.outcome, gap=gap, ordered=in_time))
@@ -124,7 +127,7 @@ class Dispatcher:
         return lead.clip(max=(rolling.hours_ahead + 1e-9) // step).astype(int)
 
 
-def what_happened(
+def read_result(
     balancing: Balancing,
     solution: Solution,
     available: np.ndarray,
@@ -132,19 +135,19 @@ def what_happened(
     happened: Steps,
     past: Past,
     ordered: np.ndarray | None = None,
-) -> Happened:
+) -> RealTimeResult:
     """In the solution's first steps. `ordered` are the fast starts that are to follow them."""
     program, system, first = balancing.base, balancing.system, slice(len(happened))
     failing, x = Failing(program, system, outages), Switches(program).real(solution.x)
     # An outage moves starts and stops, so they are booked apart from the rest.
-    columns = system.paces.columns(program, "start_up", "shut_down")
+    columns = system.ramp_limits.columns(program, "start_up", "shut_down")
     standing, switches = failing.standing(x, outages.out), take(x, columns)
     put(standing, columns, 0.0)
     outcome = balancing.outcome(replace(solution, x=standing), available)
-    outcome = outcome.switched(system.paces, failing.real_switches(x, switches, outages.out))
+    outcome = outcome.switched(system.ramp_limits, failing.real_switches(x, switches, outages.out))
     put(x, failing.output[outages.out], np.nan)
     values = read_dispatch(program, replace(solution, x=x), system).window(first).values
-    return Happened(
+    return RealTimeResult(
         replace(outcome, outages=outages).window(first),
         happened.ends(values),
         left_by(program, system, happened, x, past, ordered),

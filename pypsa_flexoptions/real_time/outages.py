@@ -15,7 +15,7 @@ from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.real_time.settings import RollingDispatch
-from pypsa_flexoptions.system.paces import column_of
+from pypsa_flexoptions.system.ramp_limits import column_of
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import active
 
@@ -29,23 +29,23 @@ def read_outages(
 ) -> Outages:
     if rolling.outages is None:
         return Outages.none(len(steps), cases)
-    paces, buyers = system.paces, system.buyers
-    can_fail = np.ones(len(paces.name), bool)
-    can_fail[paces.find(buyers.component, buyers.name)[~buyers.is_load]] = False
+    ramp_limits, buyers = system.ramp_limits, system.buyers
+    can_fail = np.ones(len(ramp_limits.name), bool)
+    can_fail[ramp_limits.find(buyers.component, buyers.name)[~buyers.is_load]] = False
     if isinstance(rolling.outages, pd.DataFrame):
         units, out = _given(rolling.outages, system, can_fail, steps)
         out = np.repeat(out[..., None], cases, axis=-1)
     else:
         units, out = _sampled(n, system, can_fail, steps, rolling.seed, cases)
-    return Outages.starting(paces.component[units], paces.name[units], out)
+    return Outages.starting(ramp_limits.component[units], ramp_limits.name[units], out)
 
 
 def _given(
     table: pd.DataFrame, system: System, can_fail: np.ndarray, steps: Steps
 ) -> tuple[np.ndarray, np.ndarray]:
     """A row holds until the next one. Before the first, nothing is out."""
-    paces, problems = system.paces, Problems()
-    keys = [*zip(paces.component, paces.name, strict=True)]
+    ramp_limits, problems = system.ramp_limits, Problems()
+    keys = [*zip(ramp_limits.component, ramp_limits.name, strict=True)]
     known = {key: i for i, (c, name) in reversed([*enumerate(keys)]) for key in (name, (c, name))}
     units = np.array([known.get(column, -1) for column in table.columns], int)
     if (bad := (units < 0) | ~can_fail[units] | pd.Index(units).duplicated()).any():
@@ -102,16 +102,16 @@ def _sampled(
     n: Network, system: System, can_fail: np.ndarray, steps: Steps, seed: int, cases: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """A unit's draw depends on the seed, the case and its name, and not on the steps."""
-    paces = system.paces
-    tables = [active(n, component) for component in dict.fromkeys(paces.component)]
+    ramp_limits = system.ramp_limits
+    tables = [active(n, component) for component in dict.fromkeys(ramp_limits.component)]
     rate, repair = (np.concatenate([column_of(t, attr) for t in tables]) for attr in (RATE, REPAIR))
     units = np.flatnonzero((rate > 0) & can_fail)
     if not units.size:
         raise InputError(f"No generator or link has a `{RATE}`, so there are no outages to sample.")
     if (bad := ~((rate < 1) & (repair > 0) & np.isfinite(repair))[units]).any():
         raise InputError(
-            f"{some(paces.name[units[bad]])} needs a `{RATE}` below 1, as a share of time, and a "
-            f"`{REPAIR}` in hours."
+            f"{some(ramp_limits.name[units[bad]])} needs a `{RATE}` below 1, as a share of time, "
+            f"and a `{REPAIR}` in hours."
         )
     if isinstance(steps.index, pd.DatetimeIndex):
         hours = np.asarray((steps.index - n.snapshots.min()) / HOUR)
@@ -120,7 +120,7 @@ def _sampled(
         hours = (lengths.cumsum() - lengths)[steps.index].to_numpy()
     out = np.zeros((len(steps), len(units), cases), bool)
     for column, unit in enumerate(units):
-        name = zlib.crc32(str(paces.name[unit]).encode())
+        name = zlib.crc32(str(ramp_limits.name[unit]).encode())
         for case in range(cases):
             rng = np.random.default_rng([seed, case, name])
             out[:, column, case] = _history(rng, rate[unit], repair[unit], hours)

@@ -36,7 +36,7 @@ class Redispatch(Balancing):
         self._binding = np.arange(len(system.snapshots))[:, None] < window.binding
         self._starters = system.starters
         self._moves = SellerMoves(self.base, system, window.binding)
-        base = without_cycles(self.base, system.stocks)
+        base = without_cycles(self.base, system.energy_limits)
         base = self._moves.with_ramps(self._moves.with_strikes(base))
         wired = np.where(system.grid.electric & self._binding, self.balance, -1)
         self.base = base = with_slivers(base, PRICES, wired)
@@ -44,8 +44,8 @@ class Redispatch(Balancing):
         unknown &= ~base.columns_like(HELD)
         self._unit_rows = base.rows_like(_UNIT) & ~base.rows_touching(unknown)
         self.stands, self._steady = self._standing(), base.rows_named([STEADY])
-        commitment = system.paces.columns(base, "status", "start_up", "shut_down")
-        self.commitment = commitment[:, system.paces.committable]
+        commitment = system.ramp_limits.columns(base, "status", "start_up", "shut_down")
+        self.commitment = commitment[:, system.ramp_limits.committable]
 
     def scheduled(self, schedule: Dispatch) -> Program:
         """The program for this schedule, still to be given a case with `facing`."""
@@ -111,10 +111,10 @@ class Redispatch(Balancing):
 
     def _keep_stored_energy(self, lower: np.ndarray, x: np.ndarray) -> None:
         """Storage that has no price for its energy must give it back, if there is a use for it."""
-        system, stocks = self.system, self.system.stocks
+        system, energy_limits = self.system, self.system.energy_limits
         for component, variable in _pypsa.LEVELS.items():
-            expired = stocks.expires & stocks.is_final[-1]
-            owes = ~(system.plan.priced | expired)[stocks.component == component]
+            expired = energy_limits.expires & energy_limits.is_final[-1]
+            owes = ~(system.plan.priced | expired)[energy_limits.component == component]
             if component == "Store":
                 owes &= system.rechargeable
             final = self.base.positions(variable, system.names[component][owes])[-1]

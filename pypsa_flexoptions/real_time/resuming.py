@@ -18,20 +18,20 @@ def resumed(
 ) -> tuple[Program, np.ndarray]:
     """Start where exercise left the sellers (MW by offer) and their stores (MWh by draw).
 
-    The day-ahead market counted on that. Also returns, by stock, what is left of the drift at the
+    The day-ahead market counted on that. Also returns what each store has left of the drift at the
     end: the windows before have paid for it.
     """
-    offers, draws, stocks = system.offers, system.draws, system.stocks
+    offers, draws, energy_limits = system.offers, system.draws, system.energy_limits
     moved, running = np.zeros(len(program.cost)), np.isin(offers.mode, (RUNNING, CHARGING))
     first = program.columns_of(offers.variable, offers.name)[0]
     put(moved, first[running], (deviation / offers.factor[0])[running])
     opening = last_snapshots(program.matrix, program.time) == 0
     shift = (program.matrix @ moved) * (opening & program.rows_like(_pypsa.RAMP_ROWS))
 
-    stored = np.zeros(len(stocks))
-    put(stored, stocks.find(draws.component, draws.name), drift)
-    put(shift, stocks.balance_rows(program)[0], -stocks.kept[0] * stored)
-    left = stored * stocks.kept.prod(axis=0)
+    stored = np.zeros(len(energy_limits))
+    put(stored, energy_limits.find(draws.component, draws.name), drift)
+    put(shift, energy_limits.balance_rows(program)[0], -energy_limits.kept[0] * stored)
+    left = stored * energy_limits.kept.prod(axis=0)
     if SHORTFALL in program.rows:
         put(shift, program.rows[SHORTFALL].index[-1], left)
     return replace(

@@ -53,8 +53,8 @@ class Roller:
         program, constant = program.copy(), real_time.stands | unused
         put(constant, failing.output, False)
         if stops[0] < self._end:
-            if len(system.stocks):
-                path = system.stocks.path(program, x)
+            if len(system.energy_limits):
+                path = system.energy_limits.path(program, x)
                 program, self._exit_costs = with_exits(program, system, path)
                 constant = np.r_[constant, np.zeros(len(program.cost) - self._size, bool)]
             buyers, unknown = system.buyers, program.defined.copy()
@@ -99,7 +99,7 @@ class Roller:
         return Solution("optimal", windows.x[: self._size], windows.duals), gap
 
     def _prepare(self, now: int, stop: int, course: Course) -> None:
-        """Give the window what is known now: availability, outages, and where stocks are valued."""
+        """Give the window what is known now: availability, outages, and where energy is valued."""
         program, out = self._program, course.out
         known = out[: stop if course.is_foreseen else now + 1]
         if known.any() or self._failing.was_out.any():  # a unit is expected to stay out

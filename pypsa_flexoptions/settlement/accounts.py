@@ -87,7 +87,10 @@ class Accounts(Ledger):
         prices = awards.prices[:, self._seller_bus]
         if market.rules.kind == OPTIONS:
             sides = products.premiums(
-                self.book, prices, market.odds, self._own(awards.prices, awards.bought)
+                self.book,
+                prices,
+                market.exercise_probability,
+                self._own(awards.prices, awards.bought),
             )
             postings += self._post_products("option_premium", *sides)
         elif market.rules.kind == RESERVES:

@@ -68,11 +68,11 @@ class MakeWhole:
     def _returned(self, outcome: Outcome) -> Hourly:
         """A unit keeps its day-ahead make-whole payment only for the costs that it really had."""
         system, schedule, outages = self._market.system, self._awards.schedule, outcome.outages
-        margins, paces = self._ledger.margins(self._traded, schedule), system.paces
+        margins, ramp_limits = self._ledger.margins(self._traded, schedule), system.ramp_limits
         for component in ("Generator", "Link"):
             own, costs = (
                 self._ledger.span[component],
-                paces.switch_cost[:, paces.component == component],
+                ramp_limits.switch_cost[:, ramp_limits.component == component],
             )
             for way, variable in enumerate((f"{component}-start_up", f"{component}-shut_down")):
                 saved = schedule.values[variable] - outcome.dispatch.values[variable]
@@ -97,8 +97,10 @@ class MakeWhole:
             self._ledger.span["Generator"],
         )
         margins = self._ledger.margins([p for p in postings if p.item != "option_payoff"], dispatch)
-        budgets = system.stocks.component == "Generator"
-        holders = self._ledger.find(system.stocks.component[budgets], system.stocks.name[budgets])
+        budgets = system.energy_limits.component == "Generator"
+        holders = self._ledger.find(
+            system.energy_limits.component[budgets], system.energy_limits.name[budgets]
+        )
         margins[:, holders] += outcome.handed_on[:, budgets]
         margins = margins[:, who] * ~outcome.outages.of(system, "Generator")
         extra = (

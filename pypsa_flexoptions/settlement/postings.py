@@ -9,7 +9,7 @@ import pandas as pd
 
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.dispatch import Dispatch
-from pypsa_flexoptions.system.stocks import CAP
+from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.tables import sum_by
 
 OPERATOR = ("Operator", "operator")
@@ -98,15 +98,19 @@ class Ledger:
 
     def _with_caps_paid(self, dispatch: Dispatch) -> Dispatch:
         """Generators pay the holder of a cap its price, as they would at a bus for CO2."""
-        system, terms = self.market.system, self.market.system.stocks.terms
-        own = (system.stocks.component[terms.stock] == CAP) & (terms.variable == "Generator-p")
+        system, terms = self.market.system, self.market.system.energy_limits.terms
+        own = (system.energy_limits.component[terms.limit] == CAP) & (
+            terms.variable == "Generator-p"
+        )
         if not own.any():
             return dispatch
-        cap, names = terms.stock[own], terms.name[own]
+        cap, names = terms.limit[own], terms.name[own]
         paid = (
             -terms.rate[:, own]
             * system.plan.price[:, cap]
             * dispatch.pick(terms.variable[own], names)
         )
         dispatch = dispatch.charged(np.full(len(names), "Generator"), names, paid)
-        return dispatch.charged(system.stocks.component[cap], system.stocks.name[cap], -paid)
+        return dispatch.charged(
+            system.energy_limits.component[cap], system.energy_limits.name[cap], -paid
+        )

@@ -53,14 +53,17 @@ class Exercise:
 
 
 def premiums(
-    book: Book, prices: np.ndarray, odds: np.ndarray, buyer_prices: np.ndarray | None = None
+    book: Book,
+    prices: np.ndarray,
+    exercise_probability: np.ndarray,
+    buyer_prices: np.ndarray | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(14) to sellers and (15) to buyers. `prices` are the tier prices at each offer's bus.
 
     With `buyer_prices`, buyers pay those in place of their sellers', less the same strikes.
     """
     sold = book.sold * (book.by_zone_of_buyers(book.bought)[:, book.seller_zone] > 1e-9)
-    strikes = odds * SIGN[:, None] * book.strike * sold
+    strikes = exercise_probability * SIGN[:, None] * book.strike * sold
     to_sellers = prices * sold - strikes
     if buyer_prices is None:
         return to_sellers, book.passed_on(to_sellers, book.bought)

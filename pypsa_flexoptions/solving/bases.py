@@ -8,7 +8,7 @@ from typing import Any
 import highspy
 import numpy as np
 
-from pypsa_flexoptions.solving.folding import Bounds, Folding
+from pypsa_flexoptions.solving.presolve import Bounds, Presolve
 from pypsa_flexoptions.solving.program import Basis, Program, last_snapshots, put, spans
 
 _AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
@@ -20,19 +20,19 @@ def slack(columns: int, rows: int) -> Basis:
     return Basis(np.full(columns, _AT_BOUND, object), np.full(rows, _BASIC, object))
 
 
-def unfolded(highs: Any, program: Program, folding: Folding) -> Basis:
+def unfolded(highs: Any, program: Program, presolve: Presolve) -> Basis:
     """HiGHS's basis, for all of the program's columns and rows."""
     basis, known = slack(len(program.cost), len(program.row_lower)), highs.getBasis()
     if known.valid:
-        basis.columns[folding.free], basis.rows[folding.kept] = known.col_status, known.row_status
+        basis.columns[presolve.free], basis.rows[presolve.kept] = known.col_status, known.row_status
     return basis
 
 
-def folded(basis: Basis, folding: Folding) -> Any:
-    return _basis(basis.columns[folding.free], basis.rows[folding.kept])
+def folded(basis: Basis, presolve: Presolve) -> Any:
+    return _basis(basis.columns[presolve.free], basis.rows[presolve.kept])
 
 
-def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, Folding]) -> Any:
+def carried_over(highs: Any, old: tuple[Program, Presolve], new: tuple[Program, Presolve]) -> Any:
     """The basis of `old` for a program of the same shape, such as the next day's; else None."""
     basis, places = highs.getBasis(), [program.places() for program, _ in (old, new)]
     if not basis.valid or [*map(len, places[0])] != [*map(len, places[1])]:
@@ -50,24 +50,24 @@ def carried_over(highs: Any, old: tuple[Program, Folding], new: tuple[Program, F
     return _basis(*statuses)
 
 
-def stages(program: Program, folding: Folding) -> np.ndarray | None:
+def stages(program: Program, presolve: Presolve) -> np.ndarray | None:
     """By loaded column, the part of the horizon to solve it in first. None if that does not pay.
 
     A long horizon goes in stretches. Commitment, or a budget such as a CO2 cap, ties those too
     closely: their optima are then a poor start.
     """
-    time = program.time[folding.free]
-    if (time < 0).any() or time.max(initial=0) < 4 * _STRETCH or not len(folding.kept):
+    time = program.time[presolve.free]
+    if (time < 0).any() or time.max(initial=0) < 4 * _STRETCH or not len(presolve.kept):
         return None
     stretch = time // _STRETCH
-    ties = np.diff(folding.matrix.indptr)[spans(folding.matrix, stretch) > 0]
-    return stretch if len(ties) < 0.02 * len(folding.kept) and (ties < _STRETCH).all() else None
+    ties = np.diff(presolve.matrix.indptr)[spans(presolve.matrix, stretch) > 0]
+    return stretch if len(ties) < 0.02 * len(presolve.kept) and (ties < _STRETCH).all() else None
 
 
 def stage_by_stage(
     stage: np.ndarray,
     cost: np.ndarray,
-    folding: Folding,
+    presolve: Presolve,
     bounds: Bounds,
     open_highs: Callable[[], Any],
     run: Callable[[Any], str],
@@ -77,11 +77,11 @@ def stage_by_stage(
     A simplex step costs more the larger the program, so most steps are best taken in the small
     ones. What is left is to make the stages, which storage links, look ahead.
     """
-    row_stage = last_snapshots(folding.matrix, stage)
+    row_stage = last_snapshots(presolve.matrix, stage)
     x, start = np.zeros(len(stage)), slack(len(stage), len(row_stage))
     for now in np.unique(stage):
         columns, rows = np.flatnonzero(stage == now), np.flatnonzero(row_stage == now)
-        block = folding.matrix[rows]
+        block = presolve.matrix[rows]
         known, block = block @ x, block[:, columns]
         highs = open_highs()
         highs.silent()
@@ -103,10 +103,10 @@ def _basis(columns: np.ndarray, rows: np.ndarray) -> Any:
 
 
 def _loaded(
-    places: tuple[np.ndarray, np.ndarray], program: Program, folding: Folding
+    places: tuple[np.ndarray, np.ndarray], program: Program, presolve: Presolve
 ) -> tuple[np.ndarray, np.ndarray]:
     """The place of each column and row that HiGHS holds; -1 for one without a name."""
     columns, rows = np.full(len(program.cost), -1), np.full(len(program.row_lower), -1)
     put(columns, places[0], np.arange(len(places[0])))
     put(rows, places[1], np.arange(len(places[1])))
-    return columns[folding.free], rows[folding.kept]
+    return columns[presolve.free], rows[presolve.kept]

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving import bases
-from pypsa_flexoptions.solving.folding import Bounds, Folding
+from pypsa_flexoptions.solving.presolve import Bounds, Presolve
 from pypsa_flexoptions.solving.program import Basis, Program
 from pypsa_flexoptions.solving.solution import Solution
 
@@ -44,7 +44,7 @@ class Highs:
         steered = any(name.startswith("mip_") and name != "mip_rel_gap" for name in self.options)
         self.branching_time = self._limit / 2 if self._simplex and not steered else 0.0
         self._highs: Any = None
-        self._loaded: tuple[Program, Folding] | None = None
+        self._loaded: tuple[Program, Presolve] | None = None
         self._held: tuple[np.ndarray, Bounds]  # the costs and bounds that are loaded
         self._deadline, self._quiet = np.inf, False
 
@@ -55,14 +55,14 @@ class Highs:
         integer = bool(program.integer.any())
         fixed = (program.lower == program.upper) & (np.diff(program.hessian.indptr) == 0)
         if integer:  # a search reuses nothing, and must not disturb the basis that is kept
-            folding = Folding(program, fixed)
-            bounds = folding.bounds(program)
-            highs = self._load(program, folding, bounds)
+            presolve = Presolve(program, fixed)
+            bounds = presolve.bounds(program)
+            highs = self._load(program, presolve, bounds)
             if start is not None:
-                size = len(folding.free)
-                highs.setSolution(size, np.arange(size, dtype=np.int32), start[folding.free])
+                size = len(presolve.free)
+                highs.setSolution(size, np.arange(size, dtype=np.int32), start[presolve.free])
         else:
-            folding, bounds = self._update(program, fixed)
+            presolve, bounds = self._update(program, fixed)
             highs = self._highs
         if not bounds.feasible:
             return Solution("infeasible")
@@ -72,7 +72,7 @@ class Highs:
             condition = self._run(highs)
         if not integer:
             self._prepare_next(highs)
-        return _read(highs, condition, program, folding, bounds)
+        return _read(highs, condition, program, presolve, bounds)
 
     def basis(self) -> Basis | None:
         return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
@@ -86,43 +86,43 @@ class Highs:
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("solver", self.options.get("solver", "choose"))
 
-    def _update(self, program: Program, fixed: np.ndarray) -> tuple[Folding, Bounds]:
+    def _update(self, program: Program, fixed: np.ndarray) -> tuple[Presolve, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
         old = self._loaded
         related = old is not None and program.lineage[: len(old[0].lineage)] == old[0].lineage
         if old is not None and related and not program.hessian.nnz and fixed[old[1].fixed].all():
             same = program.lineage == old[0].lineage
-            folding = old[1] if same else Folding(program, old[1].fixed)
-            bounds = folding.bounds(program)
-            _change(self._highs, self._held, (program.cost[folding.free], bounds))
-            _add_rows(self._highs, folding, bounds, len(old[1].kept))
+            presolve = old[1] if same else Presolve(program, old[1].fixed)
+            bounds = presolve.bounds(program)
+            _change(self._highs, self._held, (program.cost[presolve.free], bounds))
+            _add_rows(self._highs, presolve, bounds, len(old[1].kept))
         else:
-            folding = Folding(program, fixed & old[1].fixed if old and related else fixed)
-            bounds = folding.bounds(program)
-            basis = self._start(program, folding, bounds, related)
-            self._highs = self._load(program, folding, bounds)
-            if len(folding.kept) > _MEDIUM and _PRICING not in self.options:
+            presolve = Presolve(program, fixed & old[1].fixed if old and related else fixed)
+            bounds = presolve.bounds(program)
+            basis = self._start(program, presolve, bounds, related)
+            self._highs = self._load(program, presolve, bounds)
+            if len(presolve.kept) > _MEDIUM and _PRICING not in self.options:
                 self._highs.setOptionValue(_PRICING, _DEVEX)
             if basis is not None:
                 self._highs.setBasis(basis)
                 self._prepare_next(self._highs)
             elif program.interior and not program.hessian.nnz and self._may_choose_method():
                 self._highs.setOptionValue("solver", "ipm")
-        self._loaded, self._held = (program, folding), (program.cost[folding.free], bounds)
-        return folding, bounds
+        self._loaded, self._held = (program, presolve), (program.cost[presolve.free], bounds)
+        return presolve, bounds
 
-    def _start(self, program: Program, folding: Folding, bounds: Bounds, related: bool) -> Any:
+    def _start(self, program: Program, presolve: Presolve, bounds: Bounds, related: bool) -> Any:
         """The best starting basis at hand, or None. A `related` program extends the loaded one."""
         if program.hessian.nnz or not self._simplex:
             return None
         if program.basis is not None:
-            return bases.folded(program.basis, folding)
+            return bases.folded(program.basis, presolve)
         basis = None
-        if self._loaded is not None and (related or len(folding.kept) <= _LARGE):
-            basis = bases.carried_over(self._highs, self._loaded, (program, folding))
-        if basis is None and (stage := bases.stages(program, folding)) is not None:
-            cost = program.cost[folding.free]
-            return bases.stage_by_stage(stage, cost, folding, bounds, self._open, self._run)
+        if self._loaded is not None and (related or len(presolve.kept) <= _LARGE):
+            basis = bases.carried_over(self._highs, self._loaded, (program, presolve))
+        if basis is None and (stage := bases.stages(program, presolve)) is not None:
+            cost = program.cost[presolve.free]
+            return bases.stage_by_stage(stage, cost, presolve, bounds, self._open, self._run)
         return basis
 
     def _open(self) -> Any:
@@ -132,8 +132,8 @@ class Highs:
                 raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
         return highs
 
-    def _load(self, program: Program, folding: Folding, bounds: Bounds) -> Any:
-        highs, free = self._open(), folding.free
+    def _load(self, program: Program, presolve: Presolve, bounds: Bounds) -> Any:
+        highs, free = self._open(), presolve.free
         if self._quiet and not program.integer.any():
             highs.setOptionValue("log_to_console", False)
         _accepted(highs.addVars(len(free), bounds.lower, bounds.upper), "bounds")
@@ -142,9 +142,9 @@ class Highs:
         )
         if program.integer.any():  # a gap is relative to the whole cost
             highs.changeObjectiveOffset(
-                float(program.cost[folding.fixed] @ program.lower[folding.fixed])
+                float(program.cost[presolve.fixed] @ program.lower[presolve.fixed])
             )
-        _add_rows(highs, folding, bounds, 0)
+        _add_rows(highs, presolve, bounds, 0)
         if (whole := np.flatnonzero(program.integer[free])).size:
             highs.changeColsIntegrality(len(whole), whole, np.ones(len(whole), np.uint8))
         if program.hessian.nnz:
@@ -204,17 +204,17 @@ def _array(values: list[float]) -> np.ndarray:
     return np.fromiter(values, float, len(values))
 
 
-def _add_rows(highs: Any, folding: Folding, bounds: Bounds, first: int) -> None:
-    if count := len(folding.kept) - first:
-        new, rows = folding.matrix[first:], (bounds.row_lower[first:], bounds.row_upper[first:])
+def _add_rows(highs: Any, presolve: Presolve, bounds: Bounds, first: int) -> None:
+    if count := len(presolve.kept) - first:
+        new, rows = presolve.matrix[first:], (bounds.row_lower[first:], bounds.row_upper[first:])
         status = highs.addRows(count, *rows, new.nnz, new.indptr, new.indices, new.data)
         _accepted(status, "coefficients")
 
 
 def _read(
-    highs: Any, condition: str, program: Program, folding: Folding, bounds: Bounds
+    highs: Any, condition: str, program: Program, presolve: Presolve, bounds: Bounds
 ) -> Solution:
-    info, integer = highs.getInfo(), program.integer[folding.free].any()
+    info, integer = highs.getInfo(), program.integer[presolve.free].any()
     incumbent = integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
     found = highs.getSolution()
     # Interior point without crossover often ends short of HiGHS's own test of optimality.
@@ -222,9 +222,9 @@ def _read(
     interior = condition == "unknown" and info.ipm_iteration_count > 0 and found.dual_valid
     if condition != "optimal" and not incumbent and not (interior and found.value_valid):
         return Solution(condition)
-    x = folding.primal(program, _array(found.col_value))
+    x = presolve.primal(program, _array(found.col_value))
     objective = float(program.costs(x).sum())
     if integer:
         return Solution(condition, x, objective=objective, bound=info.mip_dual_bound)
-    duals = folding.duals(program, bounds, _array(found.row_dual), _array(found.col_dual))
+    duals = presolve.duals(program, bounds, _array(found.row_dual), _array(found.col_dual))
     return Solution(condition, x, duals, objective, objective)

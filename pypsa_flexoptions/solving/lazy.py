@@ -1,4 +1,4 @@
-"""Solving a large program through a small `Part` of it, and guessing which rows that needs."""
+"""Solving a large program through a `ReducedProblem`, and guessing which rows that needs."""
 
 from __future__ import annotations
 
@@ -9,9 +9,9 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions.solving import bases
-from pypsa_flexoptions.solving.part import Clock, Part
 from pypsa_flexoptions.solving.program import NEEDED, Basis, Program, put, take
 from pypsa_flexoptions.solving.progress import Progress
+from pypsa_flexoptions.solving.reduced import Clock, ReducedProblem
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
 LEAST_ROWS = 1000  # to be saved; a smaller program is quicker as it is
@@ -23,7 +23,7 @@ class Lazy:
     def __init__(self, open_solver: Callable[[], Solver]) -> None:
         self._open, self._solver = open_solver, open_solver()
         self.target_gap, self.branching_time = self._solver.target_gap, self._solver.branching_time
-        self._part: Part | None = None
+        self._reduced: ReducedProblem | None = None
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
@@ -37,16 +37,16 @@ class Lazy:
 
         # Only at the costs that a pilot found it with is its basis a good start.
         priced = program if guide is None else program.priced(guide)
-        if self._part is None or not self._part.fits(program):
-            if wants_pilot(program) and (self._part is None or guide is not None):
+        if self._reduced is None or not self._reduced.fits(program):
+            if wants_pilot(program) and (self._reduced is None or guide is not None):
                 self._solver = self._open()
                 likely, basis = _pilot(priced, self._open(), so_far, progress)
                 # Large snapshots that commitment ties together stall a cold simplex. Many small
                 # ones, on the other hand, stall the interior point.
-                self._part = Part(priced, likely, basis, interior=True)
+                self._reduced = ReducedProblem(priced, likely, basis, interior=True)
             else:
-                self._part = Part(priced, _likely(self._part, program))
-        solution = self._part.solve(priced, self._solver, start, so_far, progress)
+                self._reduced = ReducedProblem(priced, _likely(self._reduced, program))
+        solution = self._reduced.solve(priced, self._solver, start, so_far, progress)
         if "unbounded" in solution.condition:  # as a part may be, where the whole is not
             return self._solver.solve(program, None, so_far())
         if guide is None or not solution.ok:
@@ -70,7 +70,7 @@ def wants_pilot(program: Program) -> bool:
     )
 
 
-def _likely(before: Part | None, program: Program) -> np.ndarray:
+def _likely(before: ReducedProblem | None, program: Program) -> np.ndarray:
     """The rows that bound the program before, if it had this shape, as yesterday's has."""
     likely, places = np.zeros(len(program.role), bool), program.places()[1]
     if before is not None and len(before.places[1]) == len(places):
@@ -91,16 +91,16 @@ def _pilot(
     cut = ties if program.guide is not None else ties & (program.row_lower < program.row_upper)
     apart, kept = program.relaxed().without_rows(cut), np.flatnonzero(~cut)
     likely, whole = np.zeros(len(ties), bool), bases.slack(len(program.cost), len(ties))
-    x, part, has_basis = np.zeros(len(program.cost)), None, program.is_large_and_loose()
+    x, reduced, has_basis = np.zeros(len(program.cost)), None, program.is_large_and_loose()
     for now in range(count := program.time.max() + 1):
         (rows, columns), window = apart.within(now, now + 1), apart.window(now, now + 1, x)
-        part = Part(window, _likely(part, window))
+        reduced = ReducedProblem(window, _likely(reduced, window))
         progress.say(f"looking for the limits that bind: snapshot {now + 1} of {count}")
-        if (solution := part.solve(window, solver, None, so_far, Progress())).ok:
-            x[columns], likely[kept[rows]] = solution.x, part.binding(_NEAR)
+        if (solution := reduced.solve(window, solver, None, so_far, Progress())).ok:
+            x[columns], likely[kept[rows]] = solution.x, reduced.binding(_NEAR)
             found = solver.basis() if has_basis else None
             has_basis = found is not None
             if found is not None:
-                own = part.basis(found)
+                own = reduced.basis(found)
                 whole.columns[columns], whole.rows[kept[rows]] = own.columns, own.rows
     return likely, whole if has_basis else None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions.solving.folding import Folding
+from pypsa_flexoptions.solving.presolve import Presolve
 from pypsa_flexoptions.solving.program import Program, last_snapshots, spans
 
 _HUGE = 1e8  # a larger term counts as infinite, for it would round the others away
@@ -18,8 +18,8 @@ def look_back(program: Program, constant: np.ndarray, unknown: np.ndarray) -> No
     A unit that must stop then comes down in time, and a store that must be full charges in time,
     however short the window. No row counts that has an `unknown` column, whose bounds may change.
     """
-    folding = Folding(program, constant)
-    bounds, matrix, free = folding.bounds(program), folding.matrix, folding.free
+    presolve = Presolve(program, constant)
+    bounds, matrix, free = presolve.bounds(program), presolve.matrix, presolve.free
     time, sides = program.time[free], np.array([bounds.row_lower, bounds.row_upper])
     usable = abs(matrix) @ (unknown[free] | (time < 0)).astype(float) == 0
     box = np.array([bounds.lower, bounds.upper])

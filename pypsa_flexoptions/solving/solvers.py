@@ -15,9 +15,9 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.solving.folding import Folding
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.lazy import Lazy
+from pypsa_flexoptions.solving.presolve import Presolve
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.squares import WithSquares
@@ -131,12 +131,12 @@ class _ThroughLinopy:
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
         """The solver gets limits on one variable as its bounds, which are far fewer rows."""
-        folding = Folding(program, np.zeros(len(program.cost), bool))
-        if not (bounds := folding.bounds(program)).feasible:
+        presolve = Presolve(program, np.zeros(len(program.cost), bool))
+        if not (bounds := presolve.bounds(program)).feasible:
             return Solution("infeasible")
         folded = replace(
             program,
-            matrix=folding.matrix,
+            matrix=presolve.matrix,
             **{
                 name: getattr(bounds, name) for name in ("lower", "upper", "row_lower", "row_upper")
             },
@@ -144,7 +144,7 @@ class _ThroughLinopy:
         if not (found := self._solve(folded, spent)).duals.size:
             return found
         reduced_costs = program.cost + program.hessian @ found.x - found.duals @ folded.matrix
-        duals = folding.duals(program, bounds, found.duals, reduced_costs)
+        duals = presolve.duals(program, bounds, found.duals, reduced_costs)
         if not _are_prices(program, found.x, duals):
             return WithSquares(Highs({"output_flag": False})).solve(program)
         return replace(found, duals=duals)

@@ -82,7 +82,7 @@ class Schedule:
 
 
 @dataclass(frozen=True)
-class Piece:
+class Chunk:
     """Consecutive days of one design. One model is built for them all."""
 
     design: int
@@ -92,19 +92,19 @@ class Piece:
 
 @dataclass(frozen=True)
 class Job:
-    """All that a worker needs for a piece. Positions count from the first snapshot here."""
+    """All that a worker needs for a chunk. Positions count from the first snapshot here."""
 
     network: Network
     market: Market
     steps: Steps
     cases: Cases  # by step
     windows: list[tuple[int, int, int]]  # each day's start, its end, and the look-ahead's end
-    last: int  # where the run of days ends, which may be beyond this piece
+    last: int  # where the run of days ends, which may be beyond this chunk
     history: int | None  # how many snapshots of the past can bind a day; None in a study of one
-    opening: np.ndarray  # by stock: the planned level before the first day
+    opening: np.ndarray  # by energy limit: the planned level before the first day
     brought: np.ndarray  # the same, less the first snapshot's standing loss
-    left: np.ndarray  # by stock: what the plan has left of a budget before the first day
-    lead_up: State | None  # the plan's state, for a piece that opens a run within the horizon
+    left: np.ndarray  # by energy limit: what the plan has left of a budget before the first day
+    lead_up: State | None  # the plan's state, for a chunk that opens a run within the horizon
     rounded: bool  # whether real time rounds its fast starts
     notes: list[str]
     schedule: Schedule

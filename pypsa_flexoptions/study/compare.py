@@ -49,7 +49,7 @@ def compare(
     """Run each design day by day: day-ahead market, real time and settlement. `n` stays as it is.
 
     Real time is the same for every design, and follows the settings stored on `n`. Each day starts
-    from what really happened the day before. Capacities, the paths and worth of stored energy, and
+    from what really happened the day before. Capacities, storage targets, water values and
     the prices of caps come from the solution that `n` holds, or from one plain solve.
 
     Args:
@@ -58,7 +58,7 @@ def compare(
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
         snapshots: Study only the days that hold these snapshots, starting from the plan's state.
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
-        folder: Where finished pieces are kept. Run again with the same folder to resume.
+        folder: Where finished chunks are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
         transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
         extra_functionality: Your own constraints, for both markets.

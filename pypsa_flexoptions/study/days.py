@@ -14,9 +14,9 @@ from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.clearing.pricing import repriced
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
+from pypsa_flexoptions.day_ahead.energy_limits import priced_in_study
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
-from pypsa_flexoptions.day_ahead.stocks import priced_in_study
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, SolveError
@@ -28,7 +28,7 @@ from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased, wi
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past, in_steps, rested
 from pypsa_flexoptions.operation.steps import Steps
-from pypsa_flexoptions.real_time.dispatcher import Dispatcher, Happened, what_happened
+from pypsa_flexoptions.real_time.dispatcher import Dispatcher, RealTimeResult, read_result
 from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.program import Program
@@ -38,11 +38,11 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.chunks import Job, State, build_model
 from pypsa_flexoptions.study.history import BUDGET_ROWS, History
 from pypsa_flexoptions.study.record import Record
-from pypsa_flexoptions.system.stocks import Stocks
+from pypsa_flexoptions.system.energy_limits import EnergyLimits
 
 
-def run_piece(job: Job, states: list[State] | None) -> xr.Dataset:
-    """`states` are what the piece before left of each case; None at the start of a block."""
+def run_chunk(job: Job, states: list[State] | None) -> xr.Dataset:
+    """`states` are what the chunk before left of each case; None at the start of a block."""
     with _pypsa.quiet():
         return _Days(job).run(states)
 
@@ -56,8 +56,8 @@ class _Days:
         self.layout = build_model(n, self.market, job.schedule)
         if job.extra_functionality is not None:
             job.extra_functionality(n, n.snapshots)
-        program = _without_horizon(program_of(n.model, system), system.stocks)
-        self.program = opened_with(program, system.stocks, job.brought)
+        program = _without_horizon(program_of(n.model, system), system.energy_limits)
+        self.program = opened_with(program, system.energy_limits, job.brought)
         _pypsa.drop_model(n)
         spans = self.program.spans()[~self.program.rows_like(BUDGET_ROWS)]
         if job.history is not None and spans.max() > job.history:
@@ -85,22 +85,22 @@ class _Days:
         day = self._day(number, case, history)
         try:
             is_benchmark = day.market.rules.kind == PERFECT_FORESIGHT
-            awards, happened = foresee(day) if is_benchmark else self._trade(day)
+            awards, result = foresee(day) if is_benchmark else self._trade(day)
         except SolveError as error:
             record.fail(number, case, str(error))
             best = _best_effort(day)
             history.book.close(slice(start, end), best.outcome.path if best else None)
             history.bridge(start, end, best)
             return
-        stocks = history.book.close(slice(start, end), happened.outcome.path)
+        energy = history.book.close(slice(start, end), result.outcome.path)
         steps = day.steps.window(slice(end - start))
         market = day.market.window(slice(end - start)).by_step(steps)
-        outcome = happened.outcome.charged(market.system.stocks, stocks.cost)
+        outcome = result.outcome.charged(market.system.energy_limits, energy.cost)
         replay = Replay(
             self.job.network, market.system, steps, awards.schedule, outcome, history.trail
         )
-        record.add(number, case, market, awards, replay, stocks)
-        history.add(start, happened, replay.onward())
+        record.add(number, case, market, awards, replay, energy)
+        history.add(start, result, replay.onward())
 
     def _day(self, number: int, case: int, history: History) -> Day:
         job, (start, end, ahead) = self.job, self.job.windows[number]
@@ -117,7 +117,7 @@ class _Days:
             choice=self.choice,
         )
 
-    def _trade(self, day: Day) -> tuple[Awards, Happened]:
+    def _trade(self, day: Day) -> tuple[Awards, RealTimeResult]:
         """Cases that start the day alike share its day-ahead market."""
         program = rested(day.program, day.market.system, day.past)
         start = np.r_[program.row_lower, program.row_upper, day.window.behind]
@@ -139,7 +139,7 @@ class _Days:
         return solved.awards
 
 
-def _best_effort(day: Day) -> Happened | None:
+def _best_effort(day: Day) -> RealTimeResult | None:
     """A failed day's dispatch under perfect foresight, with commitment relaxed, if there is one."""
     try:
         return foresee(replace(day, program=day.program.relaxed()))[1]
@@ -147,9 +147,11 @@ def _best_effort(day: Day) -> Happened | None:
         return None
 
 
-def _without_horizon(program: Program, stocks: Stocks) -> Program:
+def _without_horizon(program: Program, energy_limits: EnergyLimits) -> Program:
     """Without the caps and `e_sum_min`, which no single day can hold. The plan prices them."""
-    caps = [prefix + name for name in stocks.global_rows for prefix in ("", PREFIX + "expected-")]
+    caps = [
+        prefix + name for name in energy_limits.global_rows for prefix in ("", PREFIX + "expected-")
+    ]
     dropped = {*caps, *(name for name in program.rows if re.match(BUDGET_ROWS + "min", name))}
     program = program.without_rows(program.rows_named(dropped))
     return replace(program, rows={k: v for k, v in program.rows.items() if k not in dropped})
@@ -176,7 +178,7 @@ class Day:
 
 def redispatch(
     day: Day, awards: Awards, rolling: RollingDispatch | None, rounded: bool
-) -> tuple[Awards, Happened]:
+) -> tuple[Awards, RealTimeResult]:
     """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
     market, today = day.market, day.today
     dispatcher = Dispatcher(
@@ -185,16 +187,16 @@ def redispatch(
     known = dispatcher.system.mean
     known[today] = day.available[today]
     fine, awards = by_step(market, awards, day.steps)
-    happened = dispatcher.run(
+    result = dispatcher.run(
         known,
         day.outages.until(today.stop),
         expected_prices(fine, awards, known),
         Pricing(day.choice, rounded, market.rules.pricing),
     )
-    return awards.window(today), happened
+    return awards.window(today), result
 
 
-def foresee(day: Day) -> tuple[Awards, Happened]:
+def foresee(day: Day) -> tuple[Awards, RealTimeResult]:
     """One market on the same steps, which knows the actuals and the outages."""
     market, steps, today = day.market.by_step(day.steps), day.steps, day.today
     model = in_steps(day.program, day.market.system, steps, market.system.given_capacity, day.past)
@@ -209,6 +211,6 @@ def foresee(day: Day) -> tuple[Awards, Happened]:
 
     solution = solved_or_eased(solve, program, day.choice, LastResort.of(program))
     solution.require("Perfect foresight")
-    happened = steps.window(slice(day.window.binding))
-    found = what_happened(balancing, solution, day.available, day.outages, happened, day.past)
+    result = steps.window(slice(day.window.binding))
+    found = read_result(balancing, solution, day.available, day.outages, result, day.past)
     return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -9,8 +9,8 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
+from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.offers import DIRECTIONS
-from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense
 

@@ -1,4 +1,4 @@
-"""A study on disk: `study.json`, and a netCDF file for each finished piece."""
+"""A study on disk: `study.json`, and a netCDF file for each finished chunk."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.settings import RESERVES, Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import held_dispatch
-from pypsa_flexoptions.study.chunks import Piece
+from pypsa_flexoptions.study.chunks import Chunk
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
@@ -106,7 +106,7 @@ class Folder:
     def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
         """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
         file = self.path / _PLAN
-        # Until a piece is finished, the user may still mend what no hash sees, such as a closure.
+        # Until a chunk is finished, the user may still mend what no hash sees, such as a closure.
         horizon = read_plan(file) if any(self.path.glob("*.nc")) else None
         if horizon is None:
             horizon = make()
@@ -117,13 +117,13 @@ class Folder:
     def file(self, design: int, first_day: int) -> Path:
         return self.path / f"design-{design + 1}-day-{first_day + 1:04d}.nc"
 
-    def has(self, piece: Piece) -> bool:
-        return self.file(piece.design, piece.days[0]).exists()
+    def has(self, chunk: Chunk) -> bool:
+        return self.file(chunk.design, chunk.days[0]).exists()
 
-    def write(self, piece: Piece, data: xr.Dataset) -> None:
+    def write(self, chunk: Chunk, data: xr.Dataset) -> None:
         encoding = {name: {"zlib": True} for name in ("cash", "margin", "sold", "scheduled")}
         _atomically(
-            self.file(piece.design, piece.days[0]), lambda to: data.to_netcdf(to, encoding=encoding)
+            self.file(chunk.design, chunk.days[0]), lambda to: data.to_netcdf(to, encoding=encoding)
         )
 
     def read(self, design: int, first_day: int) -> xr.Dataset:
@@ -191,7 +191,7 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "system": described(setup.base) | {"inputs": _system_digest(setup)},
         "cases": [int(c) if isinstance(c, Integral) else str(c) for c in setup.cases.labels],
         "probabilities": setup.cases.probabilities.tolist(),
-        "pieces": sorted({piece.days[0] for chain in setup.chains() for piece in chain}),
+        "pieces": sorted({chunk.days[0] for chain in setup.chains() for chunk in chain}),
         "dated": dated,
         "day_starts": np.r_[0, lengths.cumsum()].tolist(),
         "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
@@ -226,9 +226,9 @@ def _system_digest(setup: Setup) -> str:
         system.buyers.triggers, system.buyers.scarcity, system.offers.bid, system.offers.ramp
     )
     outages = setup.cases.outages
-    digest.add(outages.name, outages.out, system.paces.rate, system.reserves.requirement)
+    digest.add(outages.name, outages.out, system.ramp_limits.rate, system.reserves.requirement)
     digest.add(*(market.offer_price for market in setup.markets))
-    if len(system.stocks):
+    if len(system.energy_limits):
         held = held_dispatch(n, system)
         digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])
     return str(digest)

@@ -12,10 +12,10 @@ from pypsa_flexoptions.checks.replay import LEVELS, Trail, opening_trail
 from pypsa_flexoptions.operation.dispatch import OPERATION
 from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.operation.switching import Switches
-from pypsa_flexoptions.real_time.dispatcher import Happened
+from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.study.chunks import Job, State
-from pypsa_flexoptions.system.stocks import BUDGET, Path
+from pypsa_flexoptions.system.energy_limits import BUDGET, Path
 from pypsa_flexoptions.system.tables import active
 
 BUDGET_ROWS = rf"({_pypsa.PREFIX}\w+-)?Generator-e_sum_"
@@ -23,7 +23,7 @@ _PAST, _TRAIL = "past ", "trail "  # before the names of their arrays in a `Stat
 
 
 class History:
-    """The piece's program with the values of what has happened, and the books that go with them.
+    """The chunk's program with the values of what has happened, and the books that go with them.
 
     Attributes:
         book: The energy limits, against the plan.
@@ -32,7 +32,7 @@ class History:
     """
 
     def __init__(self, job: Job, program: Program, state: State | None) -> None:
-        """`state` is what the piece before left; None at the start of a block."""
+        """`state` is what the chunk before left; None at the start of a block."""
         self._job, self._program, self._system = job, program, job.market.system
         self._columns = {
             variable: program.positions(variable, self._system.names[component])
@@ -42,7 +42,7 @@ class History:
         }
         self._x, earlier = np.zeros(len(program.cost)), state or job.lead_up or {}
         self._remember(earlier, 0)
-        self.book = StockBook(job, None if state is None else state["book"])
+        self.book = EnergyBook(job, None if state is None else state["book"])
         if state is None:
             self._x = Switches(program).real(self._x)  # the plan's may not be
             self.past, self.trail = self._opening_past(), self._opening_trail(earlier)
@@ -54,25 +54,25 @@ class History:
 
         A generator may use what is left of its budget, less what it must produce later.
         """
-        budgets, stocks = self._program.rows_like(BUDGET_ROWS), self._system.stocks
+        budgets, energy_limits = self._program.rows_like(BUDGET_ROWS), self._system.energy_limits
         program, own = (
             self._program.window(start, stop, self._x, budgets),
-            stocks.component == BUDGET,
+            energy_limits.component == BUDGET,
         )
-        left = (self.book.left - stocks.committed[stop - 1]).clip(min=0)
+        left = (self.book.left - energy_limits.committed[stop - 1]).clip(min=0)
         for name, block in program.rows.items():
             if re.match(BUDGET_ROWS, name):
-                put(program.row_upper, block.of(stocks.name[own]), left[own])
+                put(program.row_upper, block.of(energy_limits.name[own]), left[own])
         # A unit that had failed can come back at any output.
         for bounds, free in ((program.row_lower, -np.inf), (program.row_upper, np.inf)):
             bounds[np.isnan(bounds)] = free
         return program
 
-    def add(self, start: int, happened: Happened, trail: Trail) -> None:
-        self._remember(happened.values, start)
-        self.past, self.trail = happened.past, trail
+    def add(self, start: int, result: RealTimeResult, trail: Trail) -> None:
+        self._remember(result.values, start)
+        self.past, self.trail = result.past, trail
 
-    def bridge(self, start: int, end: int, best: Happened | None) -> None:
+    def bridge(self, start: int, end: int, best: RealTimeResult | None) -> None:
         """After a failed day, go on from its `best` dispatch, or else from the day before."""
         if best is not None:
             self._remember(best.values, start)
@@ -101,23 +101,27 @@ class History:
 
     def _opening_past(self) -> Past:
         """As the plan's lead-up has it, or else `p_init`."""
-        job, paces = self._job, self._system.paces
+        job, ramp_limits = self._job, self._system.ramp_limits
         if job.lead_up is not None:
-            outputs = paces.columns(self._program, "p")[job.windows[0][0] - 1, :, 0]
+            outputs = ramp_limits.columns(self._program, "p")[job.windows[0][0] - 1, :, 0]
             return Past.of(self._system, take(self._x, outputs))
         tables = [active(job.network, c) for c in ("Generator", "Link")]
         return Past.of(self._system, np.concatenate([t["p_init"].to_numpy(float) for t in tables]))
 
     def _opening_trail(self, lead_up: State) -> Trail:
         """A block starts from the plan's levels, and with what the plan has left of a budget."""
-        job, stocks, generators = self._job, self._system.stocks, self._system.names["Generator"]
-        trail, budgets = opening_trail(job.network, lead_up), stocks.component == BUDGET
-        trail["used"][generators.get_indexer(stocks.name[budgets])] = (stocks.size - job.left)[
-            budgets
-        ]
-        kept = stocks.kept[job.windows[0][0]]
+        job, energy_limits, generators = (
+            self._job,
+            self._system.energy_limits,
+            self._system.names["Generator"],
+        )
+        trail, budgets = opening_trail(job.network, lead_up), energy_limits.component == BUDGET
+        trail["used"][generators.get_indexer(energy_limits.name[budgets])] = (
+            energy_limits.size - job.left
+        )[budgets]
+        kept = energy_limits.kept[job.windows[0][0]]
         levels = job.brought / np.where(kept > 0, kept, np.nan)
-        return trail | {c: levels[stocks.component == c] for c in LEVELS}
+        return trail | {c: levels[energy_limits.component == c] for c in LEVELS}
 
 
 def _named(state: State, prefix: str) -> State:
@@ -125,25 +129,25 @@ def _named(state: State, prefix: str) -> State:
 
 
 @dataclass(frozen=True)
-class StockDay:
-    """Arrays are by stock."""
+class EnergyDay:
+    """Arrays are by energy limit."""
 
     cost: np.ndarray
     level: np.ndarray  # at the day's end
     planned_level: np.ndarray
     use: np.ndarray  # over the day
     planned_use: np.ndarray
-    worth: np.ndarray  # of stored energy at the day's end; of a cap or a budget, its price
+    water_value: np.ndarray  # of stored energy at the day's end; of a cap or a budget, its price
 
 
-class StockBook:
-    """A day pays for the growth of the shortfall from the plan's path, at the plan's worth.
+class EnergyBook:
+    """A day that leaves less energy than planned is charged for it, at the water value.
 
-    Over a run of days that adds up to the worth of the last shortfall.
+    What earlier days have paid is taken off, so a run of days pays for its last shortfall alone.
     """
 
     def __init__(self, job: Job, state: np.ndarray | None) -> None:
-        self._plan, self._stocks = job.market.system.plan, job.market.system.stocks
+        self._plan, self._stocks = job.market.system.plan, job.market.system.energy_limits
         self._planned, self._left = job.opening, job.left
         none = np.zeros(len(job.opening))
         # How far its flows are behind the plan's, what it has paid for the shortfall, its level.
@@ -156,29 +160,29 @@ class StockBook:
 
     @property
     def left(self) -> np.ndarray:
-        """By stock: what is left of a budget."""
+        """By energy limit: what is left of a budget."""
         return (self._left - self.behind).clip(min=0)
 
-    def close(self, day: slice, path: Path | None) -> StockDay:
+    def close(self, day: slice, path: Path | None) -> EnergyDay:
         """Book a day. Without a `path`, stores keep their levels and flows are the plan's."""
         plan = self._plan.window(day)
-        planned_flow, planned, worth = (
+        planned_flow, planned, water_value = (
             plan.path.flow.sum(axis=0),
             plan.path.level[-1],
-            plan.worth[-1],
+            plan.water_value[-1],
         )
         flow, level = (
             (planned_flow, self._level) if path is None else (path.flow.sum(axis=0), path.level[-1])
         )
         behind = self.behind + planned_flow - flow
         owed = plan.charge(self._stocks, behind + planned - level)
-        booked = StockDay(
+        booked = EnergyDay(
             cost=owed - self._paid,
             level=level,
             planned_level=planned,
             use=self._level - level - flow,
             planned_use=self._planned - planned - planned_flow,
-            worth=np.where(self._stocks.is_store, worth, plan.price[-1]),
+            water_value=np.where(self._stocks.is_store, water_value, plan.price[-1]),
         )
         self.behind, self._paid, self._level = behind, owed, level
         self._planned, self._left = planned, self._left + planned_flow

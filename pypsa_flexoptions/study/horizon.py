@@ -20,9 +20,9 @@ from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.chunks import Calendar, State
+from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
-from pypsa_flexoptions.system.stocks import Path, Stocks
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
 
@@ -46,14 +46,17 @@ class Horizon:
         lead_up = self.lead_ups.get(start)
         return start - len(lead_up["Generator-p"]) if lead_up else start
 
-    def opening(self, stocks: Stocks, position: int) -> np.ndarray:
-        """By stock: the planned level just before this snapshot."""
+    def opening(self, energy_limits: EnergyLimits, position: int) -> np.ndarray:
+        """By energy limit: the planned level just before this snapshot."""
         level = self.plan.path.level
         if position:
             return level[position - 1]
-        stores, terms = np.where(stocks.cyclic, level[-1], stocks.initial), stocks.terms
-        counted = terms.rate[0] * take(stores, stocks.counted_stores())
-        return sum_by(counted[None], terms.stock, len(stocks))[0]
+        stores, terms = (
+            np.where(energy_limits.cyclic, level[-1], energy_limits.initial),
+            energy_limits.terms,
+        )
+        counted = terms.rate[0] * take(stores, energy_limits.counted_stores())
+        return sum_by(counted[None], terms.limit, len(energy_limits))[0]
 
 
 def fix_capacities(n: Network, problems: Problems) -> list[str]:
@@ -88,10 +91,10 @@ def plan_horizon(
     n: Network, system: System, calendar: Calendar, build: Build, choice: SolverChoice, lead_up: int
 ) -> Horizon:
     """`lead_up` is how many snapshots before a run of days bear on it; 0 if none can be used."""
-    stocks, count = system.stocks, len(system.snapshots)
+    energy_limits, count = system.energy_limits, len(system.snapshots)
     starts = [s for run in calendar.runs if (s := int(calendar.start[run[0]])) and lead_up]
-    if not len(stocks) and not starts:
-        return Horizon(Plan.blank(stocks), [], {})
+    if not len(energy_limits) and not starts:
+        return Horizon(Plan.blank(energy_limits), [], {})
     whole = functools.cache(lambda: build(slice(None)))
     found = _adopted(n, system, whole, choice) if _has_solution(n) else None
     if found is not None:
@@ -102,7 +105,7 @@ def plan_horizon(
             source += " (the network's own solution is not that of these inputs and forecasts)"
         wanted = (
             [0, count - 1, *calendar.positions, *(calendar.start - 1)]
-            if len(stocks)
+            if len(energy_limits)
             else np.array(starts) - 1
         )
         for own, padded in _stretches(system, np.array(wanted)):
@@ -120,7 +123,7 @@ def plan_horizon(
         for own, padded, part in parts
         if own.start < start <= own.stop
     }
-    return Horizon(_joined(stocks, parts), _notes(system, source), lead_ups)
+    return Horizon(_joined(energy_limits, parts), _notes(system, source), lead_ups)
 
 
 def _has_solution(n: Network) -> bool:
@@ -147,7 +150,7 @@ def _stretches(system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
     """The parts of the horizon that hold wanted snapshots, and each with a day on either side."""
     count, days = len(system.snapshots), Calendar.of(system, None)
     step = max(_STRETCH_SIZE // (system.size * int((days.end - days.start).max())), 2)
-    if len(days) <= step + 2 or _lasts_long(system.stocks):
+    if len(days) <= step + 2 or _lasts_long(system.energy_limits):
         return [(slice(0, count), slice(0, count))]
 
     def span(first: int, last: int) -> slice:
@@ -161,33 +164,33 @@ def _stretches(system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
     ]
 
 
-def _lasts_long(stocks: Stocks) -> bool:
+def _lasts_long(energy_limits: EnergyLimits) -> bool:
     """Whether there is a cap, a budget, or storage that carries energy over many days."""
-    return not (stocks.is_store & (stocks.size <= _SHORT * stocks.power)).all()
+    return not (energy_limits.is_store & (energy_limits.size <= _SHORT * energy_limits.power)).all()
 
 
-def _joined(stocks: Stocks, parts: list[tuple[slice, slice, Planned]]) -> Plan:
-    price, worth, flow, level = arrays = np.zeros((4, *stocks.kept.shape))
+def _joined(energy_limits: EnergyLimits, parts: list[tuple[slice, slice, Planned]]) -> Plan:
+    price, water_value, flow, level = arrays = np.zeros((4, *energy_limits.kept.shape))
     for own, padded, part in parts:
         plan = part.plan.window(slice(own.start - padded.start, own.stop - padded.start))
-        arrays[:, own] = plan.price, plan.worth, plan.path.flow, plan.path.level
+        arrays[:, own] = plan.price, plan.water_value, plan.path.flow, plan.path.level
     # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
-    level[-1, stocks.cyclic] = parts[0][2].plan.path.level[-1, stocks.cyclic]
-    return Plan(np.ones(len(stocks), bool), price, worth, Path(flow, level)).expired(stocks)
+    level[-1, energy_limits.cyclic] = parts[0][2].plan.path.level[-1, energy_limits.cyclic]
+    return Plan(np.ones(len(energy_limits), bool), price, water_value, Path(flow, level)).expired(
+        energy_limits
+    )
 
 
 def _notes(system: System, source: str) -> list[str]:
-    stocks = system.stocks
+    energy_limits = system.energy_limits
     taken = {
-        "the paths and worth of stored energy": stocks.name[stocks.is_store],
-        "the prices of caps and budgets": stocks.name[~stocks.is_store],
+        "storage targets and water values": energy_limits.name[energy_limits.is_store],
+        "the prices of caps and budgets": energy_limits.name[~energy_limits.is_store],
     }
     what = " and ".join(f"{text} ({some(names, 3)})" for text, names in taken.items() if names.size)
     notes = [f"From {source}, the study takes {what or 'the state that its first day starts in'}."]
-    if stocks.cyclic.any():
-        notes.append(
-            f"Storage {some(stocks.name[stocks.cyclic], 3)} is cyclic, and starts as planned."
-        )
+    if (cyclic := energy_limits.name[energy_limits.cyclic]).size:
+        notes.append(f"Storage {some(cyclic, 3)} is cyclic, and starts as planned.")
     return notes
 
 
@@ -195,7 +198,7 @@ def write_plan(horizon: Horizon, file: pathlib.Path) -> None:
     plan = horizon.plan
     arrays: dict[str, Any] = {
         "priced": plan.priced,
-        "plan": [plan.price, plan.worth, plan.path.flow, plan.path.level],
+        "plan": [plan.price, plan.water_value, plan.path.flow, plan.path.level],
         "notes": horizon.notes,
     }
     for start, lead_up in horizon.lead_ups.items():
@@ -209,8 +212,8 @@ def read_plan(file: pathlib.Path) -> Horizon | None:
     try:
         with file.open("rb") as opened:
             arrays = dict(np.load(opened))
-        price, worth, flow, level = arrays.pop("plan")
-        plan = Plan(arrays.pop("priced"), price, worth, Path(flow, level))
+        price, water_value, flow, level = arrays.pop("plan")
+        plan = Plan(arrays.pop("priced"), price, water_value, Path(flow, level))
         horizon = Horizon(plan, arrays.pop("notes").tolist(), {})
     except (OSError, EOFError, ValueError, KeyError, BadZipFile):
         return None

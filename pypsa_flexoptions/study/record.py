@@ -1,9 +1,10 @@
-"""What a study keeps of each day. This is the layout of its netCDF pieces."""
+"""What a study keeps of each day. This is the layout of its netCDF chunks."""
 
 from __future__ import annotations
 
 import io
 import json
+from dataclasses import astuple
 from typing import Any
 
 import numpy as np
@@ -19,19 +20,19 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.settlement.accounts import Accounts
 from pypsa_flexoptions.settlement.postings import ITEMS, participants
 from pypsa_flexoptions.study.chunks import State
-from pypsa_flexoptions.study.history import StockDay
+from pypsa_flexoptions.study.history import EnergyDay
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by
 
-STATE = "state "  # the prefix of the variables from which the next piece starts
+STATE = "state "  # the prefix of the variables from which the next chunk starts
 
 _PRODUCT = ("zone", "direction", "tier")
-_STOCKS = ("level", "planned_level", "use", "planned_use", "worth")
+_ENERGY = ("level", "planned_level", "use", "planned_use", "worth")  # `EnergyDay`, as it is stored
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
     **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage", "violations"), ("day",)),
     "cost_by_cause": ("day", "cause"),
-    **dict.fromkeys(_STOCKS, ("day", "stock")),
+    **dict.fromkeys(_ENERGY, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
@@ -48,7 +49,7 @@ class Record:
     ) -> None:
         """`windows` has each day's first step, and the step after its last."""
         self._windows, self._own_costs = windows, own_costs
-        who, stocks = participants(market), market.system.stocks
+        who, energy_limits = participants(market), market.system.energy_limits
         self._coords = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
             "name": ("participant", who.get_level_values(1).to_numpy(str)),
@@ -58,16 +59,16 @@ class Record:
             "tier": market.tiers.to_numpy(),
             "item": np.array(ITEMS),
             "cause": np.array(CAUSES),
-            "stock_component": ("stock", stocks.component.astype(str)),
-            "stock_name": ("stock", stocks.name.astype(str)),
-            "stock_size": ("stock", stocks.size),
+            "stock_component": ("stock", energy_limits.component.astype(str)),
+            "stock_name": ("stock", energy_limits.name.astype(str)),
+            "stock_size": ("stock", energy_limits.size),
         }
         sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item", "cause")}
         sizes |= {
             "day": len(windows),
             "snapshot": windows[-1][1] - windows[0][0],
             "participant": len(who),
-            "stock": len(stocks),
+            "stock": len(energy_limits),
         }
         self._data = {
             k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
@@ -84,7 +85,7 @@ class Record:
         market: Market,
         awards: Awards,
         replay: Replay,
-        stocks: StockDay,
+        energy: EnergyDay,
     ) -> None:
         """All that is given is the day's, by step."""
         (start, end), outcome = self._windows[day], replay.outcome
@@ -106,7 +107,7 @@ class Record:
             "violations": len(broken),
             "unbacked": (unbacked(market, awards) * weight).sum(),
             "self_hedged": (awards.self_hedged.sum(axis=(1, 2, 3)) * weight[:, 0]).sum(),
-            **{key: getattr(stocks, key) for key in _STOCKS},
+            **dict(zip(_ENERGY, astuple(energy)[1:], strict=True)),
             "unserved": (outcome.not_served(market.system) * weight).sum(),
             "curtailed": (outcome.curtailed(market.system) * weight).sum(),
             "dumped": (outcome.thrown_away(market.system) * weight).sum(),
@@ -167,7 +168,7 @@ def _worst(broken: pd.DataFrame) -> str:
 
 
 def _packed(states: list[State]) -> np.ndarray:
-    """Arrays of any shapes as the bytes of one `.npz` file, for only the next piece reads them."""
+    """Arrays of any shapes as the bytes of one `.npz` file, for only the next chunk reads them."""
     arrays: dict[str, Any] = {
         f"{case}:{name}": values for case, own in enumerate(states) for name, values in own.items()
     }
@@ -175,10 +176,10 @@ def _packed(states: list[State]) -> np.ndarray:
     return np.frombuffer(file.getvalue(), np.uint8)
 
 
-def states_of(piece: xr.Dataset) -> list[State]:
-    """What a piece left of each case."""
-    states: list[State] = [{} for _ in range(piece.sizes["case"])]
-    for key, values in np.load(io.BytesIO(piece[STATE + "arrays"].to_numpy().tobytes())).items():
+def states_of(chunk: xr.Dataset) -> list[State]:
+    """What a chunk left of each case."""
+    states: list[State] = [{} for _ in range(chunk.sizes["case"])]
+    for key, values in np.load(io.BytesIO(chunk[STATE + "arrays"].to_numpy().tobytes())).items():
         case, name = key.split(":")
         states[int(case)][name] = values
     return states

@@ -21,8 +21,8 @@ from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, summarise
-from pypsa_flexoptions.study.totals import Recorded, by_carrier, listed, participants_of
-from pypsa_flexoptions.system.stocks import STORAGE
+from pypsa_flexoptions.study.totals import Totals, by_carrier, listed, participants_of
+from pypsa_flexoptions.system.energy_limits import STORAGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -55,9 +55,9 @@ class Study:
     """
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._recorded = folder, Recorded(folder)
-        self._designs, self._data = self._recorded.designs, self._recorded.data
-        self._counted = self.days[self._recorded.good]
+        self._folder, self._totals = folder, Totals(folder)
+        self._designs, self._data = self._totals.designs, self._totals.data
+        self._counted = self.days[self._totals.good]
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -67,12 +67,12 @@ class Study:
 
     @property
     def probabilities(self) -> pd.Series:
-        return self._recorded.probabilities.copy()
+        return self._totals.probabilities.copy()
 
     @property
     def days(self) -> pd.Index:
         """All days of the study, failed ones too."""
-        return self._recorded.days
+        return self._totals.days
 
     @property
     def reference(self) -> str:
@@ -84,7 +84,7 @@ class Study:
     @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per design. Cost differences are against perfect foresight, or the first design."""
-        return summarise(self._recorded, self.reference)
+        return summarise(self._totals, self.reference)
 
     @cached_property
     def costs(self) -> pd.DataFrame:
@@ -96,7 +96,7 @@ class Study:
         table = pd.DataFrame(np.nan, self._designs, pd.Index(CAUSES, name="cause"))
         for design, data in zip(self._designs, self._data, strict=True):
             if "cost_by_cause" in data and not self._counted.empty:
-                table.loc[design] = self._recorded.total(data["cost_by_cause"]).to_numpy()
+                table.loc[design] = self._totals.total(data["cost_by_cause"]).to_numpy()
         return table
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
@@ -104,31 +104,29 @@ class Study:
         reference, designs = reference or self.reference, list(self._designs)
         if reference not in designs:
             raise InputError(f"The study has no design {reference!r}. It has {designs}.")
-        return cost_differences(self._recorded, reference)
+        return cost_differences(self._totals, reference)
 
     @cached_property
     def daily(self) -> pd.DataFrame:
         """Rows (design, case, day). NaN on a day that failed."""
-        return self._recorded.stacked(_DAILY, self.days)
+        return self._totals.stacked(_DAILY, self.days)
 
     @cached_property
     def prices(self) -> pd.DataFrame:
         """Rows (design, case, snapshot): the load-weighted energy prices."""
-        return self._recorded.stacked(PRICES, self._recorded.snapshots)
+        return self._totals.stacked(PRICES, self._totals.snapshots)
 
     @cached_property
     def failed(self) -> pd.DataFrame:
         """The design, case, day and reason of each failure."""
-        reasons = self._recorded.stacked(["failure"], self.days).rename(
-            columns={"failure": "reason"}
-        )
+        reasons = self._totals.stacked(["failure"], self.days).rename(columns={"failure": "reason"})
         return reasons[reasons["reason"] != ""].reset_index()
 
     @cached_property
     def products(self) -> pd.DataFrame:
         """Rows (design, zone, direction, tier): the mean price, and the mean volume in MW."""
         names = {"product_price": "price", "product_volume": "volume"}
-        means = [self._recorded.mean(d[list(names)]).rename(names) for d in self._data]
+        means = [self._totals.mean(d[list(names)]).rename(names) for d in self._data]
         tables = [mean.to_dataframe(["zone", "direction", "tier"]) for mean in means]
         return pd.concat(tables, keys=self._designs)
 
@@ -138,7 +136,7 @@ class Study:
         margin the `mean`, the `spread` (standard deviation) and the mean of the worst 5%, `tail`.
         """
         tables = [
-            self._recorded.described(d["margin"].to_numpy(), participants_of(d))[listed(d)]
+            self._totals.described(d["margin"].to_numpy(), participants_of(d))[listed(d)]
             for d in self._data
         ]
         return pd.concat(tables, keys=self._designs)
@@ -147,13 +145,13 @@ class Study:
     def carrier_margins(self) -> pd.DataFrame:
         """As `margins`, for each carrier's participants together: rows (design, carrier)."""
         return pd.concat(
-            [self._recorded.described(*by_carrier(d)) for d in self._data], keys=self._designs
+            [self._totals.described(*by_carrier(d)) for d in self._data], keys=self._designs
         )
 
     @cached_property
     def daily_margins(self) -> pd.DataFrame:
         """Rows (design, case, day) x (component, name)."""
-        rows = pd.MultiIndex.from_product([self._recorded.cases, self.days])
+        rows = pd.MultiIndex.from_product([self._totals.cases, self.days])
         tables = [
             pd.DataFrame(
                 d["margin"].to_numpy().reshape(len(rows), -1), rows, participants_of(d)
@@ -165,14 +163,12 @@ class Study:
     @property
     def cash_flows(self) -> pd.DataFrame:
         """Rows (design, case, component, name) x the items of the ledger."""
-        return self._recorded.ledgers["cash"]
+        return self._totals.ledgers["cash"]
 
     @property
     def awards(self) -> pd.DataFrame:
         """Rows (design, case, component, name): day-ahead `energy`, and products sold each way."""
-        return pd.concat(
-            [self._recorded.ledgers["scheduled"], self._recorded.ledgers["sold"]], axis=1
-        )
+        return pd.concat([self._totals.ledgers["scheduled"], self._totals.ledgers["sold"]], axis=1)
 
     @cached_property
     def storage(self) -> pd.DataFrame:
@@ -180,7 +176,7 @@ class Study:
         the plan's, `planned`; and the `worth` of one.
         """
         names = {"level": "level", "planned_level": "planned", "worth": "worth"}
-        table = self._recorded.by_stock(list(names)).rename(columns=names)
+        table = self._totals.by_energy_limit(list(names)).rename(columns=names)
         return table[table.index.isin(list(STORAGE), level="component")]
 
     @cached_property
@@ -189,11 +185,13 @@ class Study:
         was `used` in expectation, what the plan used on the same days, `planned`, the whole
         horizon's `limit`, and the plan's `price`.
         """
-        table = self._recorded.by_stock(["use", "planned_use", "stock_size", "worth"])
+        table = self._totals.by_energy_limit(["use", "planned_use", "stock_size", "worth"])
         table = table[~table.index.isin(list(STORAGE), level="component")]
         table = table[table.index.isin(self._counted, level="day")]
-        chance = self.probabilities.reindex(table.index.get_level_values("case")).to_numpy()
-        table = table.assign(use=table["use"] * chance, planned_use=table["planned_use"] * chance)
+        probability = self.probabilities.reindex(table.index.get_level_values("case")).to_numpy()
+        table = table.assign(
+            use=table["use"] * probability, planned_use=table["planned_use"] * probability
+        )
         return table.groupby(level=["design", "component", "name"], sort=False).agg(
             used=("use", "sum"),
             planned=("planned_use", "sum"),
@@ -220,7 +218,7 @@ class Study:
         )
         for name, data in zip(self._designs, self._data, strict=True):
             found += replay_remark(plots.words(name), data)
-            totals = self._recorded.total(data[["unbacked", "self_hedged"]])
+            totals = self._totals.total(data[["unbacked", "self_hedged"]])
             if totals["self_hedged"] > 1e-4 and not data["product_volume"].max() > 1e-4:
                 found.append(nothing_traded_remark(name))
             if short := float(totals["unbacked"]):
@@ -263,10 +261,10 @@ class Study:
         return "carrier" in self._data[0] and listed(self._data[0]).sum() > _MOST_NAMED
 
     def _plot_by_carrier(self, ax: Axes | None) -> Axes:
-        rows = pd.MultiIndex.from_product([self._recorded.cases, self._counted])
+        rows = pd.MultiIndex.from_product([self._totals.cases, self._counted])
         parts = (by_carrier(data) for data in self._data)
         tables = [
-            pd.DataFrame(v[:, self._recorded.good].reshape(len(rows), -1), rows, who)
+            pd.DataFrame(v[:, self._totals.good].reshape(len(rows), -1), rows, who)
             for v, who in parts
         ]
         table = (

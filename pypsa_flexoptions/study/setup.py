@@ -1,4 +1,4 @@
-"""A study's inputs, checked and cut into pieces that workers can run."""
+"""A study's inputs, checked and cut into chunks that workers can run."""
 
 from __future__ import annotations
 
@@ -31,19 +31,19 @@ from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.chunks import Calendar, Job, Piece, Schedule, build_model
+from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule, build_model
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
 from pypsa_flexoptions.study.losses import read_losses
+from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
-from pypsa_flexoptions.system.stocks import CAP
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense
 
 logger = logging.getLogger(__name__)
 
-_PIECE_SIZE = 150_000  # components x snapshots in one built model
-_MOST_PIECE_DAYS = 14
+_CHUNK_SIZE = 150_000  # components x snapshots in one built model
+_MOST_CHUNK_DAYS = 14
 _FORECASTS = {"triggers", "triggers_pu", "forecast_error", "probabilities", "buyers", "portfolios"}
 _ON_LEVELS = (
     "There are no actuals, so each level is a case: the error stays at that level for the whole "
@@ -129,49 +129,43 @@ class Setup:
                 n, self.system, self.calendar, self._plain_model, choice, self._history * usable
             )
 
-    def chains(self) -> list[list[Piece]]:
-        """The pieces of a chain follow one another. Chains can run side by side."""
+    def chains(self) -> list[list[Chunk]]:
+        """The chunks of a chain follow one another. Chains can run side by side."""
         calendar = self.calendar
         size = (calendar.end - calendar.start).max() * self.system.size
-        step = self.schedule.piece_days or int(np.clip(_PIECE_SIZE // size, 1, _MOST_PIECE_DAYS))
+        step = self.schedule.piece_days or int(np.clip(_CHUNK_SIZE // size, 1, _MOST_CHUNK_DAYS))
         return [
-            [Piece(design, block[day : day + step], day == 0) for day in range(0, len(block), step)]
+            [Chunk(design, block[day : day + step], day == 0) for day in range(0, len(block), step)]
             for design in range(len(self.names))
             for block in self._blocks()
         ]
 
-    def job(self, piece: Piece, horizon: Horizon) -> Job:
-        calendar, stocks = self.calendar, self.system.stocks
-        run, block = (
-            next(r for r in rs if piece.days[0] in r) for rs in (calendar.runs, self._blocks())
-        )
-        start, opened, last = (
-            calendar.start[piece.days[0]],
-            calendar.start[block[0]],
-            calendar.end[run[-1]],
-        )
-        first = max(start - self._history, horizon.known_from(opened))
-        elapsed = np.r_[0, self.system.hours[:, 0].cumsum()]
-        ahead = np.searchsorted(elapsed, elapsed[calendar.end] + self.schedule.look_ahead - 1e-9)
-        ahead = ahead.clip(calendar.end, None).clip(None, last)
-        windows = [(calendar.start[d], calendar.end[d], ahead[d]) for d in piece.days]
-        span, plan, rolling = slice(first, windows[-1][2]), horizon.plan, self.schedule.real_time
-        steps, opening = self.steps.window(span), horizon.opening(stocks, start)
-        decays = stocks.cyclic | (start > 0)  # PyPSA takes no standing loss off an initial level
+    def job(self, chunk: Chunk, horizon: Horizon) -> Job:
+        """The chunk's snapshots, with the past that binds them and the last day's look-ahead."""
+        calendar, energy_limits, plan = self.calendar, self.system.energy_limits, horizon.plan
+        start = calendar.start[chunk.days[0]]
+        block_start = calendar.start[_holding(chunk.days[0], self._blocks())[0]]
+        run_end = calendar.end[_holding(chunk.days[0], calendar.runs)[-1]]
+        windows = np.array([self._window(day, run_end) for day in chunk.days])
+
+        # Nothing is known of the time before a block, except the plan's lead-up to it.
+        first = max(start - self._history, horizon.known_from(block_start))
+        span, rolling = slice(first, windows[-1, -1]), self.schedule.real_time
+        steps, opening = self.steps.window(span), horizon.opening(energy_limits, start)
+        decays = energy_limits.cyclic | (start > 0)  # PyPSA takes no loss off an initial level
+        is_one_day = len(self.system.snapshots) == calendar.end[0] - calendar.start[0]
         return Job(
             network=_pypsa.plain_copy(self.network, self.system.snapshots[span]),
-            market=self.markets[piece.design].window(span).planned(plan.window(span)),
+            market=self.markets[chunk.design].window(span).planned(plan.window(span)),
             steps=steps,
             cases=self.cases.window(self.steps.within(span)),
-            windows=[(int(a - first), int(b - first), int(c - first)) for a, b, c in windows],
-            last=int(last - first),
-            history=self._history
-            if len(self.system.snapshots) > calendar.end[0] - calendar.start[0]
-            else None,
+            windows=[(a, b, c) for a, b, c in (windows - first).tolist()],
+            last=int(run_end - first),
+            history=None if is_one_day else self._history,
             opening=opening,
-            brought=opening * np.where(decays, stocks.kept[start], 1.0),
-            left=stocks.size + plan.path.flow[:start].sum(axis=0),
-            lead_up=horizon.lead_ups.get(opened) if piece.opens_block else None,
+            brought=opening * np.where(decays, energy_limits.kept[start], 1.0),
+            left=energy_limits.size + plan.path.flow[:start].sum(axis=0),
+            lead_up=horizon.lead_ups.get(block_start) if chunk.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
             notes=horizon.notes,
             schedule=replace(
@@ -179,6 +173,13 @@ class Setup:
             ),
             extra_functionality=self.extra_functionality,
         )
+
+    def _window(self, day: int, run_end: int) -> tuple[int, int, int]:
+        """A day's start, its end, and the end of its look-ahead, which stops where its run does."""
+        start, end = self.calendar.start[day], self.calendar.end[day]
+        hours = np.r_[0, self.system.hours[end:run_end, 0].cumsum()]
+        ahead = int(np.searchsorted(hours, self.schedule.look_ahead - 1e-9))
+        return start, end, min(end + ahead, run_end)
 
     @cached_property
     def _history(self) -> int:
@@ -281,6 +282,10 @@ class Setup:
         )
 
 
+def _holding(day: int, parts: list[range]) -> range:
+    return next(part for part in parts if day in part)
+
+
 def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Design, Market]:
     """The stored settings as an energy-only market, whose system all designs share.
 
@@ -309,7 +314,7 @@ def _unknown_caps(n: Network, system: System) -> Iterator[str]:
     unknown = [
         name
         for name in caps.index[caps["mu"].fillna(0).abs() > 1e-6]
-        if f"{CAP}-{name}" not in system.stocks.global_rows
+        if f"{CAP}-{name}" not in system.energy_limits.global_rows
     ]
     if unknown:
         yield (

@@ -10,13 +10,13 @@ import xarray as xr
 
 from pypsa_flexoptions.settlement.postings import CONGESTION, OPERATOR
 from pypsa_flexoptions.study.statistics import total_with_interval
-from pypsa_flexoptions.study.totals import Recorded, by_role
+from pypsa_flexoptions.study.totals import Totals, by_role
 
 PRICES = ["day_ahead_price", "real_time_price"]
 
 
-def summarise(study: Recorded, reference: str) -> pd.DataFrame:
-    def by_design(figures: Callable[[Recorded, xr.Dataset], dict]) -> pd.DataFrame:
+def summarise(study: Totals, reference: str) -> pd.DataFrame:
+    def by_design(figures: Callable[[Totals, xr.Dataset], dict]) -> pd.DataFrame:
         rows = [{k: float(v) for k, v in figures(study, data).items()} for data in study.data]
         return pd.DataFrame(rows, study.designs)
 
@@ -36,7 +36,7 @@ def summarise(study: Recorded, reference: str) -> pd.DataFrame:
     return summary.join(by_design(_risks) * known)
 
 
-def cost_differences(study: Recorded, reference: str) -> pd.DataFrame:
+def cost_differences(study: Totals, reference: str) -> pd.DataFrame:
     costs = [study.expected(data["cost"]).to_numpy()[study.good] for data in study.data]
     base = costs[study.designs.get_loc(reference)]
     columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
@@ -44,23 +44,23 @@ def cost_differences(study: Recorded, reference: str) -> pd.DataFrame:
     return table.assign(cost_difference_percent=100 * table[columns[0]] / abs(base.sum()))
 
 
-def _totals(study: Recorded, data: xr.Dataset) -> dict:
+def _totals(study: Totals, data: xr.Dataset) -> dict:
     return dict(study.total(data[["cost", "unserved", "curtailed", "dumped"]]))
 
 
-def _prices(study: Recorded, data: xr.Dataset) -> dict:
+def _prices(study: Totals, data: xr.Dataset) -> dict:
     prices = study.expected(data[PRICES])
     gap = abs(prices["day_ahead_price"] - prices["real_time_price"])
     return dict(study.over_time(prices.assign(price_gap=gap)))
 
 
-def _products(study: Recorded, data: xr.Dataset) -> dict:
+def _products(study: Totals, data: xr.Dataset) -> dict:
     """Prices are weighted by volume, because the price of an untraded tier is not unique."""
-    volume, worth = (
+    volume, turnover = (
         study.mean(values).sum(["zone", "tier"])
         for values in (data["product_volume"], data["product_volume"] * data["product_price"])
     )
-    figures = {"price": worth / volume.where(volume > 0), "volume": volume}
+    figures = {"price": turnover / volume.where(volume > 0), "volume": volume}
     return {
         f"{way}_{name}": values.sel(direction=way)
         for way in ("up", "down")
@@ -68,7 +68,7 @@ def _products(study: Recorded, data: xr.Dataset) -> dict:
     }
 
 
-def _operator(study: Recorded) -> dict[str, pd.Series]:
+def _operator(study: Totals) -> dict[str, pd.Series]:
     cash = study.ledgers["cash"].xs(OPERATOR, level=["component", "name"])
     cash = cash.mul(study.probabilities, level="case", axis=0).groupby(level="design").sum()
     rents = cash.columns.isin(CONGESTION.values())
@@ -78,7 +78,7 @@ def _operator(study: Recorded) -> dict[str, pd.Series]:
     }
 
 
-def _risks(study: Recorded, data: xr.Dataset) -> dict:
+def _risks(study: Totals, data: xr.Dataset) -> dict:
     """The figures that earlier format versions have no data for are NaN."""
     table, is_recent = study.described(*by_role(data)), "virtual_gap" in data
     return {

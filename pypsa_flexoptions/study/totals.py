@@ -17,7 +17,7 @@ from pypsa_flexoptions.study.statistics import spread_and_tail
 _SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
 
 
-class Recorded:
+class Totals:
     """`data` has a `Record`'s dataset for each design. Days that are not `good` do not count."""
 
     def __init__(self, folder: Folder) -> None:
@@ -37,8 +37,8 @@ class Recorded:
 
     def expected(self, data: Any) -> Any:
         """Over the cases."""
-        chances = xr.DataArray(self.probabilities.to_numpy(), dims="case")
-        return (data * chances).sum("case", skipna=False)
+        probabilities = xr.DataArray(self.probabilities.to_numpy(), dims="case")
+        return (data * probabilities).sum("case", skipna=False)
 
     def total(self, data: Any) -> Any:
         """In expectation, over the days."""
@@ -68,23 +68,23 @@ class Recorded:
             {k: np.ravel([d[k].to_numpy() for d in self.data]) for k in names}, rows
         )
 
-    def by_stock(self, names: list[str]) -> pd.DataFrame:
+    def by_energy_limit(self, names: list[str]) -> pd.DataFrame:
         """Rows (design, case, day, component, name). Format version 1 has none."""
         first, levels = self.data[0], ["design", "case", "day", "component", "name"]
         keys = ("stock_component", "stock_name")
-        stocks = (
+        energy_limits = (
             list(zip(*(first[k].to_numpy().tolist() for k in keys), strict=True))
             if keys[0] in first
             else []
         )
         rows = [
-            (*row, *stock)
+            (*row, *limit)
             for row in itertools.product(self.designs, self.cases, self.days)
-            for stock in stocks
+            for limit in energy_limits
         ]
         columns = {
             k: np.ravel([d[k].broadcast_like(d["use"]).to_numpy() for d in self.data])
-            if stocks
+            if energy_limits
             else np.empty(0)
             for k in names
         }
@@ -97,14 +97,14 @@ class Recorded:
         for design, data in enumerate(self.data):
             totals: dict[str, Any] = dict.fromkeys(_SUMMED, 0.0)
             for first in self._folder.manifest["pieces"]:
-                piece = self._folder.read(design, first)
-                good = self.good[first : first + piece.sizes["day"]]
+                chunk = self._folder.read(design, first)
+                good = self.good[first : first + chunk.sizes["day"]]
                 totals = {
-                    k: v + piece[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
+                    k: v + chunk[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
                 }
             who, shown = participants_of(data), listed(data)
             columns = {
-                "cash": piece["item"].to_numpy(),
+                "cash": chunk["item"].to_numpy(),
                 "sold": ["up", "down"],
                 "scheduled": ["energy"],
             }
@@ -114,17 +114,17 @@ class Recorded:
         return {name: pd.concat(parts, keys=self.designs) for name, parts in tables.items()}
 
     def _read(self, design: int) -> xr.Dataset:
-        pieces = []
+        chunks = []
         for first in self._folder.manifest["pieces"]:
-            piece = self._folder.read(design, first)
-            pieces.append(
-                piece.drop_vars([*_SUMMED, *(k for k in piece if str(k).startswith(STATE))])
+            chunk = self._folder.read(design, first)
+            chunks.append(
+                chunk.drop_vars([*_SUMMED, *(k for k in chunk if str(k).startswith(STATE))])
             )
         joined = {
-            name: xr.Variable.concat([p[name].variable for p in pieces], variable.dims[1])
-            for name, variable in pieces[0].data_vars.items()
+            name: xr.Variable.concat([p[name].variable for p in chunks], variable.dims[1])
+            for name, variable in chunks[0].data_vars.items()
         }
-        return xr.Dataset(joined, pieces[0].coords, pieces[0].attrs)
+        return xr.Dataset(joined, chunks[0].coords, chunks[0].attrs)
 
 
 _STAND_INS = {

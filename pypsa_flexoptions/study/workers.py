@@ -1,4 +1,4 @@
-"""Running a study's pieces, here or on Dask. Only this process writes to the folder."""
+"""Running a study's chunks, here or on Dask. Only this process writes to the folder."""
 
 from __future__ import annotations
 
@@ -16,27 +16,27 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.study.chunks import Job, Piece, State
-from pypsa_flexoptions.study.days import run_piece
+from pypsa_flexoptions.study.chunks import Chunk, Job, State
+from pypsa_flexoptions.study.days import run_chunk
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import states_of
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
-Chain = list[Piece]
+Chain = list[Chunk]
 _HIDDEN: dict[str, Any] = {}  # the script's `__file__` and `__spec__`, while local workers run
 
 
 def run_study(
     setup: Setup, folder: Folder, client: Any, workers: int | None, progress: bool
 ) -> None:
-    """Run the pieces that the folder lacks."""
-    chains = [[piece for piece in chain if not folder.has(piece)] for chain in setup.chains()]
+    """Run the chunks that the folder lacks."""
+    chains = [[chunk for chunk in chain if not folder.has(chunk)] for chain in setup.chains()]
     if not (chains := [chain for chain in chains if chain]):
         return
     total = len(setup.calendar) * len(setup.names)
-    done = total - sum(len(piece.days) for chain in chains for piece in chain)
+    done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
     with (
         folder.planned(setup.plan) as horizon,
         tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar,
@@ -44,22 +44,22 @@ def run_study(
         for note in horizon.notes:
             logger.warning(note)
 
-        def inputs(piece: Piece) -> tuple[Job, list[State] | None]:
-            job = setup.job(piece, horizon)
-            if piece.opens_block:
+        def inputs(chunk: Chunk) -> tuple[Job, list[State] | None]:
+            job = setup.job(chunk, horizon)
+            if chunk.opens_block:
                 return job, None
-            before = max(day for day in folder.manifest["pieces"] if day < piece.days[0])
-            return job, states_of(folder.read(piece.design, before))
+            before = max(day for day in folder.manifest["pieces"] if day < chunk.days[0])
+            return job, states_of(folder.read(chunk.design, before))
 
-        def finish(piece: Piece, data: xr.Dataset) -> None:
-            folder.write(piece, data)
-            bar.update(len(piece.days))
+        def finish(chunk: Chunk, data: xr.Dataset) -> None:
+            folder.write(chunk, data)
+            bar.update(len(chunk.days))
 
         # Starting processes takes longer than one small day, and one chain has no use for them.
         alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
         if client is None and alone:
-            for piece in (piece for chain in chains for piece in chain):
-                finish(piece, run_piece(*inputs(piece)))
+            for chunk in (chunk for chain in chains for chunk in chain):
+                finish(chunk, run_chunk(*inputs(chunk)))
         else:
             with _connected(client, workers, len(chains)) as connection:
                 _run_on(connection, chains, inputs, finish)
@@ -68,8 +68,8 @@ def run_study(
 def _run_on(
     client: Any,
     chains: list[Chain],
-    inputs: Callable[[Piece], tuple[Job, list[State] | None]],
-    finish: Callable[[Piece, xr.Dataset], None],
+    inputs: Callable[[Chunk], tuple[Job, list[State] | None]],
+    finish: Callable[[Chunk, xr.Dataset], None],
 ) -> None:
     """Each task carries its own inputs, so Dask can run it again if its worker dies."""
     from distributed import as_completed
@@ -87,8 +87,8 @@ def _run_on(
                 running[future] = chain
                 finished.add(future)
             future = next(finished)
-            piece, *rest = running.pop(future)
-            finish(piece, future.result())
+            chunk, *rest = running.pop(future)
+            finish(chunk, future.result())
             future.release()
             waiting += [rest] if rest else []
     finally:
@@ -110,7 +110,7 @@ def _run_packed(packed: bytes) -> xr.Dataset:
     pairs = itertools.chain.from_iterable(options.items())
     with pypsa.option_context(*pairs), linopy.options as settings:
         settings.set_value(semantics=semantics)
-        return run_piece(*inputs)
+        return run_chunk(*inputs)
 
 
 @contextmanager

@@ -33,11 +33,13 @@ class Offers(Columns):
     extendable: np.ndarray
     capacity: np.ndarray  # snapshots x offers: `p_nom` times `p_max_pu`
     factor: np.ndarray  # snapshots x offers: MW injected per unit of the variable
-    cost: np.ndarray  # per MWh, with fuel, and without the worth of stocks
+    cost: np.ndarray  # per MWh, with fuel, and without the prices of energy limits
     given: np.ndarray  # snapshots x offers x (up, down): whether the user gave the strike
     bid: np.ndarray  # the same shape: the given strike, or else what a move costs to run
-    strike: np.ndarray  # the same shape: the given strike, or else the bid and the stocks it uses
-    markup: np.ndarray  # the same shape: what a move costs beyond running and stocks
+    strike: (
+        np.ndarray
+    )  # the same shape: the given strike, or else the bid and the energy limits it uses
+    markup: np.ndarray  # the same shape: what a move costs beyond running and energy limits
     ramp: np.ndarray  # the same shape: MW it may move off its schedule, (11)
     ramp_pu: np.ndarray  # the same per unit of `p_nom`, for extendable sellers
 
@@ -50,7 +52,7 @@ class Offers(Columns):
         return unique_labels(self.component.tolist(), self.name.tolist())
 
     def bidding(self, bid: np.ndarray) -> Offers:
-        """The same offers at other bids, before any stocks are valued."""
+        """The same offers at other bids, before any energy limits are valued."""
         return replace(self, bid=bid, strike=bid, markup=bid - self.cost[..., None])
 
     def limit(self, capacity: np.ndarray) -> np.ndarray:

@@ -11,14 +11,14 @@ from pypsa import Network
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves
+from pypsa_flexoptions.system.energy_limits import CAP, EnergyLimits, read_energy_limits
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
 from pypsa_flexoptions.system.offers import OFFLINE, SIGN, Draws, Offers
 from pypsa_flexoptions.system.operating_reserves import Reserves
-from pypsa_flexoptions.system.paces import Paces, read_paces
-from pypsa_flexoptions.system.plan import Plan, stock_rates
+from pypsa_flexoptions.system.plan import Plan, energy_rates
 from pypsa_flexoptions.system.ports import Port, read_ports
-from pypsa_flexoptions.system.stocks import CAP, Stocks, read_stocks
+from pypsa_flexoptions.system.ramp_limits import RampLimits, read_ramp_limits
 from pypsa_flexoptions.system.storage import rechargeable_stores
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, Timed, active, dense, has_curve
 
@@ -35,7 +35,7 @@ class System(Timed):
     capacity: dict[str, np.ndarray]  # as given, before any expansion
     committable: dict[str, np.ndarray]
     carriers: dict[str, np.ndarray]
-    paces: Paces
+    ramp_limits: RampLimits
     ports: list[Port]
     demand: np.ndarray  # snapshots x loads: `p_set`
     buyers: Buyers
@@ -50,7 +50,7 @@ class System(Timed):
     lost_load: np.ndarray  # snapshots x 1: the price of unserved energy
     soft_balance: tuple[float, float] | None
     reserves: Reserves  # operating reserves
-    stocks: Stocks
+    energy_limits: EnergyLimits
     plan: Plan
     rechargeable: np.ndarray  # by store
     unsettled: tuple[str, ...]  # links whose payments cannot be worked out
@@ -62,7 +62,7 @@ class System(Timed):
 
     @property
     def given_capacity(self) -> np.ndarray:
-        """By unit of `paces`, before any expansion."""
+        """By unit of `ramp_limits`, before any expansion."""
         return np.r_[self.capacity["Generator"], self.capacity["Link"]]
 
     @property
@@ -81,18 +81,18 @@ class System(Timed):
         return replace(system, offers=system.valued(self.offers, self.draws))
 
     def valued(self, offers: Offers, draws: Draws) -> Offers:
-        """The offers, with the plan's prices of the stocks that they use.
+        """The offers, with the plan's prices of the energy limits that they use.
 
-        A given strike takes the place of the worth of stored electricity, but never makes a move
+        A given strike takes the place of the value of stored electricity, but never makes a move
         cheaper than that energy is. The prices of caps, budgets and fuel stocks come on top of it.
         """
         stored, total = np.zeros((2, *offers.cost.shape, 1))
         is_storage = np.zeros((len(offers), 1), bool)
-        for offer, stock, rate in stock_rates(self.stocks, offers, draws, self.hours):
+        for offer, limit, rate in energy_rates(self.energy_limits, offers, draws, self.hours):
             used = -rate / self.weight[:, 0]
-            total[:, offer, 0] += used * self.plan.price[:, stock]
-            if self.stocks.refill[stock] > 0:
-                stored[:, offer, 0] += used * self.plan.worth[:, stock]
+            total[:, offer, 0] += used * self.plan.price[:, limit]
+            if self.energy_limits.refill[limit] > 0:
+                stored[:, offer, 0] += used * self.plan.water_value[:, limit]
                 is_storage[offer] = True
         markup = offers.bid - offers.cost[..., None] - offers.given * stored
         markup = np.where(is_storage, SIGN * (SIGN * markup).clip(min=0), markup)
@@ -157,7 +157,7 @@ def read_system(
     certain = (weather_kind(generators) != "").to_numpy() & grid.electric[bus] & ~buying
     shedding_cost = dense(n, "Generator", "marginal_cost", shedding, snapshots)
     shedding_cost /= generators["sign"][shedding].to_numpy(float)
-    stocks = read_stocks(n, grid, snapshots)
+    energy_limits = read_energy_limits(n, grid, snapshots)
     return System(
         snapshots=snapshots,
         weight=weights[["objective"]].to_numpy(float),
@@ -165,7 +165,7 @@ def read_system(
         grid=grid,
         names={
             **{component: table.index for component, table in units.items()},
-            CAP: pd.Index(stocks.name[stocks.component == CAP]),
+            CAP: pd.Index(energy_limits.name[energy_limits.component == CAP]),
         },
         capacity={c: units[c][nominal].to_numpy(float) for c, nominal in NOMINAL.items()},
         committable={
@@ -178,7 +178,7 @@ def read_system(
             for c, table in units.items()
             if "carrier" in table
         },
-        paces=read_paces(n, snapshots),
+        ramp_limits=read_ramp_limits(n, snapshots),
         ports=read_ports(n, grid, snapshots),
         demand=dense(n, "Load", "p_set", units["Load"].index, snapshots),
         buyers=buyers,
@@ -193,8 +193,8 @@ def read_system(
         lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
         soft_balance=soft_balance,
         reserves=reserves,
-        stocks=stocks,
-        plan=Plan.blank(stocks),
+        energy_limits=energy_limits,
+        plan=Plan.blank(energy_limits),
         rechargeable=units["Store"].index.isin(rechargeable_stores(n)),
         unsettled=_unsettled(n),
     )

@@ -37,8 +37,8 @@ def literal_rows(
     tier = pd.RangeIndex(1, len(probabilities), name="tier")
     s, r = xr.DataArray(level, [level]), xr.DataArray(tier, [tier])
     called = {"up": 1.0 * (r >= s), "down": 1.0 * (r <= s - 1)}
-    chance = xr.DataArray(np.asarray(probabilities, float), [level])
-    odds = {way: (chance * called[way]).sum("level") for way in SIGN}
+    probability = xr.DataArray(np.asarray(probabilities, float), [level])
+    exercise_probability = {way: (probability * called[way]).sum("level") for way in SIGN}
 
     def callback(network, snapshots):
         m, t = network.model, pd.Index(snapshots, name="snapshot")
@@ -103,7 +103,7 @@ def literal_rows(
         }
         terms = [y * (tie_break * weight), curtailed * ((cost - scarcity["down"]) * weight)]  # (4e)
         for way, sign in SIGN.items():
-            expected = sign * odds[way] * weight
+            expected = sign * exercise_probability[way] * weight
             terms.append(hs[way] * (expected * strike[way]))  # (4b)
             terms.append((hd[way] + sd[way]) * (-expected * cost))  # (4c)
             terms.append(sd[way] * (expected * scarcity[way]))  # (4d)

@@ -54,19 +54,19 @@ def stochastic_optimum(system, probabilities):
     promised = [lp.variable(0, x.levels[-1]) for x in system.farms]
     units = [*system.plants, *system.farms]
     _serve_load(lp, system, [(x.bus, p) for x, p in zip(units, planned + promised, strict=True)])
-    for level, chance in enumerate(probabilities):
+    for level, probability in enumerate(probabilities):
         injections = []
         for plant, schedule in zip(system.plants, planned, strict=True):
             output = lp.variable(plant.least, plant.most)
-            up = lp.variable(0, plant.ramp, chance * plant.strike_up)
-            down = lp.variable(0, plant.ramp, -chance * plant.strike_down)
+            up = lp.variable(0, plant.ramp, probability * plant.strike_up)
+            down = lp.variable(0, plant.ramp, -probability * plant.strike_down)
             lp.equal({output: 1, schedule: -1, up: -1, down: 1}, 0)
             injections.append((plant.bus, output))
         for farm in system.farms:
             available = farm.levels[level]
-            output = lp.variable(0, available, chance * farm.scarcity_down)
-            lp.constant += chance * (farm.cost - farm.scarcity_down) * available
-            replaced = lp.variable(0, None, chance * farm.scarcity_up)
+            output = lp.variable(0, available, probability * farm.scarcity_down)
+            lp.constant += probability * (farm.cost - farm.scarcity_down) * available
+            replaced = lp.variable(0, None, probability * farm.scarcity_up)
             injections += [(farm.bus, output), (farm.bus, replaced)]
         _serve_load(lp, system, injections)
     return lp.minimum()

@@ -24,7 +24,7 @@ _BROKEN = 1e-7  # a solver's own tolerance
 _DENSE_PER_SNAPSHOT = 15  # in a round. Mending the worst overloads mends most others.
 
 
-class Part:
+class ReducedProblem:
     """`_rows` are the positions of the small program's rows in the whole one."""
 
     def __init__(

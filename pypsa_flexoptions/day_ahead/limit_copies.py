@@ -85,22 +85,35 @@ class _Table:
     def moves_in(
         self, labels: np.ndarray, coeffs: np.ndarray, worst_for: str | None
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """What the move adds to rows with these terms: labels and coefficients by level.
+        """What the move adds to rows with these terms (rows x terms).
 
-        Also the constant that it would have added in the snapshot before the first.
+        A term `a * x` gains `a` times the move of `x`. That comes back as labels and coefficients
+        (rows x levels x terms). The third result is what it would have gained in the snapshot
+        before the first (rows x levels), where the move is a known number.
         """
-        # rows x 1 x the terms that move
+        # Keep only the terms whose variable moves: rows x 1 x those terms.
         entry, factor = (a[..., None, :] for a in packed(self.entry[labels], coeffs))
-        outcome = earlier = np.arange(self.labels.shape[1])[:, None]
-        if worst_for:  # outcome 0 is furthest up, and 1 furthest down
-            outcome = ((factor > 0) != (worst_for == "<=")).astype(int)
-            earlier = 1 - outcome
-        # rows x levels x the terms that move x the terms of their moves
-        new_labels = np.where(entry[..., None] >= 0, self.labels[entry, outcome], -1)
-        new_coeffs = factor[..., None] * self.coeffs[entry, outcome]
-        flat = (*new_labels.shape[:-2], -1)
-        before = (factor * self.before[entry, earlier]).sum(axis=-1)
-        return new_labels.reshape(flat), new_coeffs.reshape(flat), before
+        now, before = self._outcomes(factor, worst_for)
+
+        # Each of them brings all the terms of its move, along a last axis that is then merged.
+        move_labels = np.where(entry[..., None] >= 0, self.labels[entry, now], -1)
+        move_coeffs = factor[..., None] * self.coeffs[entry, now]
+        merged = (*move_labels.shape[:-2], -1)
+        known = (factor * self.before[entry, before]).sum(axis=-1)
+        return move_labels.reshape(merged), move_coeffs.reshape(merged), known
+
+    def _outcomes(self, factor: np.ndarray, worst_for: str | None) -> tuple[np.ndarray, np.ndarray]:
+        """The outcome that each term takes at each level, and the one in the snapshot before.
+
+        At a level, every variable takes that level's outcome. In the worst case, each takes
+        whichever of its furthest rise (0) and fall (1) pushes the row towards its bound. A ramp
+        counts the snapshot before with the other sign, so there the other one is the worst.
+        """
+        if worst_for is None:
+            levels = np.arange(self.labels.shape[1])[:, None]
+            return levels, levels
+        is_fall = ((factor > 0) != (worst_for == "<=")).astype(int)
+        return is_fall, 1 - is_fall
 
 
 def _copy(

@@ -1,4 +1,4 @@
-"""What the day-ahead market pays for the stocks that it expects to use."""
+"""What the day-ahead market pays for the energy limits that it expects to use."""
 
 from __future__ import annotations
 
@@ -18,9 +18,9 @@ from pypsa_flexoptions.system.offers import SIGN
 
 
 def priced_in_study(program: Program, market: Market, lay: Layout, window: Window) -> Program:
-    """Every stock is steered towards the plan's path."""
+    """Every energy limit is steered towards the plan's path."""
     system = market.system
-    scheduled = system.stocks.as_rows(program)
+    scheduled = system.energy_limits.as_rows(program)
     expected = scheduled + scheduled @ expected_moves(program, market, lay)
     target = system.plan.path.total + window.behind
     return steered(
@@ -34,29 +34,29 @@ def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier
     Cyclic storage ends its schedule where it began, so only exercise can leave it short.
     """
     system, draws = market.system, market.draws
-    stocks = system.stocks
-    scheduled = stocks.as_rows(program)
+    energy_limits = system.energy_limits
+    scheduled = energy_limits.as_rows(program)
     expected = scheduled @ expected_moves(program, market, lay)
-    expected += sparse.diags_array(1.0 * ~stocks.cyclic) @ scheduled
-    target = np.where(stocks.cyclic, 0.0, system.plan.path.total)
+    expected += sparse.diags_array(1.0 * ~energy_limits.cyclic) @ scheduled
+    target = np.where(energy_limits.cyclic, 0.0, system.plan.path.total)
     if earlier is not None and market.rules.kind == OPTIONS:  # the windows before paid for theirs
         drift = earlier.drift @ market.probabilities * draws.kept.prod(axis=0)
-        carried = np.zeros(len(stocks))
-        put(carried, stocks.find(draws.component, draws.name), drift)
+        carried = np.zeros(len(energy_limits))
+        put(carried, energy_limits.find(draws.component, draws.name), drift)
         target = target + carried
-    window, which = Window(len(market.snapshots)), system.plan.priced & stocks.is_store
+    window, which = Window(len(market.snapshots)), system.plan.priced & energy_limits.is_store
     return steered(
         _at_strikes(program, market, lay), system, window, sparse.csr_array(expected), target, which
     )
 
 
 def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:
-    """The model charges a given strike in full, though it includes the worth of stored energy."""
+    """The model charges a given strike in full, though it includes the water value."""
     offers = market.offers
     correction = offers.cost[..., None] + offers.markup - offers.bid
     if market.rules.kind != OPTIONS or not (np.abs(correction) > 1e-9).any():
         return program
     added = np.zeros(len(program.cost))
-    per_mw = (SIGN * correction * market.weight[..., None])[..., None] * market.odds
+    per_mw = (SIGN * correction * market.weight[..., None])[..., None] * market.exercise_probability
     put(added, sold_columns(program, market, lay), per_mw)
     return replace(program, cost=program.cost + added)

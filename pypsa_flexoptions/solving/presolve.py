@@ -25,7 +25,7 @@ class Bounds:
     feasible: bool
 
 
-class Folding:
+class Presolve:
     def __init__(self, program: Program, fixed: np.ndarray) -> None:
         self.fixed, self.free = fixed, np.flatnonzero(~fixed)
         matrix = program.matrix[:, self.free]

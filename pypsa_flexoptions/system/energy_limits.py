@@ -1,7 +1,7 @@
-"""Stocks: what one snapshot can use up at the expense of the others.
+"""Energy limits: what one snapshot can use up at the expense of the others.
 
-Stored energy is a stock, and so is the room under a cap or an energy budget. Each is a sum of
-terms: flows, which add up over the snapshots, and levels, which count as they stand at the end.
+They are stored energy, energy budgets and caps. Each is a sum of terms: flows, which add up over
+the snapshots, and levels, which count as they stand at the end.
 """
 
 from __future__ import annotations
@@ -30,7 +30,10 @@ from pypsa_flexoptions.system.tables import (
     sum_by,
 )
 
-CAP, BUDGET = "GlobalConstraint", "Generator"  # the components of the stocks that store nothing
+CAP, BUDGET = (
+    "GlobalConstraint",
+    "Generator",
+)  # the components of the energy limits that store nothing
 # component: its initial level and its cyclic flag
 STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
@@ -40,9 +43,9 @@ STORAGE = {
 
 @dataclass(frozen=True)
 class Terms(Columns):
-    """One unit of the `variable` of `name` adds `rate` to a stock."""
+    """One unit of the `variable` of `name` adds `rate` to an energy limit."""
 
-    stock: np.ndarray
+    limit: np.ndarray
     variable: np.ndarray
     name: np.ndarray
     rate: np.ndarray  # snapshots x terms
@@ -54,19 +57,19 @@ class Terms(Columns):
 
 @dataclass(frozen=True)
 class Path(Timed):
-    """How the stocks fare in one dispatch. Both arrays are snapshots x stocks."""
+    """How the energy limits fare in one dispatch. Both arrays are snapshots x energy limits."""
 
     flow: np.ndarray
     level: np.ndarray
 
     @property
     def total(self) -> np.ndarray:
-        """By stock: what it comes to after the last snapshot."""
+        """By energy limit: what it comes to after the last snapshot."""
         return self.flow.sum(axis=0) + self.level[-1]
 
 
 @dataclass(frozen=True)
-class Stocks(Timed):
+class EnergyLimits(Timed):
     """Storage units and stores first, then caps, then generators with a budget."""
 
     component: np.ndarray
@@ -76,10 +79,12 @@ class Stocks(Timed):
     initial: np.ndarray  # a store's level before the horizon, unless it is cyclic
     cyclic: np.ndarray
     refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
-    kept: np.ndarray  # snapshots x stocks: the share that outlasts the snapshot
-    inflow: np.ndarray  # snapshots x stocks, in MWh
-    leeway: np.ndarray  # snapshots x stocks x 2: see `storage.leeway`; 0 for all but Stores
-    committed: np.ndarray  # snapshots x stocks: of a budget, what later minimum outputs will use
+    kept: np.ndarray  # snapshots x energy limits: the share that outlasts the snapshot
+    inflow: np.ndarray  # snapshots x energy limits, in MWh
+    leeway: np.ndarray  # snapshots x energy limits x 2: see `storage.leeway`; 0 for all but Stores
+    committed: (
+        np.ndarray
+    )  # snapshots x energy limits: of a budget, what later minimum outputs will use
     is_final: np.ndarray  # snapshots x 1: whether the network's horizon ends with this snapshot
     terms: Terms
     global_rows: tuple[str, ...]  # those that PyPSA makes of the network's global constraints
@@ -97,7 +102,7 @@ class Stocks(Timed):
         return (self.is_store & ~self.cyclic) | (self.component == BUDGET)
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
-        """The stock of each of these stores; -1 for anything else."""
+        """The energy limit of each of these stores; -1 for anything else."""
         return find_pairs(
             (self.component[self.is_store], self.name[self.is_store]), components, names
         )
@@ -108,7 +113,7 @@ class Stocks(Timed):
         return self.find(components, self.terms.name)
 
     def balance_rows(self, program: Program) -> np.ndarray:
-        """Snapshots x stocks: the energy balances; -1 for caps and budgets."""
+        """Snapshots x energy limits: the energy balances; -1 for caps and budgets."""
         rows = np.full((program.time.max() + 1, len(self)), -1)
         for component in set(self.component[self.is_store]):
             own = self.component == component
@@ -116,25 +121,25 @@ class Stocks(Timed):
         return rows
 
     def level_columns(self, program: Program) -> np.ndarray:
-        """Snapshots x stocks: the columns of the stores' levels; -1 for caps and budgets."""
+        """Snapshots x energy limits: the columns of the stores' levels; -1 for caps and budgets."""
         variables = np.array([_pypsa.LEVELS.get(c, "") for c in self.component], object)
         return program.columns_of(variables, self.name)
 
     def as_rows(self, program: Program) -> sparse.csr_array:
-        """Stocks x columns: `Path.total` as a function of the program's columns."""
+        """Energy limits x columns: `Path.total` as a function of the program's columns."""
         terms = self.terms
         columns = program.columns_of(terms.variable, terms.name)
         columns[:-1, terms.is_level] = -1
-        return entries((len(self), len(program.cost)), (terms.stock, columns, terms.rate))
+        return entries((len(self), len(program.cost)), (terms.limit, columns, terms.rate))
 
     def path(self, program: Program, x: np.ndarray) -> Path:
         terms = self.terms
         values = terms.rate * take(x, program.columns_of(terms.variable, terms.name))
         flow, level = (values * own for own in (~terms.is_level, terms.is_level))
-        return Path(sum_by(flow, terms.stock, len(self)), sum_by(level, terms.stock, len(self)))
+        return Path(sum_by(flow, terms.limit, len(self)), sum_by(level, terms.limit, len(self)))
 
 
-def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
+def read_energy_limits(n: Network, grid: Grid, snapshots: pd.Index) -> EnergyLimits:
     hours = n.snapshot_weightings.loc[snapshots, ["stores"]].to_numpy(float)
     found = [*_stores(n, grid, snapshots), *_caps(n, snapshots), *_budgets(n, snapshots)]
     table = pd.DataFrame(
@@ -143,8 +148,8 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     )
     none = Terms(np.empty(0, int), np.empty(0, object), np.empty(0, object), hours[:, :0])
     terms = [
-        Terms(np.full(len(x), stock), np.full(len(x), variable, object), np.array(x, object), rate)
-        for stock, (_, own) in enumerate(found)
+        Terms(np.full(len(x), limit), np.full(len(x), variable, object), np.array(x, object), rate)
+        for limit, (_, own) in enumerate(found)
         for variable, x, rate in own
     ]
     loss = [dense(n, c, "standing_loss", active(n, c).index, snapshots) for c in STORAGE]
@@ -155,7 +160,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     committed[:, budgets] = _must_run_after(n, pd.Index(table["name"][budgets]), snapshots)
     looser = np.zeros((*committed.shape, 2))
     looser[:, (table["component"] == "Store").to_numpy()] = leeway(n, snapshots)
-    return Stocks(
+    return EnergyLimits(
         component=table["component"].to_numpy(object),
         name=table["name"].to_numpy(object),
         size=table["size"].to_numpy(float),
@@ -173,7 +178,7 @@ def read_stocks(n: Network, grid: Grid, snapshots: pd.Index) -> Stocks:
     )
 
 
-# A stock's row of the table above, and its terms as (variable, names, snapshots x names).
+# An energy limit's row of the table above, and its terms as (variable, names, snapshots x names).
 _Found = tuple[tuple, list[tuple[str, Any, np.ndarray]]]
 
 

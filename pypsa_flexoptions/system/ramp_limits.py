@@ -16,7 +16,7 @@ RAMP_RATE = "ramp_rate"  # a column of the user's, in MW per minute; it replaces
 
 
 @dataclass(frozen=True)
-class Paces(Columns):
+class RampLimits(Columns):
     """Arrays with a last axis of two are (up, down)."""
 
     component: np.ndarray
@@ -47,17 +47,17 @@ class Paces(Columns):
         return np.where(np.isnan(rate), np.inf, rate)
 
 
-def read_paces(n: Network, snapshots: pd.Index) -> Paces:
-    return Paces.join([_read(n, component, snapshots) for component in ("Generator", "Link")])
+def read_ramp_limits(n: Network, snapshots: pd.Index) -> RampLimits:
+    return RampLimits.join([_read(n, component, snapshots) for component in ("Generator", "Link")])
 
 
-def _read(n: Network, component: str, snapshots: pd.Index) -> Paces:
+def _read(n: Network, component: str, snapshots: pd.Index) -> RampLimits:
     units = active(n, component)
 
     def both(*attrs: str) -> np.ndarray:
         return np.stack([dense(n, component, attr, units.index, snapshots) for attr in attrs], -1)
 
-    return Paces(
+    return RampLimits(
         component=np.full(len(units), component, object),
         name=units.index.to_numpy(object),
         committable=units["committable"].to_numpy(bool),
