@@ -130,14 +130,14 @@ def test_a_resumed_study_takes_its_plan_from_the_folder(tmp_path, monkeypatch):
             return run_chunk(job, state)
 
         with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-            patch.setattr("pypsa_flexoptions.study.workers.run_piece", run_or_stop)
+            patch.setattr("pypsa_flexoptions.study.workers.run_chunk", run_or_stop)
             later_days(tmp_path)
         return len(plans)
 
     unbroken, plan, file = later_days(None), Setup.plan, tmp_path / "plan.npz"
     monkeypatch.setattr(Setup, "plan", lambda setup: plans.append(setup) or plan(setup))
     assert stopped(lambda state: True) == 1
-    assert stopped(lambda state: state is not None) == 2  # no piece rested on the first plan
+    assert stopped(lambda state: state is not None) == 2  # no chunk rested on the first plan
     file.write_bytes(file.read_bytes()[:500])
     assert stopped(lambda state: True) == 3
 

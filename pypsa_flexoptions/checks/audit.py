@@ -110,10 +110,8 @@ def _check_requirements(e: Evidence) -> Iterator[Finding]:
     buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
     probabilities, ends = e.market.probabilities, triggers[..., [0, -1]]
     if (percentiles := e.market.rules.percentiles) is not None:
-        at, known = (
-            norm.ppf(np.array(percentiles) / 100),
-            norm.ppf(probabilities.cumsum() - probabilities / 2),
-        )
+        at = norm.ppf(np.array(percentiles) / 100)
+        known = norm.ppf(probabilities.cumsum() - probabilities / 2)
         ends = np.apply_along_axis(lambda levels: np.interp(at, known, levels), -1, triggers)
     wanted = (((triggers @ probabilities)[..., None] - ends) * [1, -1]).clip(min=0)
     cover = (e.awards.bought + e.awards.self_hedged)[..., 0]

@@ -17,11 +17,8 @@ def check_caps(e: Evidence) -> Iterator[Finding]:
 
     Caps that count a store's level are passed over, for a rolling horizon overwrites the first.
     """
-    market, energy_limits, terms = (
-        e.market,
-        e.market.system.energy_limits,
-        e.market.system.energy_limits.terms,
-    )
+    market, energy_limits = e.market, e.market.system.energy_limits
+    terms = energy_limits.terms
     offers, draws = market.offers, market.draws
     planned = e.schedule.pick(terms.variable, terms.name)
     expected = planned.copy()

@@ -35,10 +35,9 @@ def check_reserves(e: Evidence) -> Iterator[Finding]:
     if not (timed := np.flatnonzero(np.isfinite(reserves.hours))).size:
         return
     ramp_limits = system.ramp_limits
-    rate = ramp_limits.per_hour(Steps.of(system).hours, e.schedule.capacity(ramp_limits))[
-        :, ramp_limits.find(*who)
-    ]
-    pace = np.minimum(rate, HUGE) * (factor * status.clip(min=0))[..., None]
+    rate = ramp_limits.per_hour(Steps.of(system).hours, e.schedule.capacity(ramp_limits))
+    rate = rate[:, ramp_limits.find(*who)]
+    rate = np.minimum(rate, HUGE) * (factor * status.clip(min=0))[..., None]
     for way, hours in zip(reserves.direction[timed], reserves.hours[timed], strict=True):
         due = held @ ((reserves.direction == way) & (reserves.hours <= hours))
-        yield Finding("reserve_response", *who, due - pace[..., way] * hours)
+        yield Finding("reserve_response", *who, due - rate[..., way] * hours)

@@ -151,11 +151,9 @@ def _eligible(
     problems: Problems,
 ) -> np.ndarray:
     """Snapshots x providers: those in the zone that were chosen, while they have no `p_set`."""
-    components, names, ramp_limits = (
-        offers.component[providers],
-        offers.name[providers],
-        read_ramp_limits(n, snapshots),
-    )
+    components = offers.component[providers]
+    names = offers.name[providers]
+    ramp_limits = read_ramp_limits(n, snapshots)
     carriers, free = np.empty(len(names), object), np.ones((len(snapshots), len(names)), bool)
     for component in set(components):
         own = components == component

@@ -189,10 +189,8 @@ def _from_the_past(
         snapshots.difference(early) if len(early) < len(snapshots) else hours[[24 * _LEARNING_DAYS]]
     )
     learnt = _triggers(source, later, probabilities, portfolios, method, past_only=True)
-    triggers, chances = (
-        learnt.reindex(snapshot=snapshots.to_numpy()),
-        learnt["probability"].to_numpy(),
-    )
+    triggers = learnt.reindex(snapshot=snapshots.to_numpy())
+    chances = learnt["probability"].to_numpy()
     if early.empty:
         return triggers
     for name, forecast in source.forecast.loc[early, source.actual.columns].items():

@@ -88,10 +88,8 @@ def _cost_curves(units: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series]:
     slopes = units.filter(like="HR_incr_").mul(price, axis=0).add(units["VOM"], axis=0)
     curves = {}
     for name in units.index:
-        ends, own = (
-            shares.loc[name].dropna().to_numpy(float)[1:],
-            slopes.loc[name].dropna().to_numpy(float),
-        )
+        ends = shares.loc[name].dropna().to_numpy(float)[1:]
+        own = slopes.loc[name].dropna().to_numpy(float)
         curves[name] = pd.DataFrame({"p_pu": [0, *ends], "marginal_cost": [own[0], *own]})
     lowest = shares.iloc[:, 0] * units["PMax MW"]
     stand_by = price * (units["HR_avg_0"] - units["HR_incr_1"]) * lowest

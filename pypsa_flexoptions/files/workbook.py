@@ -37,10 +37,8 @@ def read_workbook(path: Path, sheet: str | int | None) -> Table:
     for merged in page.merged_cells.ranges:
         left, top, right, bottom = merged.bounds
         if left == right or left > 1:  # but not a title across the table
-            down, across = (
-                rows.searchsorted([top, bottom + 1]),
-                columns.searchsorted([left, right + 1]),
-            )
+            down = rows.searchsorted([top, bottom + 1])
+            across = columns.searchsorted([left, right + 1])
             grid[slice(*down), slice(*across)] = values.get((top, left))
     return split_header(pd.DataFrame(grid, pd.Index(rows, name="row"), dtype=object))
 

@@ -69,9 +69,8 @@ class Failing:
             for attr in ("p", "status")
         )
         self._units = system.ramp_limits.find(outages.component, outages.name)
-        self._switches = system.ramp_limits.columns(program, "start_up", "shut_down")[
-            :, self._units
-        ]
+        switches = system.ramp_limits.columns(program, "start_up", "shut_down")
+        self._switches = switches[:, self._units]
         self._start_cost = system.ramp_limits.switch_cost[:, self._units, 0]
         self.was_out = outages.was_out[:1]
         self._held = np.full((*self.output.shape, 0), -1)

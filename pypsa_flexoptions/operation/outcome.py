@@ -41,10 +41,8 @@ class Outcome(Timed):
 
     def switched(self, ramp_limits: RampLimits, switches: np.ndarray) -> Outcome:
         """With these starts and stops (snapshots x units x 2), and with their costs added."""
-        values, costs = (
-            dict(self.dispatch.values),
-            (switches * ramp_limits.switch_cost).sum(axis=-1),
-        )
+        values = dict(self.dispatch.values)
+        costs = (switches * ramp_limits.switch_cost).sum(axis=-1)
         for component in ("Generator", "Link"):
             own = switches[:, ramp_limits.component == component]
             values[f"{component}-start_up"], values[f"{component}-shut_down"] = own.transpose(

@@ -76,10 +76,8 @@ def _with_segments(program: Program, system: System) -> Program:
     hessian.eliminate_zeros()
     program = replace(program, hessian=hessian)
     for component in sorted(set(curves.component[curves.is_square])):
-        names, variable = (
-            curves.name[curves.is_square & (curves.component == component)],
-            f"{component}-{SQUARE}",
-        )
+        names = curves.name[curves.is_square & (curves.component == component)]
+        variable = f"{component}-{SQUARE}"
         program = program.with_columns(variable, np.ones((len(weight), len(names)), bool), weight)
         block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
         program = replace(program, columns={**program.columns, variable: block})

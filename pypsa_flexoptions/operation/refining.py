@@ -120,10 +120,8 @@ def _with_looser_levels(program: Program, system: System, steps: Steps) -> Progr
     """A limit on a store's level holds at the snapshot's end. On the way, a looser one may."""
     energy_limits, inside = system.energy_limits, steps.offset < steps.counts[steps.owner] - 1
     own = energy_limits.component == "Store"
-    names, leeway = (
-        energy_limits.name[own],
-        energy_limits.leeway[steps.owner][:, own] * inside[:, None, None],
-    )
+    names = energy_limits.name[own]
+    leeway = energy_limits.leeway[steps.owner][:, own] * inside[:, None, None]
     size, matrix = program.positions("Store-e_nom", names), program.matrix
     for side, (name, bounds) in enumerate(
         {"lower": program.row_lower, "upper": program.row_upper}.items()
@@ -143,10 +141,8 @@ def _with_storage_balances(
     energy_limits = system.energy_limits
     if not (stores := energy_limits.is_store).any():
         return program
-    rows, levels = (
-        energy_limits.balance_rows(program)[:, stores],
-        energy_limits.level_columns(program)[:, stores],
-    )
+    rows = energy_limits.balance_rows(program)[:, stores]
+    levels = energy_limits.level_columns(program)[:, stores]
     kept = energy_limits.kept[steps.owner][:, stores]
     part, kept = gained(kept, steps.share), kept**steps.share
     scale, is_level = np.zeros(len(program.role)), program.columns_like(_LEVELS)

@@ -133,9 +133,8 @@ def _with_ramps(
     is_starter = (ramp_limits.component == "Generator") & np.isin(ramp_limits.name, system.starters)
     has_rate = most < _RANGE * capacity[:, None]
     limited = has_rate | (is_starter[:, None] & (ramp_limits.switch < 1))
-    limited[
-        :, ramp_limits.find(system.buyers.component, system.buyers.name)[~system.buyers.is_load]
-    ] = False
+    buyers = ramp_limits.find(system.buyers.component, system.buyers.name)
+    limited[:, buyers[~system.buyers.is_load]] = False
     limited &= np.isfinite(most)
     limited[0, np.isnan(past.output)] = False
     most = np.where(limited, most, 0.0)

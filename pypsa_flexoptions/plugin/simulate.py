@@ -125,11 +125,9 @@ class _Solve:
 
     def outcomes(self, model: Program, cases: Cases, choice: SolverChoice) -> list[Outcome]:
         """Solve the cases in turn, each from the basis of the last."""
-        rules, schedule, system = (
-            self.market.rules,
-            self.awards.schedule,
-            self._planned(model, choice),
-        )
+        rules = self.market.rules
+        schedule = self.awards.schedule
+        system = self._planned(model, choice)
         window = Window(len(system.snapshots))
         dispatcher = Dispatcher(
             model, system, schedule, window, self.steps, self.rolling, self.past
@@ -195,16 +193,12 @@ def _trail(n: Network, market: Market, is_resumed: bool) -> Trail:
 
 def _past(n: Network, market: Market) -> Past:
     """As PyPSA has it: the schedule of the snapshot before, or `p_init` before the first."""
-    first, ramp_limits, outputs = (
-        n.snapshots.get_loc(market.snapshots[0]),
-        market.system.ramp_limits,
-        [],
-    )
+    first = n.snapshots.get_loc(market.snapshots[0])
+    ramp_limits = market.system.ramp_limits
+    outputs = []
     for component in dict.fromkeys(ramp_limits.component):
         attr = {"Generator": "p", "Link": "p0"}[component] if first else "p_init"
-        names, before = (
-            ramp_limits.name[ramp_limits.component == component],
-            n.snapshots[[max(first - 1, 0)]],
-        )
+        names = ramp_limits.name[ramp_limits.component == component]
+        before = n.snapshots[[max(first - 1, 0)]]
         outputs.append(dense(n, component, attr, names, before)[0])
     return Past.of(market.system, np.concatenate(outputs))

@@ -50,10 +50,8 @@ class Dispatcher:
         rolling: RollingDispatch | None,
         past: Past,
     ) -> None:
-        capacity, self._size = (
-            schedule.capacity(system.ramp_limits),
-            schedule.buyer_size(system.buyers),
-        )
+        capacity = schedule.capacity(system.ramp_limits)
+        self._size = schedule.buyer_size(system.buyers)
         schedule = schedule.with_real_switches(model)
         if steps.are_finer:
             model = opened_as(model, system.energy_limits, schedule.as_columns(model))

@@ -166,10 +166,8 @@ def _content(study: Study, currency: str) -> dict[str, Any]:
 
 def _margins(study: Study) -> tuple[dict[str, _Table], int]:
     """A table of participants x designs for each figure, and how many participants there are."""
-    designs, margins = (
-        list(study.summary.index),
-        study.carrier_margins if study._is_large else study.margins,
-    )
+    designs = list(study.summary.index)
+    margins = study.carrier_margins if study._is_large else study.margins
     size = margins["total"].abs().groupby(level=margins.index.names[1:], sort=False).max()
     shown = size.nlargest(_MOST_PARTICIPANTS).index
     tables = {

@@ -127,12 +127,10 @@ class Accounts(Ledger):
 
         `unmet` is what the soft balance supplies at each bus besides.
         """
-        market, awards, grid, zones = (
-            self.market,
-            self.awards,
-            self.market.grid,
-            self.market.trading_zones,
-        )
+        market = self.market
+        awards = self.awards
+        grid = self.market.grid
+        zones = self.market.trading_zones
         zone_prices, earned = grid.zone_mean(prices), {}
         if market.rules.has_bidder:
             earned["Virtual"] = sign * awards.virtual * zone_prices

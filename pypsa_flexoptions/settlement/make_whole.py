@@ -70,10 +70,8 @@ class MakeWhole:
         system, schedule, outages = self._market.system, self._awards.schedule, outcome.outages
         margins, ramp_limits = self._ledger.margins(self._traded, schedule), system.ramp_limits
         for component in ("Generator", "Link"):
-            own, costs = (
-                self._ledger.span[component],
-                ramp_limits.switch_cost[:, ramp_limits.component == component],
-            )
+            own = self._ledger.span[component]
+            costs = ramp_limits.switch_cost[:, ramp_limits.component == component]
             for way, variable in enumerate((f"{component}-start_up", f"{component}-shut_down")):
                 saved = schedule.values[variable] - outcome.dispatch.values[variable]
                 margins[:, own] += saved * costs[..., way] * system.committable[component]
@@ -91,11 +89,9 @@ class MakeWhole:
         An option's payoff is the risk that its seller sold, and so is no such loss. Nor is what a
         unit loses while it has failed, or the value that is put on what it has left of a budget.
         """
-        system, dispatch, who = (
-            self._market.system,
-            outcome.dispatch,
-            self._ledger.span["Generator"],
-        )
+        system = self._market.system
+        dispatch = outcome.dispatch
+        who = self._ledger.span["Generator"]
         margins = self._ledger.margins([p for p in postings if p.item != "option_payoff"], dispatch)
         budgets = system.energy_limits.component == "Generator"
         holders = self._ledger.find(
@@ -119,12 +115,10 @@ class MakeWhole:
         The strike of an option sold from standstill holds the start, so the day-ahead price has
         charged loads for it. Such a unit is made whole by the buyers in its zone who exercised.
         """
-        market, system, offers, book = (
-            self._market,
-            self._market.system,
-            self._market.offers,
-            self._book,
-        )
+        market = self._market
+        system = self._market.system
+        offers = self._market.offers
+        book = self._book
         sold = self._awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
         seller = pd.Index(who).get_indexer(self._ledger.find(offers.component, offers.name))
         has_sold = _daily(system, sum_by(sold, seller, len(who))) > 0

@@ -31,11 +31,7 @@ _SILENCE: dict[str, dict[str, Any]] = {
 # Each solver's names for its time limit in seconds. Gurobi ignores case and underscores.
 _TIME_LIMITS = {"timelimit", "maxtime", "sec", "seconds", "tmlim", "limits/time"}
 _WHOLE_SECONDS = {"maxtime", "tmlim"}
-_TAKEN = (
-    "optimal",
-    "unknown",
-    "suboptimal",
-)  # interior point without crossover ends in any of them
+_TAKEN = ("optimal", "unknown", "suboptimal")  # interior point without crossover ends in any
 _NO_QUADRATIC = {"cbc", "glpk"}
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
 

@@ -173,10 +173,8 @@ def _manifest(setup: Setup) -> dict[str, Any]:
     calendar, system = setup.calendar, setup.system
     steps, rolling = setup.steps, setup.schedule.real_time
     studied = steps.within(calendar.positions)
-    snapshots, lengths = (
-        steps.index[studied],
-        steps.edges[calendar.end] - steps.edges[calendar.start],
-    )
+    snapshots = steps.index[studied]
+    lengths = steps.edges[calendar.end] - steps.edges[calendar.start]
     dated = isinstance(snapshots, pd.DatetimeIndex)
     return {
         "format_version": FORMAT_VERSION,

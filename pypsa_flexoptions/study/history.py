@@ -55,10 +55,8 @@ class History:
         A generator may use what is left of its budget, less what it must produce later.
         """
         budgets, energy_limits = self._program.rows_like(BUDGET_ROWS), self._system.energy_limits
-        program, own = (
-            self._program.window(start, stop, self._x, budgets),
-            energy_limits.component == BUDGET,
-        )
+        program = self._program.window(start, stop, self._x, budgets)
+        own = energy_limits.component == BUDGET
         left = (self.book.left - energy_limits.committed[stop - 1]).clip(min=0)
         for name, block in program.rows.items():
             if re.match(BUDGET_ROWS, name):
@@ -110,15 +108,12 @@ class History:
 
     def _opening_trail(self, lead_up: State) -> Trail:
         """A block starts from the plan's levels, and with what the plan has left of a budget."""
-        job, energy_limits, generators = (
-            self._job,
-            self._system.energy_limits,
-            self._system.names["Generator"],
-        )
+        job = self._job
+        energy_limits = self._system.energy_limits
+        generators = self._system.names["Generator"]
         trail, budgets = opening_trail(job.network, lead_up), energy_limits.component == BUDGET
-        trail["used"][generators.get_indexer(energy_limits.name[budgets])] = (
-            energy_limits.size - job.left
-        )[budgets]
+        used = energy_limits.size - job.left
+        trail["used"][generators.get_indexer(energy_limits.name[budgets])] = used[budgets]
         kept = energy_limits.kept[job.windows[0][0]]
         levels = job.brought / np.where(kept > 0, kept, np.nan)
         return trail | {c: levels[energy_limits.component == c] for c in LEVELS}
@@ -147,7 +142,7 @@ class EnergyBook:
     """
 
     def __init__(self, job: Job, state: np.ndarray | None) -> None:
-        self._plan, self._stocks = job.market.system.plan, job.market.system.energy_limits
+        self._plan, self._limits = job.market.system.plan, job.market.system.energy_limits
         self._planned, self._left = job.opening, job.left
         none = np.zeros(len(job.opening))
         # How far its flows are behind the plan's, what it has paid for the shortfall, its level.
@@ -166,23 +161,21 @@ class EnergyBook:
     def close(self, day: slice, path: Path | None) -> EnergyDay:
         """Book a day. Without a `path`, stores keep their levels and flows are the plan's."""
         plan = self._plan.window(day)
-        planned_flow, planned, water_value = (
-            plan.path.flow.sum(axis=0),
-            plan.path.level[-1],
-            plan.water_value[-1],
-        )
+        planned_flow = plan.path.flow.sum(axis=0)
+        planned = plan.path.level[-1]
+        water_value = plan.water_value[-1]
         flow, level = (
             (planned_flow, self._level) if path is None else (path.flow.sum(axis=0), path.level[-1])
         )
         behind = self.behind + planned_flow - flow
-        owed = plan.charge(self._stocks, behind + planned - level)
+        owed = plan.charge(self._limits, behind + planned - level)
         booked = EnergyDay(
             cost=owed - self._paid,
             level=level,
             planned_level=planned,
             use=self._level - level - flow,
             planned_use=self._planned - planned - planned_flow,
-            water_value=np.where(self._stocks.is_store, water_value, plan.price[-1]),
+            water_value=np.where(self._limits.is_store, water_value, plan.price[-1]),
         )
         self.behind, self._paid, self._level = behind, owed, level
         self._planned, self._left = planned, self._left + planned_flow

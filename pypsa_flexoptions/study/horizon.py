@@ -51,10 +51,8 @@ class Horizon:
         level = self.plan.path.level
         if position:
             return level[position - 1]
-        stores, terms = (
-            np.where(energy_limits.cyclic, level[-1], energy_limits.initial),
-            energy_limits.terms,
-        )
+        stores = np.where(energy_limits.cyclic, level[-1], energy_limits.initial)
+        terms = energy_limits.terms
         counted = terms.rate[0] * take(stores, energy_limits.counted_stores())
         return sum_by(counted[None], terms.limit, len(energy_limits))[0]
 

@@ -125,10 +125,9 @@ class Record:
             "sold": sum_by(sold, accounts.sellers, size).sum(axis=0),
         }
         first = self._windows[0][0]
+        steps = slice(start - first, end - first)
         for key, value in values.items():
-            self._data[key][
-                case, day if _DIMS[key][0] == "day" else slice(start - first, end - first)
-            ] = value
+            self._data[key][case, day if _DIMS[key][0] == "day" else steps] = value
 
     def dataset(self, states: list[State], notes: list[str]) -> xr.Dataset:
         data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
@@ -151,11 +150,8 @@ def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
     for name in set(buyers.portfolio) - {""}:
         members = buyers.portfolio == name
         role[who.isin([("Portfolio", name)])] = "buyer" if generating[members].any() else "load"
-        carriers = set(
-            carrier[
-                who.isin(list(zip(buyers.component[members], buyers.name[members], strict=True)))
-            ]
-        )
+        names = list(zip(buyers.component[members], buyers.name[members], strict=True))
+        carriers = set(carrier[who.isin(names)])
         carrier[who.isin([("Portfolio", name)])] = carriers.pop() if len(carriers) == 1 else ""
     return {"carrier": carrier.astype(str), "role": role.astype(str)}
 

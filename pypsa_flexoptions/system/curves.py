@@ -173,6 +173,5 @@ def _read_curve(
 def _breakpoints(n: Network, component: str, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Edges per unit, and slopes. A breakpoint's value is the slope of the segment before it."""
     table = n.c[component].piecewise["marginal_cost"][name].dropna()
-    return table.drop(columns="marginal_cost").to_numpy(float)[:, 0], table[
-        "marginal_cost"
-    ].to_numpy(float)[1:]
+    edges = table.drop(columns="marginal_cost").to_numpy(float)[:, 0]
+    return edges, table["marginal_cost"].to_numpy(float)[1:]

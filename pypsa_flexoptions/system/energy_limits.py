@@ -30,10 +30,7 @@ from pypsa_flexoptions.system.tables import (
     sum_by,
 )
 
-CAP, BUDGET = (
-    "GlobalConstraint",
-    "Generator",
-)  # the components of the energy limits that store nothing
+CAP, BUDGET = "GlobalConstraint", "Generator"  # the components of limits that store nothing
 # component: its initial level and its cyclic flag
 STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
@@ -82,9 +79,7 @@ class EnergyLimits(Timed):
     kept: np.ndarray  # snapshots x energy limits: the share that outlasts the snapshot
     inflow: np.ndarray  # snapshots x energy limits, in MWh
     leeway: np.ndarray  # snapshots x energy limits x 2: see `storage.leeway`; 0 for all but Stores
-    committed: (
-        np.ndarray
-    )  # snapshots x energy limits: of a budget, what later minimum outputs will use
+    committed: np.ndarray  # snapshots x energy limits: a budget's later minimum outputs, in MWh
     is_final: np.ndarray  # snapshots x 1: whether the network's horizon ends with this snapshot
     terms: Terms
     global_rows: tuple[str, ...]  # those that PyPSA makes of the network's global constraints

@@ -36,9 +36,7 @@ class Offers(Columns):
     cost: np.ndarray  # per MWh, with fuel, and without the prices of energy limits
     given: np.ndarray  # snapshots x offers x (up, down): whether the user gave the strike
     bid: np.ndarray  # the same shape: the given strike, or else what a move costs to run
-    strike: (
-        np.ndarray
-    )  # the same shape: the given strike, or else the bid and the energy limits it uses
+    strike: np.ndarray  # the same shape: the given strike, or else the bid and the energy it uses
     markup: np.ndarray  # the same shape: what a move costs beyond running and energy limits
     ramp: np.ndarray  # the same shape: MW it may move off its schedule, (11)
     ramp_pu: np.ndarray  # the same per unit of `p_nom`, for extendable sellers
