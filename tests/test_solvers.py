@@ -103,6 +103,25 @@ def test_the_rounds_for_a_quadratic_cost_share_one_time_limit(monkeypatch):
     assert granted == pytest.approx(1000 - 10 * np.arange(len(granted)))
 
 
+@pytest.mark.parametrize("stalling", [{"choose"}, {"choose", "ipm"}], ids=["simplex", "both"])
+def test_interior_point_steps_in_where_the_simplex_stalls(stalling, monkeypatch):
+    status = highspy.Highs.getModelStatus
+
+    def stalled(highs):
+        has_stalled = highs.getOptionValue("solver")[1] in stalling
+        return highspy.HighsModelStatus.kUnknown if has_stalled else status(highs)
+
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", stalled)
+    n = with_options()
+    if "ipm" in stalling:
+        assert n.optimize(presolve="off") == ("warning", "unknown")
+        with pytest.raises(fo.NoResultsError):
+            fo.results(n)
+    else:
+        assert n.optimize(presolve="off") == ("ok", "optimal")
+        assert fo.results(n).expected_cost == pytest.approx(2 * COST_BY_LEVEL @ PROBABILITIES)
+
+
 def test_data_that_highs_refuses_is_named():
     n = network()
     n.generators.loc["peak", ["committable", "p_nom"]] = True, 1e10

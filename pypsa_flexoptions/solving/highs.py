@@ -67,9 +67,8 @@ class Highs:
         if not bounds.feasible:
             return Solution("infeasible")
         condition = self._run(highs)
-        if condition == "unknown" and not integer and self._simplex:  # a basis can go bad
-            highs.clearSolver()
-            condition = self._run(highs)
+        if condition == "unknown" and not integer and self._simplex:
+            condition = self._run_afresh(highs)
         if not integer:
             self._prepare_next(highs)
         return _read(highs, condition, program, presolve, bounds)
@@ -79,6 +78,19 @@ class Highs:
 
     def _may_choose_method(self) -> bool:
         return not self.options.keys() & {"solver", "run_crossover"}
+
+    def _run_afresh(self, highs: Any) -> str:
+        """A basis can go bad, and the simplex can stall on a program that interior point solves."""
+        highs.clearSolver()
+        condition = self._run(highs)
+        if condition != "unknown" or highs.getInfo().ipm_iteration_count > 0:
+            return condition
+        if self._may_choose_method():
+            highs.clearSolver()
+            highs.setOptionValue("solver", "ipm")
+            if (condition := self._run(highs)) == "unknown":
+                highs.clearSolver()  # or `_read` would take the point at which it stalled
+        return condition
 
     def _prepare_next(self, highs: Any) -> None:
         """Later solves start from this one's basis, and are too many to show a log each."""
