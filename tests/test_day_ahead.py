@@ -117,6 +117,7 @@ def test_options_balance_within_zones():
     assert play_out(n)[0].expected_cost == near(5000)  # real time knows no zones
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("ramp_limit", "built"), [(np.nan, 150), (0.2, 250)])
 def test_a_seller_is_built_for_its_options(ramp_limit, built):
     """150 MW cover the lowest level. At a ramp of 20%, moving 50 MW each way takes 250 MW.

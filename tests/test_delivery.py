@@ -21,6 +21,7 @@ def overload_warnings(caplog):
     return [r.getMessage() for r in records if "overload" in r.getMessage()]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("branch", ["Line", "Link"])
 def test_the_papers_design_overloads_the_branch_and_says_so(branch, caplog):
     n = behind(branch)
@@ -47,6 +48,7 @@ def test_deliverable_options_cost_what_real_time_does(branch, caplog):
     assert rt.curtailed["wind"].to_numpy() == near([0, 20, 70])
 
 
+@pytest.mark.slow
 def test_a_lossy_link_delivers_less_and_costs_its_toll():
     n = behind("Link", efficiency=0.9, marginal_cost=2)
     # It takes 50, 80 or 80 MW, 70 on average, and delivers 63.
@@ -56,6 +58,7 @@ def test_a_lossy_link_delivers_less_and_costs_its_toll():
     assert rt.series("Link", "p")["tie"].to_numpy() == near([50, 80, 80])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "levels", [[180, 200, 230], [200, 210, 230], [200, 205, 210, 230, 240], [150, 160, 190, 200]]
 )

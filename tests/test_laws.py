@@ -6,11 +6,12 @@ from tests.laws import holds
 from tests.laws.checks import LAWS
 from tests.laws.runs import Runs
 
+QUICK = 1010  # a small system, with commitment, storage, heat and snapshots of unequal length
 SEEDS = [20, 22, 37, 13, 2]  # between them they have every feature, and every law applies
 
 
 @pytest.mark.parametrize(
-    "seed", [SEEDS[0], *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS[1:])]
+    "seed", [QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS)]
 )
 def test_every_law_that_applies(seed):
     runs = Runs(seed)

@@ -87,6 +87,7 @@ def test_costs_flows_angles_and_duals_are_those_of_the_whole(add, settings, monk
             assert_flows_follow_the_dispatch(n)
 
 
+@pytest.mark.slow
 def test_options_reach_every_solve_and_rounds_are_told(monkeypatch, caplog):
     as_if_large(monkeypatch)
     monkeypatch.setattr(progress, "_PAUSE", 0)

@@ -224,6 +224,7 @@ def test_one_name_on_a_bus_a_generator_a_load_and_a_storage_unit():
     assert paid["Generator", name] == pytest.approx(60 * PRICE)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("snapshots", "weights"),
     [

@@ -19,6 +19,7 @@ def at_most(unit, megawatts, name):
     return add
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["Generator-fix-p-upper-mine", "GlobalConstraint-mine", "Flex-mine"]
 )
@@ -108,6 +109,7 @@ def test_we_know_every_family_that_this_pypsa_builds():
     assert [name for name in model.constraints if not _pypsa.KNOWN_ROWS.match(name)] == []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("held", [False, True])
 def test_own_reserves_share_no_headroom_with_options_if_asked(held):
     def reserve(n, snapshots):

@@ -208,6 +208,7 @@ def test_default_strikes_include_the_price_of_co2(spelling):
     assert fo.settle(n, rt).gross_margins.sum(axis=1).tolist() == near(-rt.cost)
 
 
+@pytest.mark.slow
 def test_the_worth_of_stored_energy_changes_with_time():
     n = half_days(2)
     n.generators_t.marginal_cost["gas"] = [20.0, 20, 80, 80]

@@ -45,6 +45,7 @@ def test_the_worst_case_ramps_from_the_lowest_output_to_the_highest():
     assert cleared.expected_cost == near(first + second)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("ramp_between", "second_hour"),
     [
@@ -67,6 +68,7 @@ def test_earlier_exercise_takes_no_capacity_under_linearised_commitment():
     assert roll(n, 2, linearized=True).expected_cost == near(2 * 5000 + 2 * late)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("load", "edge"), [([0, 200], "start_up"), ([200, 0], "shut_down")])
 def test_awards_fit_a_start_or_a_stop(load, edge):
     n = gas_and_oil(load, committable=True, p_min_pu=0.1, **{f"ramp_limit_{edge}": 0.4})

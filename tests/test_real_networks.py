@@ -39,6 +39,7 @@ def assert_load_is_met(n, rt):
     np.testing.assert_allclose(supply, np.tile(demand, len(rt.cost)), rtol=1e-7)
 
 
+@pytest.mark.slow
 def test_ac_dc_meshed(data):
     n = load(data, "ac-dc-meshed")
     add_flexibility_options(n)

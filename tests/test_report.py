@@ -84,6 +84,7 @@ def test_the_page_has_the_figures_the_failures_and_the_versions(study, page):
     assert "nan" not in page.texts
 
 
+@pytest.mark.slow
 def test_a_study_without_a_solved_day_still_has_a_report(tmp_path):
     page = Page(study_of(awkward_network(impossible=range(6))), tmp_path / "report.html")
     assert "img" not in page.tags

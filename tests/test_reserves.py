@@ -36,6 +36,7 @@ def test_the_demand_curve_caps_the_price():
     assert cleared.expected_cost == near(5000 + 20 * 30)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("virtual_bidder", "price"), [(False, 20), (True, 30)])
 def test_the_virtual_bidder_closes_the_price_gap(virtual_bidder, price):
     n = network()

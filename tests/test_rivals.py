@@ -58,6 +58,7 @@ def test_operating_reserves_share_headroom_and_are_released_at_their_price(tmp_p
     assert fo.settle(n, rt).gross_margins.sum(axis=1).item() == approx(-rt.expected_cost)
 
 
+@pytest.mark.slow
 def test_operating_reserves_stand_under_every_design():
     """Only base may hold the 15 MW, and peak must run at 5 MW to hold as much downward."""
     up, down = (
@@ -93,6 +94,7 @@ def test_bad_settings_are_refused(settings, message):
     assert contents(n) == before
 
 
+@pytest.mark.slow
 def test_imbalance_reserves_like_caisos():
     n = network()
     n.generators["ramp_rate"] = pd.Series({"base": 0.1, "peak": 0.2})  # 3 and 6 MW in half an hour
@@ -152,6 +154,7 @@ def test_one_pricing_rule_holds_in_both_markets(pricing, linearized, price):
         assert prices.to_numpy() == approx(price)
 
 
+@pytest.mark.slow
 def test_loads_do_not_pay_twice_for_a_fast_start():
     n = network(1)
     unit = {

@@ -119,6 +119,7 @@ def test_a_shortage_of_ramp_is_priced():
     assert rt.prices["bus"].iloc[6:8].tolist() == approx([2000, 2000])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("look_ahead", ["0min", "1h"])
 def test_schedules_starts_and_stops_cross_the_hour_without_scarcity(look_ahead):
     limits = {"ramp_limit_start_up": 0.4, "ramp_limit_shut_down": 0.25, "up_time_before": 0}
@@ -141,6 +142,7 @@ def with_turbine(count=3, **turbine):
     return cleared(n, fast_start="turbine")
 
 
+@pytest.mark.slow
 def test_a_fast_start_takes_its_time_and_keeps_its_times_up_and_down():
     n = with_turbine(min_up_time=1, min_down_time=1)
     rolling = RollingDispatch("5min", "1h", start_up_time="15min", half_life="100h")
@@ -233,6 +235,7 @@ def test_sampled_outages_keep_their_rate_and_repair_time():
     assert out.sum() / (np.diff(out.astype(int)) > 0).sum() == approx(20, rel=0.1)
 
 
+@pytest.mark.slow
 def test_sampled_outages_follow_the_seed_and_not_the_step():
     n = network(6)
     n.generators[["forced_outage_rate", "repair_time"]] = 0.4, 1.0

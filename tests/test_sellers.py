@@ -78,6 +78,7 @@ def test_given_strikes_replace_the_value_of_stored_energy():
     assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
 
 
+@pytest.mark.slow
 def test_stored_energy_is_sold_once_and_paid_for():
     n = network(snapshots=2)
     plant(n, "gas", 100, 50)
@@ -140,6 +141,7 @@ def with_peaker(hours=1, **attrs):
     return n
 
 
+@pytest.mark.slow
 def test_a_fast_start_unit_sells_from_standstill():
     n = with_peaker()
     cleared = clear(n, fast_start=["peaker"])

@@ -50,6 +50,7 @@ def test_a_basis_from_another_program_does_not_change_the_answer():
     assert solver.solve(dispatch([-1.0, 10])).condition == "infeasible"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("cap", "in_stretches"), [(None, True), (1e9, False)])
 def test_a_long_horizon_starts_in_stretches_and_still_looks_ahead(cap, in_stretches):
     """Power costs 10 for four days and 30 on the fifth, which a store of 100 MWh prepares for."""
