@@ -63,15 +63,27 @@ def steered(
 
     # snapshots x energy limits x stretches x (below the path, above it)
     where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
-    cost = _TIE_BREAK if window.is_last else _surcharges(water_value)[..., None]
+    cost = _TIE_BREAK if window.is_last else _surcharges(system)[-1, ..., None]
     cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
     put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
     return program
 
 
-def _surcharges(water_value: np.ndarray) -> np.ndarray:
-    return np.abs(water_value)[..., None] * _SURCHARGES + _LEAST_SURCHARGE
+def _surcharges(system: System) -> np.ndarray:
+    """Snapshots x energy limits x stretches."""
+    least = _LEAST_SURCHARGE * _reluctance(system.energy_limits)[:, None]
+    return np.abs(system.plan.water_value)[..., None] * _SURCHARGES + least
+
+
+def _reluctance(energy_limits: EnergyLimits) -> np.ndarray:
+    """From one down to a half, so that of two with one price the larger leaves its path first.
+
+    The plan gives many energy limits the same price. If the solver chose among them, two designs
+    would hand on different states for no reason, and later days would turn that into a cost.
+    """
+    rank = np.abs(energy_limits.size).argsort(kind="stable").argsort()
+    return 1 - rank / (2 * len(rank))
 
 
 def _lengths(system: System) -> np.ndarray:
@@ -97,8 +109,7 @@ def with_exits(program: Program, system: System, path: Path) -> tuple[Program, n
     where = np.ones((*every.shape, len(_STRETCHES), 2), bool)
     program = program.with_columns(EXIT, where, 0.0, [(rows[..., None, None], SIGN)])
     put(program.upper, program.columns[EXIT].index, _lengths(system)[..., None])
-    water_value = system.plan.water_value
-    return program, SIGN * water_value[..., None, None] + _surcharges(water_value)[..., None]
+    return program, SIGN * system.plan.water_value[..., None, None] + _surcharges(system)[..., None]
 
 
 def _with_running_sums(program: Program, energy_limits: EnergyLimits) -> Program:
@@ -156,6 +167,5 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
     for bounds in (program.row_lower, program.row_upper):
         put(bounds, rows, system.plan.path.level[:, energy_limits.is_store])
     both_ways = np.repeat(where[..., None], 2, axis=-1)
-    return program.with_columns(
-        _MIDNIGHT, both_ways, _MIDNIGHT_TIE_BREAK, [(rows[..., None], SIGN)]
-    )
+    cost = _MIDNIGHT_TIE_BREAK * _reluctance(energy_limits)[energy_limits.is_store, None]
+    return program.with_columns(_MIDNIGHT, both_ways, cost, [(rows[..., None], SIGN)])

@@ -40,9 +40,10 @@ def no_error_no_difference(runs):
     short = runs.system.compare([runs.design, FORESIGHT], look_ahead=runs.one_of([8, 24], "ahead"))
     assert short.failed.empty
     assert short.summary["expected_cost"].iloc[0] == same(short.summary["expected_cost"].iloc[1])
-    # Finer steps give fast starts and reserves more freedom, and let a leaking store wait less.
+    # Finer steps give more freedom to fast starts, to reserves, and to a ramp between snapshots of
+    # unequal length. They also let a leaking store wait less.
     leaks = runs.system.n.storage_units["standing_loss"].any()
-    if not (leaks or runs.has & {"fast_start", "reserves"}):
+    if not (leaks or runs.has & {"fast_start", "reserves"} or runs.has >= {"ramps", "unequal"}):
         rolling = RollingDispatch(STEP, WHOLE, margin=1)
         by_step = runs.system.compare([runs.design], actuals=runs.by_step(), real_time=rolling)
         assert by_step.summary["expected_cost"].item() == same(foresight)
