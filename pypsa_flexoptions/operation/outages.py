@@ -88,7 +88,7 @@ class Failing:
             bounds[output] = 0.0
         put(program.upper, self._held[span][out], 0.0)
         put(program.cost, self._status[span][out], 0.0)
-        was_out = np.vstack([self.was_out, out[:-1]])
+        was_out = self._before(out)
         put(program.cost, self._switches[span][out | was_out], SWITCH_TIE_BREAK)
         returning = self._status[span][was_out & ~out]
         restart = self._start_cost[span][was_out & ~out]
@@ -98,7 +98,7 @@ class Failing:
 
     def real_switches(self, x: np.ndarray, switches: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The starts and stops of `x` (snapshots x all units x 2), as far as they happen."""
-        switches, was_out = switches.copy(), np.vstack([self.was_out, out[:-1]])
+        switches, was_out = switches.copy(), self._before(out)
         own = switches[:, self._units] * ~(out | was_out)[..., None]
         own[..., 0] += take(x, self._status) * (was_out & ~out)
         switches[:, self._units] = own
@@ -109,3 +109,7 @@ class Failing:
         x = x.copy()
         put(x, self._status, take(x, self._status) * ~out)
         return x
+
+    def _before(self, out: np.ndarray) -> np.ndarray:
+        """Who was out in the snapshot before each."""
+        return np.vstack([self.was_out, out[:-1]])

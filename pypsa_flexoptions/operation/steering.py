@@ -34,9 +34,7 @@ class Window:
 
     binding: int  # the first snapshots, which really happen; the rest are a look-ahead
     is_last: bool = True  # nothing follows, so the water value is all that counts
-    behind: np.ndarray | float = (
-        0.0  # by energy limit: how far its flows have fallen behind the plan's
-    )
+    behind: np.ndarray | float = 0.0  # by energy limit: how far its flows are behind the plan's
 
 
 def steered(

@@ -13,6 +13,7 @@ from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
 from pypsa_flexoptions.settlement.postings import Amounts, Hourly, Ledger, Posting
 from pypsa_flexoptions.settlement.products import Book, Exercise
+from pypsa_flexoptions.system.energy_limits import BUDGET
 from pypsa_flexoptions.system.offers import OFFLINE
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, ratio, sum_by
@@ -93,7 +94,7 @@ class MakeWhole:
         dispatch = outcome.dispatch
         who = self._ledger.span["Generator"]
         margins = self._ledger.margins([p for p in postings if p.item != "option_payoff"], dispatch)
-        budgets = system.energy_limits.component == "Generator"
+        budgets = system.energy_limits.component == BUDGET
         holders = self._ledger.find(
             system.energy_limits.component[budgets], system.energy_limits.name[budgets]
         )
