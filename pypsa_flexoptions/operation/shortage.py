@@ -19,17 +19,19 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.system import System
 
+_TIMES = rf"(?!{_pypsa.OWN}).*-(up|down)-time$"
 # The rows that give way if the past leaves a unit no means to keep them.
 _YIELDING = "|".join(
     [
         rf"({PREFIX}ramping-)?{_pypsa.RAMP_ROWS.pattern}",
         "(step-)?ramp$",
-        rf"(?!{_pypsa.OWN}).*-(up|down)-time$",
+        _TIMES,
         "Generator-e_sum_min$",
         "StorageUnit-state_of_charge_set$",
     ]
 )
-_RELUCTANCE = 1e3  # a limit gives way only where a shortage is no help
+_RELUCTANCE = 1e3  # per MW: a limit gives way only where a shortage is no help
+_UNIT_SIZE = 1e3  # MW, for the rows that count in units. So a ramp gives way before a time does.
 
 
 def with_shortage(program: Program, system: System, prefix: str = "") -> Program:
@@ -46,20 +48,21 @@ class LastResort:
     """What can make an infeasible dispatch feasible."""
 
     shortages: np.ndarray  # by column
-    yielding: np.ndarray  # by row
+    reluctance: np.ndarray  # by row: the price of widening it, or zero if it never gives way
 
     @classmethod
     def of(cls, program: Program, has_past: bool = True) -> LastResort:
         """Limits give way only in a program that `has_past` decisions to live with."""
         shortages = program.columns_like(rf"({PREFIX})?(unserved|dumped)$") & (program.upper == 0)
-        return cls(shortages, program.rows_like(_YIELDING) & has_past)
+        size = np.where(program.rows_like(_TIMES), _UNIT_SIZE, 1.0)
+        return cls(shortages, _RELUCTANCE * size * (program.rows_like(_YIELDING) & has_past))
 
     def within(self, rows: np.ndarray, columns: np.ndarray) -> LastResort:
-        return LastResort(self.shortages[columns], self.yielding[rows])
+        return LastResort(self.shortages[columns], self.reluctance[rows])
 
     def eased(self, program: Program, solver: Solver) -> Program:
         """With no more shortages open, and no limit widened further, than feasibility takes."""
-        rows = np.where(self.yielding, np.arange(len(self.yielding)), -1)[None]
+        rows = np.where(self.reluctance > 0, np.arange(len(self.reluctance)), -1)[None]
         prices = program.cost * self.shortages
         elastic = replace(
             program,
@@ -69,7 +72,7 @@ class LastResort:
         )
         elastic.hessian.eliminate_zeros()
         for name, sign in (("below", 1.0), ("above", -1.0)):
-            elastic = elastic.with_columns(name, rows >= 0, _RELUCTANCE, [(rows, sign)])
+            elastic = elastic.with_columns(name, rows >= 0, self.reluctance, [(rows, sign)])
         if not (least := solver.solve(elastic)).ok:
             return program
         below, above = (take(least.x, elastic.columns[k].index[0]) for k in ("below", "above"))

@@ -61,7 +61,8 @@ def steered(
 
     # snapshots x energy limits x stretches x (below the path, above it)
     where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
-    cost = _TIE_BREAK if window.is_last else _surcharges(system)[-1, ..., None]
+    tie_break = _TIE_BREAK * (_reluctance(system) > 0)[:, None, None]
+    cost = tie_break if window.is_last else _surcharges(system)[-1, ..., None]
     cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
     program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
     put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
@@ -70,18 +71,21 @@ def steered(
 
 def _surcharges(system: System) -> np.ndarray:
     """Snapshots x energy limits x stretches."""
-    least = _LEAST_SURCHARGE * _reluctance(system.energy_limits)[:, None]
+    least = _LEAST_SURCHARGE * _reluctance(system)[:, None]
     return np.abs(system.plan.water_value)[..., None] * _SURCHARGES + least
 
 
-def _reluctance(energy_limits: EnergyLimits) -> np.ndarray:
+def _reluctance(system: System) -> np.ndarray:
     """From one down to a half, so that of two with one price the larger leaves its path first.
 
     The plan gives many energy limits the same price. If the solver chose among them, two designs
     would hand on different states for no reason, and later days would turn that into a cost.
+    A store that only counts fuel or emissions, without a price, has no say in a tie: zero.
     """
-    rank = np.abs(energy_limits.size).argsort(kind="stable").argsort()
-    return 1 - rank / (2 * len(rank))
+    limits, is_free = system.energy_limits, (np.abs(system.plan.water_value) < 1e-9).all(axis=0)
+    has_say = ~(limits.is_store & (limits.refill == 0) & is_free)
+    rank = np.where(has_say, np.abs(limits.size), np.nan).argsort(kind="stable").argsort()
+    return has_say * (1 - rank / max(2 * has_say.sum(), 1))
 
 
 def _lengths(system: System) -> np.ndarray:
@@ -165,5 +169,5 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
     for bounds in (program.row_lower, program.row_upper):
         put(bounds, rows, system.plan.path.level[:, energy_limits.is_store])
     both_ways = np.repeat(where[..., None], 2, axis=-1)
-    cost = _MIDNIGHT_TIE_BREAK * _reluctance(energy_limits)[energy_limits.is_store, None]
+    cost = _MIDNIGHT_TIE_BREAK * _reluctance(system)[energy_limits.is_store, None]
     return program.with_columns(_MIDNIGHT, both_ways, cost, [(rows[..., None], SIGN)])

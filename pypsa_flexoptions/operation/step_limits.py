@@ -78,7 +78,7 @@ def rested(program: Program, system: System, past: Past) -> Program:
     return program
 
 
-def within_least_time(system: System, steps: Steps, way: int) -> Iterator[tuple[int, np.ndarray]]:
+def _within_least_time(system: System, steps: Steps, way: int) -> Iterator[tuple[int, np.ndarray]]:
     """Each lag in steps, and whether a start (`way` 0) or a stop (1) that long ago still binds.
 
     That is for the steps from `lag` on, by fast start.
@@ -204,7 +204,7 @@ def _with_least_time(
     row = np.arange(status.size).reshape(status.shape)  # steps x units
     recent = [
         (np.where(binds, row[lag:], -1), switch[: len(steps) - lag], 1.0)
-        for lag, binds in within_least_time(system, steps, is_down)
+        for lag, binds in _within_least_time(system, steps, is_down)
     ]
     matrix = entries((row.size, len(program.cost)), (row, status, 1 if is_down else -1), *recent)
     name = DOWN_TIME if is_down else UP_TIME

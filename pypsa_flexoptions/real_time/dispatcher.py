@@ -22,7 +22,7 @@ from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.real_time.rolling import Course, Roller
 from pypsa_flexoptions.real_time.settings import RollingDispatch
-from pypsa_flexoptions.real_time.starts import Orders, keep_for_schedule
+from pypsa_flexoptions.real_time.starts import Orders
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.system import System
@@ -87,8 +87,6 @@ class Dispatcher:
             gap = solution.gap
         else:
             stops, lead = self._stops(rolling), self._lead(rolling)
-            if stops[0] < len(self._steps):
-                keep_for_schedule(program := program.copy(), self.system, self._steps, self._x)
             outlook = Outlook(rolling, self.system, self._steps, self._size, available)
             course = Course(outlook, outages.out, rolling.is_perfect, self._size, expected)
             orders = Orders(program, self.system, self._x, lead, self._past, rolling.is_perfect)

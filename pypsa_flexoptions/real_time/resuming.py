@@ -8,7 +8,7 @@ import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.operation.steering import SHORTFALL
-from pypsa_flexoptions.solving.program import Program, last_snapshots, put
+from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import CHARGING, RUNNING
 from pypsa_flexoptions.system.system import System
 
@@ -25,7 +25,7 @@ def resumed(
     moved, running = np.zeros(len(program.cost)), np.isin(offers.mode, (RUNNING, CHARGING))
     first = program.columns_of(offers.variable, offers.name)[0]
     put(moved, first[running], (deviation / offers.factor[0])[running])
-    opening = last_snapshots(program.matrix, program.time) == 0
+    opening = program.row_times() == 0
     shift = (program.matrix @ moved) * (opening & program.rows_like(_pypsa.RAMP_ROWS))
 
     stored = np.zeros(len(energy_limits))

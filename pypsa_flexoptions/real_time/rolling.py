@@ -15,7 +15,7 @@ from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import PRICES, Pricing
 from pypsa_flexoptions.real_time.redispatch import Redispatch
-from pypsa_flexoptions.real_time.starts import Orders
+from pypsa_flexoptions.real_time.starts import Orders, Stops
 from pypsa_flexoptions.solving.narrowing import look_back
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.solving.sliding import Sliding
@@ -64,6 +64,7 @@ class Roller:
         self._plain, self._program = program, program.copy()
         self._constant, self._windows = constant, Sliding(program, constant)
         self._last_resort, self._switches = LastResort.of(program), Switches(program)
+        self._resting = Stops(program, system)
         self._statuses = program.positions("Generator-status", system.starters)
 
     def run(self, course: Course, orders: Orders, pricing: Pricing) -> tuple[Solution, float]:
@@ -77,6 +78,8 @@ class Roller:
         for now, stop in enumerate(self._stops):
             self._prepare(now, stop, course)
             orders.limit(program, now)
+            if stop < self._end:
+                self._resting.limit(program, now, stop, windows.x)
             slivers = {PRICES: program.columns[PRICES].index[now : now + 1]}
             named = slivers | {"Generator-status": self._statuses[now:stop]}
             target = course.expected[now : now + 1] * system.weight[now]

@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_flexoptions.operation.step_limits import Past, within_least_time
-from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.system import System
 
@@ -53,13 +52,26 @@ class Orders:
         self.ordered[now + lead, units] = np.where(rise > 1e-9, rise.round(9).clip(max=1), 0.0)
 
 
-def keep_for_schedule(program: Program, system: System, steps: Steps, x: np.ndarray) -> None:
-    """A unit does not stop if its schedule `x` needs it again within its minimum time down."""
-    status, stops = (
-        program.positions(f"Generator-{a}", system.starters) for a in ("status", "shut_down")
-    )
-    scheduled, needed = take(x, status), np.zeros(status.shape)
-    for lag, binds in within_least_time(system, steps, 1):
-        needed[: len(binds)] = np.maximum(needed[: len(binds)], scheduled[lag:] * binds)
-    free = np.where(program.integer[status], 1 - needed.round(), 1 - needed)
-    program.upper[stops] = np.minimum(program.upper[stops], np.maximum(free, take(x, stops)))
+class Stops:
+    """A unit does not stop if its schedule needs it again within its minimum time down.
+
+    A step's window may end before that, so the rows of those times become bounds on its stops.
+    """
+
+    def __init__(self, program: Program, system: System) -> None:
+        self._stops, status = (
+            program.positions(f"Generator-{a}", system.starters) for a in ("shut_down", "status")
+        )
+        rows = np.flatnonzero(program.rows_like(r"Generator-(com|step)-down-time$"))
+        matrix = program.matrix[rows]
+        self._counted = matrix[:, self._stops.ravel()].tocsc()  # rows x (step, fast start)
+        scheduled = matrix[:, status.ravel()] @ program.lower[status.ravel()]
+        self._room = program.row_upper[rows] - scheduled
+
+    def limit(self, program: Program, now: int, stop: int, x: np.ndarray) -> None:
+        """For the steps from `now` up to `stop`. The stops that are decided in `x` take up room."""
+        room = self._room - self._counted @ x[self._stops.ravel()]
+        units, stops = self._stops.shape[1], self._stops[now:stop].ravel()
+        entry = self._counted[:, now * units : stop * units].tocoo()
+        least = program.lower[stops[entry.col]]
+        np.minimum.at(program.upper, stops[entry.col], np.maximum(room[entry.row].round(9), least))
