@@ -1,6 +1,6 @@
 """Flexibility Options for PyPSA: clear them with energy, re-dispatch, settle and compare."""
 
-from pypsa_flexoptions import examples
+from pypsa_flexoptions import examples, products
 from pypsa_flexoptions.errors import InputError, NoResultsError, SolveError
 from pypsa_flexoptions.files import read_table
 from pypsa_flexoptions.forecasts.calibration import calibration
@@ -12,6 +12,7 @@ from pypsa_flexoptions.forecasts.triggers import (
 from pypsa_flexoptions.plugin.api import (
     add_flexibility_options,
     add_imbalance_reserves,
+    add_product,
     remove_design,
 )
 from pypsa_flexoptions.plugin.hook import extra_functionality
@@ -20,27 +21,33 @@ from pypsa_flexoptions.plugin.results import audit, results
 from pypsa_flexoptions.plugin.sample import sample_actuals
 from pypsa_flexoptions.plugin.simulate import simulate_real_time
 from pypsa_flexoptions.plugin.statistics import cash_flows
+from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.report.page import write_report
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
+from pypsa_flexoptions.study.laws import check_product
 from pypsa_flexoptions.study.results import open_study
 
 __all__ = [
     "InputError",
     "MarketDesign",
     "NoResultsError",
+    "Product",
     "RollingDispatch",
     "SolveError",
     "add_flexibility_options",
     "add_imbalance_reserves",
+    "add_product",
     "audit",
     "calibration",
     "cash_flows",
+    "check_product",
     "compare",
     "examples",
     "extra_functionality",
     "open_study",
+    "products",
     "read_table",
     "remove_design",
     "results",

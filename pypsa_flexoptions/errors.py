@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -69,3 +71,28 @@ def some(items: Iterable[object], most: int = 5) -> str:
     shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+_FLAGS: ContextVar[Collection[str] | None] = ContextVar("flags", default=None)
+
+
+def option(name: str, value: object = None) -> str:
+    """A setting of `read_table` as the user would write it: in Python, or as a flag."""
+    keyword, flag = f"{name}={'' if value is None else repr(value)}", name.replace("_", "-")
+    if (flags := _FLAGS.get()) is None:
+        return keyword
+    if name not in flags:
+        return f"`read_table({keyword})` in Python"
+    if isinstance(value, bool):
+        return f"--{flag}" if value else f"--no-{flag}"
+    return f"--{flag} {value or ''}".rstrip()
+
+
+@contextmanager
+def naming_flags(flags: Collection[str]) -> Iterator[None]:
+    """Within it, messages spell these settings as the command's flags."""
+    token = _FLAGS.set(flags)
+    try:
+        yield
+    finally:
+        _FLAGS.reset(token)

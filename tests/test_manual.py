@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions.design.settings import SETTINGS, explained
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -20,6 +21,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         pytest.param("docs/tutorial.md", "overload", marks=pytest.mark.slow),
         pytest.param("docs/studies.md", "expected_cost", marks=pytest.mark.slow),
         pytest.param("docs/real-time.md", "energy_day_ahead", marks=pytest.mark.slow),
+        pytest.param("docs/own-product.md", "ramp_payment", marks=pytest.mark.slow),
         pytest.param("docs/rivals.md", "virtual_gap", marks=pytest.mark.slow),
     ],
 )
@@ -60,3 +62,10 @@ def test_links_lead_somewhere():
 def test_the_interface_page_has_every_public_name():
     page = (ROOT / "docs" / "interface.md").read_text("utf-8")
     assert [name for name in fo.__all__ if name not in page] == []
+
+
+def test_the_table_of_settings_is_that_of_the_code():
+    """If this fails, paste the rows that it prints."""
+    rows = "\n".join(f"| `{name}` | {explained(name)} |" for name in SETTINGS)
+    assert rows in (ROOT / "docs" / "interface.md").read_text("utf-8"), rows
+    assert "tie_break: The cost per MWh" in fo.add_flexibility_options.__doc__

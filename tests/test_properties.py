@@ -1,5 +1,7 @@
 """What must hold on any market, on seeded random ones. Each snapshot is a market of its own."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,7 @@ import xarray as xr
 
 from examples.price_convergence import price_gaps
 from pypsa_flexoptions import add_imbalance_reserves, audit
-from pypsa_flexoptions.settlement import products
+from pypsa_flexoptions.products import FlexibilityOptions, RealTimeMarket, Trades
 from tests.markets import clear, near, plant, play_out, random_market, solve
 from tests.reference.literal import literal_rows
 from tests.reference.stochastic import stochastic_optimum
@@ -143,6 +145,41 @@ def test_the_operator_is_neutral_for_any_actuals(deliverability):
     assert traders.groupby(["case", "snapshot"])["amount"].sum().to_numpy() == near(0)
 
 
+def pooled(sold, strike, bought, triggers, available, price):
+    """The options' payoffs in one zone, as arrays."""
+
+    def labelled(values, *dims):
+        coords = {dim: np.arange(1, size + 1) for dim, size in zip(dims, values.shape, strict=True)}
+        return xr.DataArray(
+            values, coords | {"direction": ["up", "down"]} if "direction" in dims else coords, dims
+        )
+
+    sellers, buyers = (("snapshot", who, "direction", "tier") for who in ("seller", "buyer"))
+    trades = Trades(
+        triggers=labelled(triggers, *buyers[:2], "level"),
+        probabilities=labelled(np.full(4, 0.25), "level"),
+        sold=labelled(sold, *sellers),
+        strike=labelled(strike, *sellers[:3]),
+        bought=labelled(bought, *buyers),
+        is_locational=False,
+        _zones=pd.Index([1], name="zone"),
+        _zone_of={"seller": np.zeros(sold.shape[1], int), "buyer": np.zeros(bought.shape[1], int)},
+        **dict.fromkeys(
+            ("seller_price", "buyer_price", "self_hedged", "schedule", "is_load", "is_soft")
+        ),
+    )
+    at_sellers = labelled(price.repeat(sold.shape[1], axis=1), *sellers[:2])
+    zonal = labelled(price, "snapshot", "zone")
+    real_time = RealTimeMarket(labelled(available, *buyers[:2]), zonal, at_sellers, None)
+    paid = FlexibilityOptions().settle(trades, real_time)["option_payoff"]
+    system = FlexibilityOptions().exercise(trades, real_time)["system_strike"]
+    return SimpleNamespace(
+        strike=system.transpose("snapshot", "zone", *sellers[2:]).to_numpy(),
+        to_sellers=paid.sellers.transpose(*sellers).to_numpy(),
+        to_buyers=paid.buyers.transpose(*buyers).to_numpy(),
+    )
+
+
 def test_the_pool_rule_is_equations_16_to_22_for_any_actuals_and_prices():
     rng = np.random.default_rng(13)
     count, sellers, buyers = 200, 4, 3
@@ -152,9 +189,7 @@ def test_the_pool_rule_is_equations_16_to_22_for_any_actuals_and_prices():
     sold = shares * bought.sum(axis=1, keepdims=True)
     strike = np.sort(rng.uniform(0, 90, (count, sellers, 2)))[..., ::-1]
     available, price = rng.uniform(0, 110, (count, buyers)), rng.uniform(-50, 150, (count, 1))
-    zones = np.zeros(sellers, int), np.zeros(buyers, int)
-    book = products.Book(sold, strike[..., None], zones[0], bought, triggers, zones[1], 1)
-    found = products.payoffs(book, available, price.repeat(sellers, axis=1), price)
+    found = pooled(sold, strike, bought, triggers, available, price)
 
     for t, way, r in np.ndindex(count, 2, 3):
         sign, hs, hd, own = (

@@ -15,6 +15,7 @@ from pypsa_flexoptions import RollingDispatch
 from pypsa_flexoptions.cli import main
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.outages import _history
 from pypsa_flexoptions.real_time.outlook import Outlook
 from tests.small import contents, hours
@@ -181,7 +182,7 @@ def test_a_margin_must_be_a_number_from_zero(margin):
 def test_a_margin_is_less_wind_and_more_load_and_grows_with_the_time_ahead():
     n = network()
     triggers = {"wind": [40, 60], "load": [94, 106]}  # deviations of 10 and 6
-    system = prepare(n, stored_or_default(n), "energy_only", {"triggers": triggers})[1].system
+    system = prepare(n, stored_or_default(n), EnergyOnly(), {"triggers": triggers})[1].system
     steps = Steps.of(system, pd.Timedelta("30min"))
     system, rolling = steps.system(system), RollingDispatch(half_life="30min", margin=2)
     seen = Outlook(rolling, system, steps, np.ones(2), system.mean).at(0, 3)

@@ -7,7 +7,6 @@ import numpy as np
 from pypsa_flexoptions.checks.overloads import TOLERANCE
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.tables import ratio
 
 _BIDDER_GAP = 0.02  # of the price: a bidder that ends further from equilibrium matters
@@ -15,7 +14,7 @@ _BIDDER_GAP = 0.02  # of the price: a bidder that ends further from equilibrium 
 
 def unbacked(market: Market, awards: Awards) -> np.ndarray:
     """Snapshots x 1: MW that are scheduled above the buyers' mean, with no option behind them."""
-    if market.rules.kind != OPTIONS:
+    if not (market.traded.by_level and market.traded.free_schedule):
         return np.zeros_like(market.weight)
     triggers = awards.schedule.triggers(market.buyers)
     own, scheduled = awards.self_hedged[:, :, 0], (awards.bought + awards.self_hedged)[:, :, 0]

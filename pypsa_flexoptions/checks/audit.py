@@ -7,16 +7,16 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from scipy.stats import norm
 
-from pypsa_flexoptions.checks import fast_starts, horizon, operating_reserves, sellers
+from pypsa_flexoptions.checks import operating_reserves, sellers
 from pypsa_flexoptions.checks.costs import check_cost, costs_by_cause
 from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
 from pypsa_flexoptions.checks.physics import check_physics
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Cleared
-from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.settlement.trades import Book
+from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -29,15 +29,15 @@ def broken_limits(n: Network, cleared: Cleared) -> pd.DataFrame:
     findings = [Finding("edited_since_solve", "Network", np.array([n.name]), edited)]
     for check in (
         _check_balance,
-        _check_cover if cleared.market.rules.kind == OPTIONS else _check_requirements,
+        _check_product,
         sellers.check_awards,
         sellers.check_output,
-        fast_starts.check_starts,
+        sellers.check_starts,
         sellers.check_ramps_between,
         sellers.check_budgets,
         sellers.check_sources,
         operating_reserves.check_reserves,
-        horizon.check_caps,
+        _check_caps,
         _check_grid,
         _check_link_ramps,
         _check_shifters,
@@ -81,7 +81,7 @@ def _check_balance(e: Evidence) -> Iterator[Finding]:
     zones = len(grid.zones)
     sold = sum_by(awards.sold, grid.zone[market.offers.bus], zones)
     bought = sum_by(awards.bought, grid.zone[market.buyers.bus], zones)
-    excess = np.abs(sold - bought).max(axis=(2, 3))
+    excess = np.abs(sold - bought).max(axis=(2, 3), initial=0)
     if market.deliverable:
         net = with_link_moves(market, exercised(market, awards), awards.link_moves)
         heads = grid.buses[np.unique(grid.island, return_index=True)[1]]
@@ -90,32 +90,11 @@ def _check_balance(e: Evidence) -> Iterator[Finding]:
     yield Finding("balance", "Zone", grid.zones, excess)
 
 
-def _check_cover(e: Evidence) -> Iterator[Finding]:
-    """(7): at every level, schedule and cover reach the trigger, less what is curtailed."""
-    market, buyers = e.market, e.market.buyers
-    who = buyers.component, buyers.name
-    triggers, cover = e.schedule.triggers(market.buyers), e.awards.bought + e.awards.self_hedged
-    p = e.solved(*who, "p") * np.where(buyers.is_load, -1, 1)
-    yield Finding("tier_width", *who, (cover.sum(axis=2) - np.diff(triggers)).max(axis=-1))
-    negative = np.where(buyers.is_load, 0, -p)
-    yield Finding("schedule", *who, np.maximum(p - triggers[..., -1], negative))
-    if market.rules.soft_balance is None:
-        curtailed = triggers - p[..., None] + np.einsum("tbdr,sdr->tbs", cover, market.exercise)
-        uneven = np.abs(curtailed - curtailed[..., :1])
-        yield Finding("cover", *who, np.maximum(uneven, -curtailed))
-
-
-def _check_requirements(e: Evidence) -> Iterator[Finding]:
-    """(25) and (26): reserves and shortage reach from the mean to the ends of the error."""
-    buyers, triggers = e.market.buyers, e.schedule.triggers(e.market.buyers)
-    probabilities, ends = e.market.probabilities, triggers[..., [0, -1]]
-    if (percentiles := e.market.rules.percentiles) is not None:
-        at = norm.ppf(np.array(percentiles) / 100)
-        known = norm.ppf(probabilities.cumsum() - probabilities / 2)
-        ends = np.apply_along_axis(lambda levels: np.interp(at, known, levels), -1, triggers)
-    wanted = (((triggers @ probabilities)[..., None] - ends) * [1, -1]).clip(min=0)
-    cover = (e.awards.bought + e.awards.self_hedged)[..., 0]
-    yield Finding("requirement", buyers.component, buyers.name, np.abs(cover - wanted).max(axis=-1))
+def _check_product(e: Evidence) -> Iterator[Finding]:
+    buyers, trades = e.market.buyers, Book(e.market, e.awards, with_portfolios=False).trades
+    for check, excess in e.market.rules.product.audit(trades).items():
+        by_buyer = excess.transpose("snapshot", "buyer", ...).to_numpy()
+        yield Finding(check, buyers.component, buyers.name, by_buyer)
 
 
 def _check_grid(e: Evidence) -> Iterator[Finding]:
@@ -140,3 +119,37 @@ def _check_shifters(e: Evidence) -> Iterator[Finding]:
     angle = np.nan_to_num(e.given(*who, "phase_shift_opt"))[..., None] + e.awards.phase_moves
     least, most = (e.given(*who, f"phase_shift_{end}")[..., None] for end in ("min", "max"))
     yield Finding("phase_shift", *who, np.maximum(angle - most, least - angle))
+
+
+def _check_caps(e: Evidence) -> Iterator[Finding]:
+    """Each solve has the whole cap to itself. A breach is reported at its last snapshot.
+
+    Caps that count a store's level are passed over, for a rolling horizon overwrites the first.
+    """
+    market, energy_limits = e.market, e.market.system.energy_limits
+    terms = energy_limits.terms
+    offers, draws = market.offers, market.draws
+    planned = e.schedule.pick(terms.variable, terms.name)
+    expected = planned.copy()
+    if market.traded.by_level:
+        moved = e.deviation @ market.probabilities
+        for part, change in (
+            (offers, moved / offers.factor),
+            (draws, moved[:, draws.offer] * draws.rate),
+        ):
+            expected += change @ (
+                (part.variable + part.name)[:, None] == terms.variable + terms.name
+            )
+    last = np.flatnonzero(np.diff(e.solves, append=-1))
+    caps = e.n.c.global_constraints.static
+    for limit in np.flatnonzero(energy_limits.component == CAP):
+        own, name = terms.limit == limit, energy_limits.name[limit]
+        if terms.is_level[own].any() or not e.solves.all() or caps.at[name, "sense"] != "<=":
+            continue
+        excess = np.zeros((len(e.solves), 1))
+        for values in (planned, expected):
+            use = pd.Series(-(terms.rate * values)[:, own].sum(axis=1))
+            use, allowed = use.groupby(e.solves).transform("sum"), energy_limits.size[limit]
+            over = use.to_numpy()[last] - allowed - 1e-9 * abs(allowed)
+            excess[last, 0] = np.fmax(excess[last, 0], over)
+        yield Finding("cap", CAP, np.array([name]), excess)

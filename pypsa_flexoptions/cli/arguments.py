@@ -9,10 +9,14 @@ from pathlib import Path
 from typing import Any
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
-from pypsa_flexoptions.study.designs import KINDS, SHORTHANDS
+from pypsa_flexoptions.design.settings import SETTINGS, explained
+from pypsa_flexoptions.products import BUILT_IN
+from pypsa_flexoptions.study.designs import DESIGNS, USUAL
 
 NAME = "pypsa-flexoptions"
+# The market-wide settings that have a flag of the same name.
+FLAGS = {name: own.check.flag for name, own in SETTINGS.items() if own.check and own.check.flag}
+_OWN = "FILE.py:NAME for a product of your own"
 _EXIT_CODES = (
     "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days of a study failed, "
     "130 interrupted."
@@ -42,7 +46,8 @@ def build_parser() -> ArgumentParser:
     clear = command("clear", text, "NETWORK --out DIR ")
     add = clear.add_argument
     add("--out", required=True, metavar="DIR", help="where network.nc and the CSV tables go")
-    add("--design", choices=(OPTIONS, RESERVES), help="default: the stored one, else options")
+    text = f"one of {', '.join(BUILT_IN)}, or {_OWN}; default: the stored one, else options"
+    add("--design", metavar="DESIGN", help=text)
     _add_market(clear)
 
     compare = command("compare", "compare market designs day by day", "NETWORK ")
@@ -65,10 +70,9 @@ def _add_study(parser: ArgumentParser) -> None:
     add(
         "--designs",
         nargs="+",
-        choices=(*KINDS, *SHORTHANDS),
-        default=KINDS,
+        default=USUAL,
         metavar="DESIGN",
-        help="any of %(choices)s; default: the first four",
+        help=f"any of {', '.join(DESIGNS)}, or {_OWN}; default: {' '.join(USUAL)}",
     )
     add("--folder", type=_path, metavar="DIR", help="keep the study here; run again to resume it")
     text = "how much of the next day each market sees; default: %(default)s"
@@ -115,9 +119,9 @@ def _add_market(parser: ArgumentParser) -> None:
         help="the error to assume, such as wind=0.04 solar=0.03 of capacity, load=0.02 of the peak",
     )
     add = group.add_argument
-    add("--virtual-bidder", action=BooleanOptionalAction, help="under every design, or under none")
-    add("--pricing", choices=("fixed", "relaxed"), help="commitment when prices are set")
-    add("--settlement", choices=("pool", "locational"), help="of options; default: pool")
+    for name, form in FLAGS.items():
+        form = {"action": BooleanOptionalAction} if form.get("type") is bool else form
+        add(f"--{name.replace('_', '-')}", help=explained(name).replace("%", "%%"), **form)
     add("--sellers", nargs="+", metavar="NAME", help="names or carriers, or `all` that can move")
     add("--offers", metavar="FILE", help="strikes, ramps and scarcity costs")
     add(
@@ -129,7 +133,6 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--cases", type=_count, metavar="N", help="of `--actuals sample`; default: 1")
     add("--seed", type=int, metavar="N", help="of sampled actuals and outages; default: 0")
     add("--deliverability", action=BooleanOptionalAction, help="keep flow limits at every level")
-    add("--virtual-rounds", type=_count, metavar="N", help="the bidder's most bisection rounds")
 
     add = parser.add_argument_group(
         "rolling real time", "Any of these makes real time roll."

@@ -18,6 +18,7 @@ from pypsa_flexoptions.cli.loading import (
     apply_design,
     chosen_snapshots,
     load_actuals,
+    load_design,
     load_network,
     load_real_time,
     say,
@@ -41,7 +42,7 @@ _REAL_TIME = ("cost", "prices", "dispatch", "unserved", "curtailed", "dumped")
 def clear(args: Namespace) -> int:
     out = check_output(args.out, folder=True)
     n = load_network(args)
-    market = apply_design(n, args, args.design)
+    market = apply_design(n, args, args.design and load_design(args.design))
     log_choices(n, stored_or_default(n), market)
     actuals, options = load_actuals(n, market, args), dict(args.solver_option)
     rolling = load_real_time(n, args)
@@ -89,15 +90,16 @@ def compare(args: Namespace) -> int:
     _check_exports(args)
     if len(set(args.designs)) < len(args.designs):
         raise InputError("--designs names a design twice.")
+    bidder: Any = {"virtual_bidder": True} if args.virtual_bidder else {}
+    designs = [fo.MarketDesign(load_design(text), **bidder) for text in args.designs]
     n = load_network(args)
     market = apply_design(n, args)
     actuals, snapshots = load_actuals(n, market, args), chosen_snapshots(market, args)
     rolling = load_real_time(n, args)
-    bidder: Any = {"virtual_bidder": True} if args.virtual_bidder else {}
     with _removed_on_failure(args.folder):
         study = fo.compare(
             n,
-            [fo.MarketDesign(name, **bidder) for name in args.designs],
+            designs,
             actuals,
             snapshots=snapshots,
             real_time=rolling,

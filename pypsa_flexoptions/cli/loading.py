@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import runpy
 import sys
 from argparse import Namespace
 from pathlib import Path
@@ -12,13 +13,16 @@ import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions.cli.arguments import FLAGS
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.products import as_product
 from pypsa_flexoptions.design.selection import BUYERS, SELLERS
 from pypsa_flexoptions.design.settings import ALL
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, naming_flags, some
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.hook import arm
 from pypsa_flexoptions.plugin.stored_design import has_design, store_design
+from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.study.chunks import Calendar
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
@@ -29,16 +33,6 @@ _ROLLING = {  # flag: the setting of `RollingDispatch`
     "step_margin": "margin",
     "start_up_time": "start_up_time",
     "outages": "outages",
-}
-_REMEDIES = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--no-dayfirst",
-    ", or read a history with gaps=True": "",
-    ", or read quantiles with kind='quantiles'": "",
-    "or check kind=": "or check what the file holds",
-    "Read MW with per_unit=False, and pass them as triggers= instead of triggers_pu=": (
-        "Pass MW as --triggers"
-    ),
 }
 
 
@@ -117,16 +111,36 @@ def chosen_snapshots(market: Market, args: Namespace) -> pd.Index | None:
     return snapshots[days.start[first] : days.end[first + count - 1]]
 
 
-def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> Market:
+def load_design(text: str) -> str | Product:
+    """A built-in design's name as it is, or the product that `FILE.py:NAME` defines."""
+    if not (found := re.fullmatch(r"(.+\.py)(?::(\w+))?", text)):
+        return text
+    path = Path(found[1]).expanduser()
+    if not path.is_file():
+        raise InputError(f"{path} does not exist.")
+    names = runpy.run_path(str(path), run_name=f"<{path.stem}>")
+    defined = {
+        name: value
+        for name, value in names.items()
+        if issubclass(value if isinstance(value, type) else type(value), Product)
+        and (not isinstance(value, type) or value.__module__ == names["__name__"])
+    }
+    if (name := found[2] or next(iter(defined), None)) not in defined or not (
+        found[2] or len(defined) == 1
+    ):
+        raise InputError(
+            f"{path} defines the products {some(defined) or '(none)'}. Name one as {found[1]}:NAME."
+        )
+    return defined[name]() if isinstance(defined[name], type) else defined[name]
+
+
+def apply_design(n: pypsa.Network, args: Namespace, product: str | Product | None = None) -> Market:
     """Put the flags on top of the design that the network stores, and store the result."""
     stored = stored_or_default(n)
     settings: dict[str, Any] = {
         "sellers": ALL if args.sellers == [ALL] else args.sellers,
         "deliverability": args.deliverability,
-        "virtual_bidder": args.virtual_bidder,
-        "pricing": args.pricing,
-        "settlement": args.settlement,
-        "virtual_rounds": args.virtual_rounds,
+        **{name: getattr(args, name) for name in FLAGS},
         "forecast_error": args.forecast_error and dict(args.forecast_error),
         "commitment": None if args.commitment == "linearized" else args.commitment,
     }
@@ -144,9 +158,10 @@ def apply_design(n: pypsa.Network, args: Namespace, kind: str | None = None) -> 
     if args.offers:
         settings |= _read(args.offers, "offers", names, args)
     given = {key: value for key, value in settings.items() if value is not None}
-    design, market = prepare(n, stored, kind or stored.rules.kind, given)
+    product = stored.rules.product if product is None else as_product(product)
+    design, market = prepare(n, stored, product, given)
     store_design(n, design)
-    arm(n)
+    arm(n, design.rules.product)
     return market
 
 
@@ -210,19 +225,6 @@ def _given(args: Namespace, *keys: str) -> dict[str, Any]:
 
 
 def _read(path: str, kind: Any, names: list[str], args: Namespace, **settings: Any) -> Any:
-    """A table. What its errors say about settings, they say about flags."""
     settings |= {key: getattr(args, key) for key in _READING}
-    try:
+    with naming_flags({*settings, "triggers", "triggers_pu"} - {"gaps", "per_unit"}):
         return fo.read_table(path, kind, names=names, **settings)
-    except InputError as error:
-        text = str(error).removeprefix(f"{path}: ")
-        for python, shell in _REMEDIES.items():
-            text = text.replace(python, shell)
-        keys = "|".join(key for key in settings if key not in ("gaps", "per_unit"))
-        text = re.sub(
-            rf"\b({keys})=(?:'([^']*)')?",
-            lambda m: f"--{m[1].replace('_', '-')} {m[2] or ''}".rstrip(),
-            text,
-        )
-        text = re.sub(r"\b(columns|rows|name)=", r"`read_table(\1=)` in Python", text)
-        raise InputError(f"{path}: {text}") from error

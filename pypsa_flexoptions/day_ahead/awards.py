@@ -10,10 +10,9 @@ import pandas as pd
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.day_ahead.buyers import reserve_steps
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.operation.dispatch import (
     Dispatch,
     as_prices,
@@ -34,7 +33,7 @@ class Awards(Timed):
     schedule: Dispatch
     sold: np.ndarray  # by offer
     bought: np.ndarray  # by buyer
-    self_hedged: np.ndarray  # under reserves: the shortage on the demand curve
+    self_hedged: np.ndarray
     prices: np.ndarray  # by bus, per MW and hour
     link_moves: np.ndarray  # snapshots x transmission links x levels
     phase_moves: np.ndarray  # snapshots x shifters x levels, in degrees
@@ -69,28 +68,14 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
     offered = value("offered", len(market.offers), 2)
     offered[:, lay.plain] = _room(program, solution.x, market.offers.name[lay.plain])
     sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
-    size = schedule.buyer_size(market.buyers)[:, None]
-    need = self_hedged = left_open = np.zeros((count, len(size), *products))
-    tie_volume = np.zeros((count, 1))
-    if market.rules.kind == OPTIONS:
-        scheduled = value("scheduled")
-        need = np.stack([scheduled, np.diff(market.buyers.triggers) * size - scheduled], axis=2)
-        self_hedged = _shared(value("self_hedged"), need, lay.pool_of)
-        left_open = _shared(value("left_open", len(lay.pool), *products), need, lay.pool_of)
-        linear = need * np.abs(market.exercise).sum(axis=0)
-        tie_volume = linear if market.rules.soft_balance is None else value("volume")
-    elif market.rules.kind == RESERVES:
-        need = (reserve_steps(market).sum(axis=-1) * size)[..., None]
-        self_hedged = tie_volume = value("shortage").sum(axis=-1, keepdims=True)
-
+    bought, self_hedged, tie_break = _read_demand(program, solution.x, market, lay)
+    tie_break += market.rules.tie_break * value("loss_shift").reshape(count, -1).sum(axis=1)
     spent = program.costs(solution.x) * ~program.columns_like(STEERING)
     cost, capital_cost = cost_by_snapshot(program, spent)
-    tied = np.hstack([volume.reshape(count, -1) for volume in (tie_volume, value("loss_shift"))])
-    tie_break = market.rules.tie_break * market.weight * tied.sum(axis=1, keepdims=True)
     return Awards(
         schedule=schedule,
         sold=_clean(sold),
-        bought=_clean(need - self_hedged - left_open),
+        bought=_clean(bought),
         self_hedged=_clean(self_hedged),
         prices=_tier_prices(program, solution, market),
         link_moves=value("link_move", len(grid.links), len(market.exercise)),
@@ -101,10 +86,28 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         foreseen=np.zeros((count, len(grid.zones), len(market.probabilities))),
         unmet=value("unmet", len(grid.zones)),
         shortage=value("unserved", len(grid.buses)) - value("dumped", len(grid.buses)),
-        cost=cost[:, None] - tie_break,
+        cost=cost[:, None] - tie_break[:, None] * market.weight,
         gap=np.full((count, 1), solution.gap),
         capital_cost=capital_cost,
     )
+
+
+def _read_demand(
+    program: Program, x: np.ndarray, market: Market, lay: Layout
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """What each buyer bought and self-hedged, and by snapshot the product's tie-breaks."""
+    if market.tiers.empty:
+        none = np.zeros((len(market.snapshots), len(market.buyers.name), 2, 0))
+        return none, none, np.zeros(len(none))
+    need, bought, self_hedged, tie_break = (
+        lay.readings.value(name, program, market.snapshots, x)
+        for name in (NEED, BOUGHT, SELF_HEDGED, TIE_BREAK)
+    )
+    bought, self_hedged = (
+        _shared(values, need, lay.pool_of) if name in lay.readings.pooled else values
+        for name, values in ((BOUGHT, bought), (SELF_HEDGED, self_hedged))
+    )
+    return bought, self_hedged, tie_break
 
 
 def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:

@@ -9,40 +9,37 @@ import pypsa
 from linopy import Model
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead import buyers, delivery, losses, sellers
-from pypsa_flexoptions.day_ahead.algebra import add_costs, array, axis, constrain, labels_of, total
+from pypsa_flexoptions.day_ahead import buyers, delivery, sellers
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import hold_at_each_level
 from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
+from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.solving.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.system.grid import PASSIVE
 
 
 def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:
-    """Add the design's variables, rows and costs: (3)-(13) for options, (23)-(31) for reserves."""
+    """Add the design's variables, rows and costs: the product's demand, and all that meets it."""
     _check_rows_are_known(m, market)
     add_operating_reserves(m, market.system)
     lay, before = Layout(m, market), set(m.constraints)
     _add_market(m, market, lay, earlier)
     _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
+    lay.readings = Readings(m, lay.snapshot)
     return lay
 
 
 def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier | None) -> None:
-    triggers, zone = market.buyers.triggers, market.grid.zone
-    is_options = market.rules.kind == OPTIONS
-    mean = market.buyers.mean(market.probabilities)
-    least, most = (triggers[..., 0], triggers[..., -1]) if is_options else (mean, mean)
-    buyers.limit_schedules(m, market, lay, most)
-    buyers.schedule_loads(m, market, lay, least, most)
+    zone = market.grid.zone
+    buyers.schedule_buyers(m, market, lay)
     if market.rules.has_bidder:
         buyers.zonal_supply(m, market, lay, "virtual")
     if market.tiers.empty:
-        return
+        return add_costs(m, lay.weight, [])
 
-    demand = (buyers.option_demand if is_options else buyers.reserve_demand)(m, market, lay)
+    demand = buyers.add_demand(m, market, lay)
     supply = sellers.supply(m, market, lay)
     sellers.limit_ramp(m, market, lay, supply.offered)
     sellers.limit_offline(m, market, lay, supply.offered)
@@ -63,14 +60,14 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
             costs.append(links.cost)
             moves.append(links.move)
         delivery.move_shifters(m, market, lay)
-        if losses.has_losses_to_shift(market):
-            shifted, tie_break = losses.shift_losses(m, market, lay)
+        if delivery.has_losses_to_shift(market):
+            shifted, tie_break = delivery.shift_losses(m, market, lay)
             surplus -= shifted
             costs.append(tie_break)
         delivery.balance_buses(m, market, lay, exercised)
     constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
 
-    if is_options and _pypsa.families(m, _pypsa.GLOBAL_ROWS):
+    if market.traded.by_level and _pypsa.families(m, _pypsa.GLOBAL_ROWS):
         one = array(1.0, axis("level", [1]))
         expected = [
             replace(x, change=(x.change * lay.probability).sum("level") * one) for x in moves

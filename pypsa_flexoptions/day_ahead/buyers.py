@@ -1,229 +1,178 @@
-"""The buyers' side of the day-ahead market: what each design makes them need."""
+"""The buyers' side of the day-ahead market: their schedules, and the product's demand."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
-from scipy.stats import norm
 
 from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, families
-from pypsa_flexoptions.day_ahead.algebra import (
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.products import Auction, Demand
+from pypsa_flexoptions.products.auction import check_labels
+from pypsa_flexoptions.solving.algebra import (
     add_to_rows,
     array,
     axis,
+    by_snapshot,
     constrain,
     existing,
     gather,
     total,
     variable,
 )
-from pypsa_flexoptions.day_ahead.expressions import expression
-from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.system.tables import ratio, sum_by
+from pypsa_flexoptions.solving.expressions import expression
 
 
 @dataclass(frozen=True)
-class Demand:
+class Bids:
     bought: LinearExpression  # (snapshot, pool, direction, tier)
     costs: list[LinearExpression]  # per hour
 
 
-def buyer_size(m: Model, market: Market, lay: Layout) -> LinearExpression:
-    """What triggers are multiplied by: `p_nom` for an extendable buyer, else one."""
-    buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
-    if not buyers.extendable.any():
-        return expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
-    size = variable(m, "size", axes, where=buyers.extendable)
-    p_nom = existing(m, buyers.component + "-p_nom", buyers.name, axes)
-    constrain(m, "size", size - p_nom, "=")
-    return size + lay.by(1.0 * ~buyers.extendable, lay.buyer)
-
-
-def limit_schedules(m: Model, market: Market, lay: Layout, most: np.ndarray) -> None:
-    """Let buyers be scheduled up to `most` in place of their point forecast."""
+def schedule_buyers(m: Model, market: Market, lay: Layout) -> None:
+    """In place of their point forecast, buyers have their mean, or the range of their levels."""
     buyers = market.buyers
+    least = most = buyers.mean(market.probabilities)
+    if market.traded.free_schedule:
+        least, most = buyers.triggers[..., 0], buyers.triggers[..., -1]
     for kind, own in (("fix", ~buyers.extendable), ("ext", buyers.extendable)):
         if (own := own & ~buyers.is_load).any():
             names = axis("name", buyers.name[own])
             size = existing(m, "Generator-p_nom", buyers.name[own], [lay.snapshot, names], 1.0)
             lift = (np.maximum(most, buyers.must_take) - buyers.forecast)[:, own]
             add_to_rows(m, f"Generator-{kind}-p-upper", size * lay.by(-lift, names))
-
-
-def schedule_loads(
-    m: Model, market: Market, lay: Layout, least: np.ndarray, most: np.ndarray
-) -> None:
-    """Let loads that buy be scheduled from `least` to `most`, as injections, not at `p_set`."""
-    buyers = market.buyers
     if buyers.is_load.any():
         bounds = least - buyers.forecast, most - buyers.forecast
         shift = variable(m, "load_shift", [lay.snapshot, lay.buyer], *bounds, buyers.is_load)
-        at_buses = total(shift, "buyer", buyers.bus, lay.bus)
-        for family in families(m, BALANCE_ROWS):
-            add_to_rows(m, family, at_buses)
-
-
-def option_demand(m: Model, market: Market, lay: Layout) -> Demand:
-    """(7) in compact form: a tier's scheduled part needs up options, the rest down options."""
-    buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
-    size = buyer_size(m, market, lay)
-    width, lowest = np.diff(buyers.triggers).clip(min=0), buyers.triggers[..., 0]
-    sheddable = np.where(buyers.is_load, 0.0, (lowest - buyers.must_take).clip(min=0))
-    unbounded = np.where(buyers.extendable, np.inf, 0.0)
-    scheduled = variable(
-        m, "scheduled", [*axes, lay.tier], 0, width + unbounded[:, None], width > 0
-    )
-    curtailed = variable(m, "curtailed", axes, 0, sheddable + unbounded, sheddable > 0)
-    unscheduled = size * lay.by(width, lay.buyer, lay.tier) - scheduled
-    if buyers.extendable.any():
-        extendable = array(buyers.extendable, lay.buyer)
-        constrain(m, "tier_width", unscheduled, ">=", extendable)
-        constrain(m, "curtailment", curtailed - size * lay.by(lowest, lay.buyer), "<=", extendable)
-    p = existing(m, buyers.component + "-p", buyers.name, axes, otherwise=buyers.forecast)
-    if buyers.is_load.any():
-        p += expression(m, axes, m[PREFIX + "load_shift"].labels.to_numpy()[..., None])
-    above_lowest = p + curtailed - size * lay.by(lowest, lay.buyer)
-    constrain(m, "schedule", above_lowest - scheduled.sum("tier"), "=")
-
-    is_up = array([1.0, 0.0], lay.direction)
-    need = total(scheduled, "buyer", lay.pool_of, lay.pool) * is_up
-    need += total(unscheduled, "buyer", lay.pool_of, lay.pool) * (1 - is_up)
-    self_hedged = variable(
-        m,
-        "self_hedged",
-        [lay.snapshot, lay.pool, lay.direction, lay.tier],
-        0,
-        _hedgeable(market, lay),
-    )
-    # (4c) and (4d). PyPSA charges the schedule; these terms make that the expected output.
-    cost = lay.by(buyers.cost, lay.buyer)
-    scarcity = lay.by(lay.pool_scarcity, lay.pool, lay.direction)
-    costs = [
-        scheduled * -cost,
-        size * (cost * lay.by(width @ market.exercise_probability[1], lay.buyer)),
-        curtailed * (cost - lay.by(buyers.scarcity[..., 1], lay.buyer)),
-        self_hedged * (lay.sign * lay.exercise_probability * scarcity),
-    ]
-    if market.rules.soft_balance is None:
-        hedged = need
-        costs.append(need * (market.rules.tie_break * abs(lay.exercise).sum("level")))  # (4e)
-    else:
-        hedged, penalties = _soft_options(m, market, lay, need)
-        costs += penalties
-    bought = hedged - self_hedged
-    constrain(m, "bought", bought, ">=")
-    return Demand(bought, costs)
-
-
-def _hedgeable(market: Market, lay: Layout) -> np.ndarray:
-    """Self-hedging is limited by need alone, but output below `p_min_pu` cannot be curtailed."""
-    buyers = market.buyers
-    floor = np.where(buyers.is_load, -np.inf, buyers.must_take)[..., None]
-    free = np.stack([np.diff(buyers.triggers), np.diff(np.maximum(buyers.triggers, floor))], axis=2)
-    free = np.where(buyers.extendable[:, None, None] & (free > 0), np.inf, free.clip(min=0))
-    return sum_by(free, lay.pool_of, len(lay.pool))
-
-
-def _soft_options(
-    m: Model, market: Market, lay: Layout, need: LinearExpression
-) -> tuple[LinearExpression, list[LinearExpression]]:
-    """(4f) and (8)-(10): part of the need may stay open, as unmet load at the levels it covers."""
-    left_open = variable(m, "left_open", [lay.snapshot, lay.pool, lay.direction, lay.tier])
-    hedged = need - left_open
-    in_real_time = (left_open * lay.exercise).sum(["direction", "tier"])
-    in_real_time = total(in_real_time, "pool", market.grid.zone[lay.pool_bus], lay.zone)
-    unmet = variable(
-        m,
-        "unmet_by_level",
-        [lay.snapshot, lay.zone, lay.level],
-        -np.inf,
-        where=_trading(market)[:, None],
-    )
-    constrain(m, "unmet", unmet - in_real_time - zonal_supply(m, market, lay, "unmet"), "=")
-    volume = variable(m, "volume", [lay.snapshot, lay.pool, lay.level])
-    imbalance = (need * lay.exercise).sum(["direction", "tier"])
-    constrain(m, "volume", volume - (hedged * abs(lay.exercise)).sum(["direction", "tier"]), ">=")
-    constrain(m, "volume-short", volume - imbalance, ">=")
-    constrain(m, "volume-long", volume + imbalance, ">=")
-    return hedged, [
-        _penalty(m, market, lay, unmet, lay.probability),
-        volume * market.rules.tie_break,
-    ]
-
-
-def reserve_demand(m: Model, market: Market, lay: Layout) -> Demand:
-    """(25)-(28): requirements from the mean to the extreme levels, on a stepped demand curve."""
-    buyers, probabilities = market.buyers, market.probabilities
-    step = axis("step", np.arange(1, len(probabilities)))
-    steps = buyer_size(m, market, lay) * lay.by(
-        reserve_steps(market), lay.buyer, lay.direction, step
-    )
-    shortage = variable(m, "shortage", [lay.snapshot, lay.buyer, lay.direction, step])
-    constrain(m, "step", shortage - steps, "<=")
-    below = probabilities.cumsum()[:-1]
-    loss = [buyers.scarcity[..., 0], (buyers.cost - buyers.scarcity[..., 1]).clip(min=0)]
-    value = np.stack(loss, -1)[..., None] * np.array([below, 1 - below]) + market.rules.tie_break
-    value = value.clip(max=market.rules.price_cap)
-    costs = [shortage * lay.by(value, lay.buyer, lay.direction, step)]
-    if market.rules.soft_balance is not None:
-        costs.append(_penalty(m, market, lay, zonal_supply(m, market, lay, "unmet"), array(1.0)))
-    bought = total((steps - shortage).sum("step"), "buyer", lay.pool_of, lay.pool)
-    return Demand(bought * array(1.0, lay.tier), costs)
-
-
-def reserve_steps(market: Market) -> np.ndarray:
-    """Snapshots x buyers x directions x steps. The steps lie between the zone's levels."""
-    buyers = market.buyers
-    alone = len(market.grid.zones) + np.arange(len(buyers.name))
-    curve = np.where(buyers.extendable, alone, market.grid.zone[buyers.bus])
-
-    def steps(triggers: np.ndarray) -> np.ndarray:
-        mean = (triggers @ market.probabilities)[..., None]
-        if (percentiles := market.rules.percentiles) is not None:
-            ends = triggers @ _percentile_weights(market.probabilities, percentiles)
-            triggers = triggers.clip(
-                np.minimum(ends[..., :1], mean), np.maximum(ends[..., 1:], mean)
-            )
-        width = np.diff(triggers).clip(min=0)
-        up = (mean - triggers[..., :-1]).clip(0, width)
-        return np.stack([up, width - up], axis=2)
-
-    joint = steps(sum_by(buyers.triggers, curve, curve.max() + 1))[:, curve]
-    own = steps(buyers.triggers).sum(axis=-1, keepdims=True)
-    return own * ratio(joint, joint.sum(axis=-1, keepdims=True))
-
-
-def _percentile_weights(probabilities: np.ndarray, percentiles: tuple[float, float]) -> np.ndarray:
-    """Levels x 2. Each level stands at the middle of its probability, on a normal scale."""
-    known = norm.ppf(probabilities.cumsum() - probabilities / 2)
-    wanted = norm.ppf(np.array(percentiles) / 100)
-    return np.array([np.interp(wanted, known, one) for one in np.eye(len(known))])
+        _inject(m, total(shift, "buyer", buyers.bus, lay.bus))
 
 
 def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpression:
     """A day-ahead supply of either sign in each zone, spread over its buses as its load is."""
     grid = market.grid
     supply = variable(m, name, [lay.snapshot, lay.zone], -np.inf, where=_trading(market))
-    at_buses = gather(supply, "zone", grid.zone, lay.bus) * lay.by(grid.hub, lay.bus)
-    for family in families(m, BALANCE_ROWS):
-        add_to_rows(m, family, at_buses)
+    _inject(m, gather(supply, "zone", grid.zone, lay.bus) * lay.by(grid.hub, lay.bus))
     return supply
 
 
-def _penalty(
-    m: Model, market: Market, lay: Layout, unmet: LinearExpression, probability: xr.DataArray
+def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
+    """The product's own rows. What its awards are read from is kept as the model's expressions."""
+    auction, name = _auction(m, market, lay), market.rules.kind
+    before = {*m.variables, *m.constraints}
+    demand = market.rules.product.demand(auction)
+    if not isinstance(demand, Demand):
+        raise InputError(f"`demand` of {name!r} returns {demand!r}, and must return a `Demand`.")
+    if strays := [x for x in (*m.variables, *m.constraints) if x not in before and PREFIX not in x]:
+        raise InputError(f"{name!r} adds {strays[0]!r} to the model. Add it through the market.")
+
+    def awarded(field: str, may_pool: bool = True) -> Any:
+        """A quantity of the demand, once its labels are found right, and always with tiers."""
+        if (values := getattr(demand, field)) is None:
+            return None
+        members = lay.pool if may_pool and "pool" in getattr(values, "dims", ()) else lay.buyer
+        axes = [lay.snapshot, members, lay.direction, *([lay.tier] * market.traded.by_level)]
+        check_labels(values, axes, f"`{field}` of {name!r}", needed=len(axes))
+        if isinstance(values, xr.DataArray):
+            if (values < -1e-9).any() or np.isinf(values).any() or may_pool:
+                kind = "an expression" if may_pool else "finite and not negative"
+                raise InputError(f"`{field}` of {name!r} must be {kind}.")
+            values = auction.size * values
+        return values * array(1.0, lay.tier)
+
+    def pooled(values: LinearExpression) -> LinearExpression:
+        return values if "pool" in values.dims else auction.by_pool(values)
+
+    need, self_hedged, left_open = (
+        awarded("need", False),
+        *map(awarded, ("self_hedged", "left_open")),
+    )
+    bought = pooled(need)
+    for unbought in (part for part in (left_open, self_hedged) if part is not None):
+        bought = bought - pooled(unbought)
+    is_by_buyer = self_hedged is not None and "buyer" in self_hedged.dims and left_open is None
+    each_bought = need - self_hedged if is_by_buyer else bought
+    constrain(m, "bought", each_bought, ">=")
+    for term in (*demand.costs, *demand.tie_breaks):
+        if not isinstance(term, LinearExpression) or "snapshot" not in term.dims:
+            raise InputError(f"Each cost of {name!r} must be a linear expression by snapshot.")
+    readings = {
+        NEED: need,
+        SELF_HEDGED: need * 0 if self_hedged is None else self_hedged,
+        BOUGHT: each_bought,
+        TIE_BREAK: by_snapshot(m, lay.snapshot, demand.tie_breaks),
+    }
+    for key, reading in readings.items():
+        m.add_expressions(reading, name=key)
+    costs = [*demand.costs, *demand.tie_breaks]
+    if market.rules.soft_balance is not None:
+        costs.append(_unmet_load(m, market, lay, None if left_open is None else pooled(left_open)))
+    elif left_open is not None:
+        raise InputError(f"{name!r} has demand `left_open`, which needs a `soft_balance`.")
+    return Bids(bought, costs)
+
+
+def _auction(m: Model, market: Market, lay: Layout) -> Auction:
+    buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
+    size = expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
+    if buyers.extendable.any():
+        size = variable(m, "size", axes, where=buyers.extendable)
+        constrain(
+            m, "size", size - existing(m, buyers.component + "-p_nom", buyers.name, axes), "="
+        )
+        size += lay.by(1.0 * ~buyers.extendable, lay.buyer)
+    schedule = existing(m, buyers.component + "-p", buyers.name, axes, otherwise=buyers.forecast)
+    if buyers.is_load.any():
+        schedule += expression(m, axes, m[PREFIX + "load_shift"].labels.to_numpy()[..., None])
+    return Auction(
+        triggers=lay.by(buyers.triggers, lay.buyer, market.levels),
+        probabilities=array(market.probabilities, market.levels),
+        size=size,
+        schedule=schedule,
+        is_load=array(buyers.is_load, lay.buyer),
+        extendable=array(buyers.extendable, lay.buyer),
+        must_take=lay.by(buyers.must_take, lay.buyer),
+        marginal_cost=lay.by(buyers.cost, lay.buyer),
+        scarcity=lay.by(buyers.scarcity, lay.buyer, lay.direction),
+        tie_break=market.rules.tie_break,
+        is_soft=market.rules.soft_balance is not None,
+        _model=m,
+        _pools=lay.pool,
+        _pool_of=lay.pool_of,
+        _zone_of=market.grid.zone[buyers.bus],
+    )
+
+
+def _unmet_load(
+    m: Model, market: Market, lay: Layout, left_open: LinearExpression | None
 ) -> LinearExpression:
-    """(4f). The square goes straight into the objective; the linear cost is returned."""
-    assert market.rules.soft_balance is not None
-    linear, square = market.rules.soft_balance
-    m.objective = (
-        unmet * (unmet * (lay.weight * probability * square))
-    ).sum() + m.objective.expression
+    """(4f). The square goes straight into the objective, and the linear cost is returned.
+
+    Need that is left open adds to the unmet load at the levels that it would have covered.
+    """
+    (linear, square), probability = market.rules.soft_balance, array(1.0)
+    if left_open is None:
+        unmet = zonal_supply(m, market, lay, "unmet")
+    else:
+        uncovered = (left_open * lay.exercise).sum(["direction", "tier"])
+        uncovered = total(uncovered, "pool", market.grid.zone[lay.pool_bus], lay.zone)
+        axes, probability = [lay.snapshot, lay.zone, lay.level], lay.probability
+        unmet = variable(m, "unmet_by_level", axes, -np.inf, where=_trading(market)[:, None])
+        constrain(m, "unmet", unmet - uncovered - zonal_supply(m, market, lay, "unmet"), "=")
+    squares = unmet * (unmet * (lay.weight * probability * square))
+    m.objective = squares.sum() + m.objective.expression
     return unmet * (probability * linear)
+
+
+def _inject(m: Model, at_buses: LinearExpression) -> None:
+    for family in families(m, BALANCE_ROWS):
+        add_to_rows(m, family, at_buses)
 
 
 def _trading(market: Market) -> np.ndarray:

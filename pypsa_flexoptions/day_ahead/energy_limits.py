@@ -11,7 +11,6 @@ from pypsa_flexoptions.day_ahead.exercise import expected_moves, sold_columns
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.operation.steering import Window, steered
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import SIGN
@@ -39,7 +38,7 @@ def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier
     expected = scheduled @ expected_moves(program, market, lay)
     expected += sparse.diags_array(1.0 * ~energy_limits.cyclic) @ scheduled
     target = np.where(energy_limits.cyclic, 0.0, system.plan.path.total)
-    if earlier is not None and market.rules.kind == OPTIONS:  # the windows before paid for theirs
+    if earlier is not None and market.traded.by_level:  # the windows before paid for theirs
         drift = earlier.drift @ market.probabilities * draws.kept.prod(axis=0)
         carried = np.zeros(len(energy_limits))
         put(carried, energy_limits.find(draws.component, draws.name), drift)
@@ -54,7 +53,7 @@ def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:
     """The model charges a given strike in full, though it includes the water value."""
     offers = market.offers
     correction = offers.cost[..., None] + offers.markup - offers.bid
-    if market.rules.kind != OPTIONS or not (np.abs(correction) > 1e-9).any():
+    if not market.traded.by_level or not (np.abs(correction) > 1e-9).any():
         return program
     added = np.zeros(len(program.cost))
     per_mw = (SIGN * correction * market.weight[..., None])[..., None] * market.exercise_probability

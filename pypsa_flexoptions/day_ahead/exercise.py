@@ -11,8 +11,8 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.solving.program import SELDOM, Block, Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
@@ -55,8 +55,8 @@ def moves(
 
 
 def expected_moves(program: Program, market: Market, lay: Layout) -> sparse.csr_array:
-    """Reserves are cleared without a probability of being called."""
-    if market.rules.kind != OPTIONS:
+    """A single tier is cleared without a probability of being called."""
+    if not market.traded.by_level:
         return sparse.csr_array((len(program.cost),) * 2)
     return moves(program, market, lay, market.probabilities)
 
@@ -100,24 +100,21 @@ def _with_own_copies(program: Program, market: Market, lay: Layout) -> Program:
 def _buyer_moves(
     program: Program, market: Market, lay: Layout, mix: np.ndarray
 ) -> sparse.csr_array:
-    """Under options a buyer's output falls by all that it needs, and rises by what it bought."""
+    """At a level, a buyer's output falls by all that it needs, and rises by what it bought."""
     size, buyers = len(program.cost), market.buyers
-    if market.rules.kind != OPTIONS:
-        return sparse.csr_array((size, size))
-    up, down = np.abs(np.tensordot(mix, market.exercise, 1))
-    output = program.columns_of(buyers.component + "-p", buyers.name)[..., None]
-    scheduled = program.columns[PREFIX + "scheduled"].index
-    curtailed = program.columns[PREFIX + "self_hedged"].index[:, lay.pool_of, 1]
-    # A tier's width is a multiple of the buyer's size, or of the variable that is fixed at one.
-    unit = np.repeat(program.columns[PREFIX + "constant"].index[:, None], len(buyers.name), axis=1)
-    if (grown := program.columns.get(PREFIX + "size")) is not None:
-        unit = np.where(buyers.extendable, grown.index, unit)
-    return entries(
-        (size, size),
-        (output, scheduled, -up - down),
-        (output, curtailed, -down),
-        (output, unit[..., None], np.diff(buyers.triggers) * down),
-    )
+    moved = sparse.csr_array((size, size))
+    if not market.traded.by_level:
+        return moved
+    called = np.tensordot(mix, market.exercise, 1)  # directions x tiers
+    output = program.columns_of(buyers.component + "-p", buyers.name)[..., None, None]
+    one = program.columns[PREFIX + "constant"].index[:, None, None, None]
+    for name, factor in ((NEED, -called.clip(min=0)), (BOUGHT, -called.clip(max=0))):
+        # No buyers are pooled here, so both are by buyer.
+        matrix, const = lay.readings.as_rows(name, program, market.snapshots)
+        entry = np.arange(const.size).reshape(const.shape)
+        moved += entries((size, const.size), (output, entry, factor)) @ matrix
+        moved += entries((size, size), (output, one, factor * const))
+    return moved
 
 
 def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
@@ -127,7 +124,7 @@ def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
     line is linear, so it is charged on the expected output. Only the rest needs a cost by level,
     and most of its rows never bind.
     """
-    if market.rules.kind != OPTIONS or not len(market.curves):
+    if not market.traded.by_level or not len(market.curves):
         return program
     running, levels = market.offers.mode != OFFLINE, np.eye(len(market.probabilities))
     by_level = [moves(program, market, lay, level, running) for level in levels]

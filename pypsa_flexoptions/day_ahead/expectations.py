@@ -6,7 +6,6 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.tables import sum_by
 
 
@@ -19,7 +18,7 @@ def expected_prices(market: Market, awards: Awards, available: np.ndarray) -> np
     nearest = (distance <= distance.min(axis=-1, keepdims=True) + 1e-9) * market.probabilities
     by_level = (
         _of_options(market, awards)
-        if market.rules.kind == OPTIONS and not market.rules.has_bidder
+        if market.traded.by_level and not market.rules.has_bidder
         else awards.foreseen
     )
     move = (by_level * nearest).sum(axis=-1) / nearest.sum(axis=-1)

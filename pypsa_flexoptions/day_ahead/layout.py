@@ -10,9 +10,9 @@ import xarray as xr
 from linopy import Model
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.algebra import array, axis, labels_of
+from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.solving.algebra import array, axis, labels_of
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
 from pypsa_flexoptions.system.plan import energy_rates
 
@@ -32,13 +32,9 @@ class Layout:
         must_take = np.any(buyers.must_take > 0, axis=0)
         apart = must_take | bool(market.rules.under_exercise)
         self.pool_of, first_buyer = _alike(place[buyers.bus], apart, buyers.scarcity)
-        # Reserves are cleared at their offer prices, and options at their strikes.
-        strike = (
-            offers.bid if market.rules.kind == OPTIONS else market.offer_price[..., None] * SIGN
-        )
+        strike = offers.bid if market.traded.by_level else market.offer_price[..., None] * SIGN
         self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
-        self.pool_scarcity = buyers.scarcity[:, first_buyer]
         self.group_strike = strike[:, first_offer]
 
         suffix = np.where(offers.mode == RUNNING, "", ", " + offers.mode)
@@ -54,9 +50,8 @@ class Layout:
         self.sign = array(SIGN, self.direction)
         self.exercise_probability = array(market.exercise_probability, self.direction, self.tier)
         self.exercise = array(market.exercise, self.level, self.direction, self.tier)
-        # The two deployments of imbalance reserves have no probability.
-        probability = market.probabilities if market.rules.kind == OPTIONS else 0.0
-        self.probability = array(probability, self.level)
+        self.probability = array(market.deployment_probability, self.level)
+        self.readings = Readings(m, self.snapshot)  # a copy of a model has them already
 
     def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
         """`values` labelled by snapshot and `axes`."""

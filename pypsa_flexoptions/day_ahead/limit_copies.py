@@ -15,8 +15,8 @@ import xarray as xr
 from linopy import LinearExpression, Model
 
 from pypsa_flexoptions._pypsa import families
-from pypsa_flexoptions.day_ahead.algebra import axis, constrain, packed
-from pypsa_flexoptions.day_ahead.expressions import TERM, expression, parts
+from pypsa_flexoptions.solving.algebra import axis, constrain, packed
+from pypsa_flexoptions.solving.expressions import TERM, expression, parts
 
 
 @dataclass(frozen=True)

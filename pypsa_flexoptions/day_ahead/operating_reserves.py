@@ -11,7 +11,8 @@ from linopy import LinearExpression, Model
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import RESERVE
-from pypsa_flexoptions.day_ahead.algebra import (
+from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.solving.algebra import (
     add_to_rows,
     array,
     axis,
@@ -20,7 +21,6 @@ from pypsa_flexoptions.day_ahead.algebra import (
     gather,
     variable,
 )
-from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.system import System
 

@@ -1,4 +1,4 @@
-"""The sellers' side of the day-ahead market. Options and reserves share it."""
+"""The sellers' side of the day-ahead market. All products share it."""
 
 from __future__ import annotations
 
@@ -6,11 +6,13 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from linopy import LinearExpression, Model
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.algebra import (
+from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level, hold_at_worst
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.solving.algebra import (
     array,
     axis,
     constrain,
@@ -20,11 +22,7 @@ from pypsa_flexoptions.day_ahead.algebra import (
     total,
     variable,
 )
-from pypsa_flexoptions.day_ahead.expressions import TERM, expression, parts
-from pypsa_flexoptions.day_ahead.layout import Layout
-from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level, hold_at_worst
-from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
+from pypsa_flexoptions.solving.expressions import TERM, expression, parts
 from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN
 
 
@@ -69,13 +67,9 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     )
     constrain(m, "tiers", sold.sum("tier") - pooled, "<=")
     strike = lay.by(lay.group_strike, lay.group, lay.direction)
-    exercise_probability = (
-        lay.exercise_probability
-        if market.rules.kind == OPTIONS
-        else xr.ones_like(lay.exercise_probability)
-    )
+    paid_for = lay.exercise_probability if market.traded.by_level else 1.0
     deviation = (sold * lay.exercise).sum(["direction", "tier"])
-    return Supply(sold, offered, deviation, sold * (lay.sign * exercise_probability * strike))
+    return Supply(sold, offered, deviation, sold * (lay.sign * paid_for * strike))
 
 
 def _slack(m: Model, family: str) -> LinearExpression:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
@@ -15,88 +15,29 @@ from pypsa import Network
 from pypsa_flexoptions.design.assumed import GIVEN, KINDS, fit_spreads
 from pypsa_flexoptions.design.design import DEFAULT, Design
 from pypsa_flexoptions.design.operating_reserves import REQUIREMENT, reserves_from
+from pypsa_flexoptions.design.products import with_product
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
-from pypsa_flexoptions.design.settings import ALL, RESERVES, ReserveSettings, Rules, Settings
+from pypsa_flexoptions.design.settings import ALL, RULES, SETTINGS, Rules
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
-from pypsa_flexoptions.forecasts.resampling import HOUR
-from pypsa_flexoptions.system.tables import Key, as_duration, as_pandas
+from pypsa_flexoptions.products import BUILT_IN, Product
+from pypsa_flexoptions.system.tables import Key, as_pandas, is_amount
 
 _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",)}
-_VALUES = {
-    "strike_up": SELLERS,
-    "strike_down": SELLERS,
-    "ramp": SELLERS,
-    "offer_price": SELLERS,
-    "scarcity_up": BUYERS,
-    "scarcity_down": BUYERS,
-}
-
-
-def _at_least_zero(value: Any) -> bool:
-    return isinstance(value, Real) and 0 <= float(value) < np.inf
-
-
-def _is_soft_balance(value: Any) -> bool:
-    pair = isinstance(value, tuple | list) and len(value) == 2
-    return pair and all(map(_at_least_zero, value)) and value[1] > 0
-
-
-def _is_percentiles(value: Any) -> bool:
-    pair = isinstance(value, tuple | list) and len(value) == 2 and all(map(_at_least_zero, value))
-    return pair and value[0] <= 50 <= value[1] <= 100
-
-
-def _is_names(value: Any) -> bool:
-    return isinstance(value, str | list | tuple) and all(isinstance(name, str) for name in value)
-
-
-def _one_of(*words: str) -> Callable[[Any], bool]:
-    return lambda value: isinstance(value, str) and value in words
-
-
-# setting: (test, conversion, what it must be)
-_RULES: dict[str, tuple[Any, Any, str]] = {
-    "tie_break": (_at_least_zero, float, "a number, zero or more"),
-    "soft_balance": (_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)"),
-    "ramp_between": (_one_of("same_level", "worst_case"), str, "same_level or worst_case"),
-    "commitment": (_one_of("exact", "rounded"), str, "exact or rounded"),
-    "under_exercise": (
-        _is_names,
-        lambda v: (v,) if isinstance(v, str) else tuple(v),
-        "names of constraints",
-    ),
-    "virtual_bidder": (lambda v: isinstance(v, bool | np.bool_), bool, "True or False"),
-    "virtual_rounds": (lambda v: isinstance(v, Integral) and int(v) > 0, int, "1 or more"),
-    "pricing": (_one_of("fixed", "relaxed"), str, "fixed or relaxed"),
-    "settlement": (_one_of("pool", "locational"), str, "pool or locational"),
-    "percentiles": (_is_percentiles, lambda v: tuple(map(float, v)), "a pair such as (2.5, 97.5)"),
-    "price_cap": (_at_least_zero, float, "a number, zero or more"),
-    "response_time": (as_duration, lambda v: pd.Timedelta(v) / HOUR, "a time such as '30min'"),
-}
-
-
-def check_keywords(kind: str, settings: Mapping[str, Any]) -> None:
-    known = (ReserveSettings if kind == RESERVES else Settings).__optional_keys__
-    if unknown := set(settings) - known:
-        raise TypeError(
-            f"Unknown setting {some(sorted(unknown))}. The settings are {', '.join(sorted(known))}."
-        )
 
 
 def carried_over(design: Design) -> Design:
     """A design with the forecasts and operating reserves of `design`, and else the defaults."""
+    product = BUILT_IN.get(design.rules.kind, design.rules.product)
     kept = ("trigger", REQUIREMENT) if design.given_triggers else (REQUIREMENT,)
     series = {k: v for k, v in design.series.items() if k[1].startswith(kept)}
     if not design.given_triggers:
         errors = {k: v for k, v in design.scalars.items() if k.startswith(GIVEN)}
-        return Design(
-            Rules(design.rules.kind), reserves=design.reserves, scalars=errors, series=series
-        )
+        return Design(Rules(product), reserves=design.reserves, scalars=errors, series=series)
     return Design(
-        Rules(design.rules.kind, design.rules.probabilities),
+        Rules(product, design.rules.probabilities),
         portfolios=design.portfolios,
         reserves=design.reserves,
         given_triggers=True,
@@ -106,15 +47,13 @@ def carried_over(design: Design) -> Design:
 
 
 def apply_settings(
-    n: Network, base: Design, kind: str, settings: Mapping[str, Any], problems: Problems
+    n: Network, base: Design, product: Product, settings: Mapping[str, Any], problems: Problems
 ) -> Design:
-    """`base` as a design of this `kind`, with the given settings in place of its own."""
-    rules = replace(base.rules, kind=kind)
-    if kind != base.rules.kind and rules.virtual_bidder:  # it was asked for under another design
-        rules = replace(rules, virtual_bidder=None)
+    """`base` with this product, and with the given settings in place of its own."""
+    base = with_product(base, product, settings, problems)
     design = replace(
         base,
-        rules=_rules(rules, settings, problems),
+        rules=_rules(base.rules, settings, problems),
         scalars=dict(base.scalars),
         static=dict(base.static),
         series=dict(base.series),
@@ -138,8 +77,8 @@ def apply_settings(
     if "operating_reserves" in settings:
         _forget(design, REQUIREMENT)
         changes["reserves"] = reserves_from(n, design, settings["operating_reserves"], problems)
-    for what in _VALUES:
-        if what in settings:
+    for what, setting in SETTINGS.items():
+        if setting.by and what in settings:
             _set_values(n, design, what, settings[what], problems)
     design = _with_triggers(n, replace(design, **changes), settings, problems)
     return _with_spreads(n, design, settings, problems)
@@ -160,7 +99,7 @@ def _with_spreads(
         if (
             isinstance(given, Mapping)
             and set(given) <= set(KINDS)
-            and all(map(_at_least_zero, given.values()))
+            and all(map(is_amount, given.values()))
         ):
             _forget(design, "trigger")
             design.scalars.update({GIVEN + kind: float(error) for kind, error in given.items()})
@@ -187,15 +126,13 @@ def _means_all(n: Network, given: Any) -> bool:
 
 
 def _rules(rules: Rules, settings: Mapping[str, Any], problems: Problems) -> Rules:
-    for what, (is_valid, convert, wanted) in _RULES.items():
-        if what not in settings:
-            continue
-        if (value := settings[what]) is None:
-            rules = replace(rules, **{what: getattr(Rules, what)})
-        elif is_valid(value):
-            rules = replace(rules, **{what: convert(value)})
+    for what in (what for what in RULES if what in settings):
+        value, check = settings[what], SETTINGS[what].check
+        assert check is not None
+        if value is None or check.holds(value):
+            rules = rules.changed(**{what: None if value is None else check.convert(value)})
         else:
-            problems.add(f"`{what}` is {value!r} and must be {wanted}.")
+            problems.add(f"`{what}` is {value!r} and must be {check.wanted}.")
     return rules
 
 
@@ -249,14 +186,14 @@ def _set_values(n: Network, design: Design, what: str, given: Any, problems: Pro
         label = f"`{what}` of {key!r}"
         if key in seen:
             problems.add(f"{label} is given twice. Keep one.")
-        elif not (found := matches(n, key, _VALUES[what])):
+        elif not (found := matches(n, key, SETTINGS[what].by)):
             unknown.append(key)
         elif (array := _own_values(n, as_pandas(value), label, problems)) is not None:
             values.update(dict.fromkeys(found, array))
         seen.add(key)
     if unknown:
         problems.add(
-            f"`{what}` names {some(unknown)}: no {' or '.join(_VALUES[what])} of the network. "
+            f"`{what}` names {some(unknown)}: no {' or '.join(SETTINGS[what].by)} of the network. "
             "Check the spelling."
         )
     _remember(n, design, what, values)

@@ -15,14 +15,16 @@ from pypsa_flexoptions.design.operating_reserves import read_reserves
 from pypsa_flexoptions.design.selection import BRANCHES
 from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
-from pypsa_flexoptions.design.settings import OPTIONS, RESERVES, SCARCITY_UP, Rules
+from pypsa_flexoptions.design.settings import SCARCITY_UP, Rules
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.products import Tiers
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
 from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
-from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers
+from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers, exercise_signs
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System, check_network, read_system
 from pypsa_flexoptions.system.tables import (
@@ -38,13 +40,15 @@ class Market(Timed):
 
     system: System
     rules: Rules
+    traded: Tiers  # of the product; the defaults if it has none
+    tiers: pd.Index
     deliverable: bool
     grid: Grid  # with the design's zones
     buyers: Buyers
     offers: Offers
     draws: Draws
     curves: Curves
-    offer_price: np.ndarray  # snapshots x offers: of imbalance reserves, per MW and hour
+    offer_price: np.ndarray  # snapshots x offers: per MW and hour, unless tiers are by level
 
     @property
     def snapshots(self) -> pd.Index:
@@ -67,23 +71,23 @@ class Market(Timed):
         return np.array(self.rules.probabilities)
 
     @property
-    def tiers(self) -> pd.Index:
-        """Imbalance reserves are one product each way: a single tier."""
-        count = {OPTIONS: len(self.probabilities) - 1, RESERVES: 1}.get(self.rules.kind, 0)
-        return pd.Index(np.arange(1, count + 1), name="tier")
+    def levels(self) -> pd.Index:
+        return pd.Index(np.arange(1, len(self.probabilities) + 1), name="level")
 
     @property
     def exercise(self) -> np.ndarray:
-        """Levels x directions x tiers: +1 where an up tier is called, -1 where a down tier is."""
-        level, tier = np.ogrid[: len(self.tiers) + 1, : len(self.tiers)]
-        return np.stack([1.0 * (level <= tier), -1.0 * (level > tier)], axis=1)
+        """Deployments x directions x tiers. A single tier has two: all up, and all down."""
+        return exercise_signs(len(self.tiers))
+
+    @property
+    def deployment_probability(self) -> np.ndarray:
+        """Those of the levels. A single tier is cleared without a probability of being called."""
+        return self.probabilities if self.traded.by_level else np.zeros(len(self.exercise))
 
     @property
     def exercise_probability(self) -> np.ndarray:
-        """Directions x tiers: the probability of exercise. Reserves are cleared without one."""
-        if self.rules.kind != OPTIONS:
-            return np.zeros((2, len(self.tiers)))
-        return np.tensordot(self.probabilities, np.abs(self.exercise), 1)
+        """Directions x tiers."""
+        return np.tensordot(self.deployment_probability, np.abs(self.exercise), 1)
 
     def planned(self, plan: Plan) -> Market:
         """The market on the system with this plan, and with the strikes that follow from it."""
@@ -137,7 +141,9 @@ def read_market(
         n, design, grid, snapshots, np.nan_to_num(price, nan=SCARCITY_UP), problems
     )
     choice = SellerChoice(n, design, grid, buyers, shedding, problems)
-    offers, draws = read_sellers(choice, snapshots)
+    traded = (tiers := design.rules.product.tiers()) or Tiers()
+    count = 0 if tiers is None else len(design.rules.probabilities) - 1 if tiers.by_level else 1
+    offers, draws = read_sellers(choice, snapshots, traded.renewables)
     curves = read_curves(
         n,
         np.r_[offers.variable, draws.variable],
@@ -146,7 +152,7 @@ def read_market(
         problems,
     )
     _check_strikes_on_curves(offers, draws, curves, problems)
-    offer_price = _offer_prices(design, offers, snapshots, problems)
+    offer_price = _offer_prices(design, tiers, offers, snapshots, problems)
     reserves = (
         system.reserves
         if system
@@ -167,24 +173,37 @@ def read_market(
             design.rules.soft_balance,
             reserves,
         )
-    if design.rules.kind == RESERVES and design.rules.response_time is not None:
-        offers = _within(design.rules.response_time, offers, system)
+    if traded.response_time is not None:
+        offers = _within(pd.Timedelta(traded.response_time) / HOUR, offers, system)
     return Market(
-        system, design.rules, design.deliverable, grid, buyers, offers, draws, curves, offer_price
+        system=system,
+        rules=design.rules,
+        traded=traded,
+        tiers=pd.Index(np.arange(1, count + 1), name="tier"),
+        deliverable=design.deliverable,
+        grid=grid,
+        buyers=buyers,
+        offers=offers,
+        draws=draws,
+        curves=curves,
+        offer_price=offer_price,
     )
 
 
 def _offer_prices(
-    design: Design, offers: Offers, snapshots: pd.Index, problems: Problems
+    design: Design, tiers: Tiers | None, offers: Offers, snapshots: pd.Index, problems: Problems
 ) -> np.ndarray:
-    prices, cap = np.zeros(offers.cost.shape), design.rules.price_cap
-    for component in set(offers.component) if design.rules.kind == RESERVES else ():
+    prices = np.zeros(offers.cost.shape)
+    if tiers is None or tiers.by_level:
+        return prices
+    cap = np.inf if tiers.price_cap is None else tiers.price_cap
+    for component in set(offers.component):
         own = offers.component == component
         prices[:, own] = design.values(
             component, "offer_price", list(offers.name[own]), snapshots, 0.0
         )
     problems.add_where(
-        ~(np.isfinite(prices) & (prices >= 0) & (prices <= (np.inf if cap is None else cap))),
+        ~(np.isfinite(prices) & (prices >= 0) & (prices <= cap)),
         snapshots,
         [repr(label) for label in offers.labels],
         "its `offer_price` {} must be zero or more, and no more than `price_cap`.",

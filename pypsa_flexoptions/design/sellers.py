@@ -10,14 +10,15 @@ import pandas as pd
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.design.offer_book import OfferBook
 from pypsa_flexoptions.design.seller_choice import SellerChoice, SellingLink
-from pypsa_flexoptions.design.settings import RESERVES
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import average_cost
 from pypsa_flexoptions.system.offers import CHARGING, CURTAILED, OFFLINE, RUNNING, Draws, Offers
 from pypsa_flexoptions.system.tables import dense
 
 
-def read_sellers(choice: SellerChoice, snapshots: pd.Index) -> tuple[Offers, Draws]:
+def read_sellers(
+    choice: SellerChoice, snapshots: pd.Index, renewables: bool
+) -> tuple[Offers, Draws]:
     book = OfferBook(choice.n, choice.design, choice.grid, snapshots, choice.problems)
     generators, fast = choice.generators()
     cost = book.cost("Generator", generators.index)
@@ -27,7 +28,7 @@ def read_sellers(choice: SellerChoice, snapshots: pd.Index) -> tuple[Offers, Dra
     _add_storage_units(book, choice.storage_units())
     for link in choice.links(snapshots):
         _add_link(book, link)
-    if choice.design.rules.kind == RESERVES:
+    if renewables:
         _add_buyers(book, choice.buyers)
     return Offers.join(book.offers), Draws.join(book.draws)
 
@@ -101,7 +102,7 @@ def _add_link(book: OfferBook, seller: SellingLink) -> None:
 
 
 def _add_buyers(book: OfferBook, buyers: Buyers) -> None:
-    """Under imbalance reserves, wind and solar sell what they leave unscheduled, (29)-(31)."""
+    """Wind and solar sell what they leave unscheduled, (29)-(31)."""
     units = book.n.c.generators.static.loc[buyers.name[~buyers.is_load]]
     cost = buyers.cost[:, ~buyers.is_load]
     offers = book.draft("Generator-p", units, cost, CURTAILED)

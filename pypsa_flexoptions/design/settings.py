@@ -1,25 +1,27 @@
-"""The keyword arguments that describe a market design."""
+"""The settings that all products share. Each is declared here, and nowhere else.
+
+Checks, storage, the command's flags, `help` and the manual's table all follow from `Settings`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from datetime import timedelta
+import textwrap
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from numbers import Integral
 from os import PathLike
-from typing import Any, Literal, TypeAlias, TypedDict
+from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_type_hints
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.design.selection import BUYERS, SELLERS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
-
-OPTIONS = "flexibility_options"
-RESERVES = "imbalance_reserves"
-ENERGY_ONLY = "energy_only"
-PERFECT_FORESIGHT = "perfect_foresight"
+from pypsa_flexoptions.products import Product
+from pypsa_flexoptions.system.tables import is_amount
 
 ALL = "all"  # as `sellers`: every unit that can move
-
 SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
 
 Triggers: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
@@ -29,67 +31,282 @@ Selection: TypeAlias = (
 Values: TypeAlias = float | Mapping[Any, Any] | pd.Series | pd.DataFrame | xr.DataArray
 
 
+class Check(NamedTuple):
+    """What a market-wide setting must be, and how the command takes it."""
+
+    holds: Callable[[Any], bool]
+    convert: Callable[[Any], Any]
+    wanted: str
+    flag: dict[str, Any] | None = None  # for `argparse`
+
+
+def _one_of(*words: str, flag: bool = True) -> Check:
+    def holds(value: Any) -> bool:
+        return isinstance(value, str) and value in words
+
+    return Check(holds, str, " or ".join(words), {"choices": words} if flag else None)
+
+
+def _is_soft_balance(value: Any) -> bool:
+    pair = isinstance(value, tuple | list) and len(value) == 2
+    return pair and all(map(is_amount, value)) and value[1] > 0
+
+
+_AMOUNT = Check(is_amount, float, "a number, zero or more", {"type": float, "metavar": "X"})
+_COUNT = Check(
+    lambda v: isinstance(v, Integral) and int(v) > 0,
+    int,
+    "1 or more",
+    {"type": int, "metavar": "N"},
+)
+_SWITCH = Check(lambda v: isinstance(v, bool | np.bool_), bool, "True or False", {"type": bool})
+_PENALTIES = Check(_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)")
+_NAMES = Check(
+    lambda v: isinstance(v, str | list | tuple) and all(isinstance(name, str) for name in v),
+    lambda v: (v,) if isinstance(v, str) else tuple(v),
+    "names of constraints",
+)
+
+
+class Setting(NamedTuple):
+    help: str
+    check: Check | None = None  # of one that holds for the whole market, and is among its `Rules`
+    default: Any = None
+    by: tuple[str, ...] = ()  # the components, for one that has a value for each
+
+
 class Settings(TypedDict, total=False):
-    """See `add_flexibility_options`. `None` always means the default."""
+    """`None` always means the default."""
 
-    triggers: Triggers | None
-    triggers_pu: Triggers | None
-    probabilities: Sequence[float] | None
-    forecast_error: Mapping[str, float] | None
-    buyers: Selection | None
-    sellers: Selection | None
-    portfolios: Mapping[str, Selection] | None
-    fast_start: Selection | None
-    strike_up: Values | None
-    strike_down: Values | None
-    ramp: Values | None
-    scarcity_up: Values | None
-    scarcity_down: Values | None
-    tie_break: float | None
-    soft_balance: tuple[float, float] | None
-    zones: Mapping[str, Any] | pd.Series | str | None
-    deliverability: bool | Selection | None
-    ramp_between: Literal["same_level", "worst_case"] | None
-    commitment: Literal["exact", "rounded"] | None
-    under_exercise: str | Sequence[str] | None
-    virtual_bidder: bool | None
-    virtual_rounds: int | None
-    operating_reserves: Mapping[str, Mapping[str, Any]] | None
-    pricing: Literal["fixed", "relaxed"] | None
-    settlement: Literal["pool", "locational"] | None
+    triggers: Annotated[
+        Triggers | None,
+        Setting(
+            "The ascending levels of each buyer's availability, or of a load's consumption, in "
+            "MW. By default they are the stored ones, or else five levels around `p_max_pu` from "
+            "an error model, with a warning."
+        ),
+    ]
+    triggers_pu: Annotated[Triggers | None, Setting("The same levels per unit of `p_nom`.")]
+    probabilities: Annotated[
+        Sequence[float] | None,
+        Setting(
+            "One for each level, summing to 1. By default they are those that the triggers carry, "
+            "or else equal. The error model's are 0.03, 0.17, 0.6, 0.17 and 0.03."
+        ),
+    ]
+    forecast_error: Annotated[
+        Mapping[str, float] | None,
+        Setting(
+            "In place of triggers, the root mean square error of each fleet's total as a share of "
+            "its capacity, such as `{'wind': 0.04, 'solar': 0.03}`. With `'load'`, loads buy too. "
+            "By default it follows from the region that the fleet covers."
+        ),
+    ]
+    buyers: Annotated[
+        Selection | None,
+        Setting(
+            "The generators and loads that buy. By default they are those with triggers, or else "
+            "wind and solar."
+        ),
+    ]
+    sellers: Annotated[
+        Selection | None,
+        Setting(
+            "The generators, storage units, links and stores that sell. `'all'` takes every unit "
+            "that can move, which includes plants that are links, flexible demand, reservoirs and "
+            "storage. By default all generators on electric buses sell, except wind, solar and "
+            "load shedding."
+        ),
+    ]
+    portfolios: Annotated[
+        Mapping[str, Selection] | None,
+        Setting(
+            "`{name: members}` that buy together. Their joint levels go in `triggers` under that "
+            "name."
+        ),
+    ]
+    fast_start: Annotated[
+        Selection | None,
+        Setting("Committable generators that sell from standstill, and may start in real time."),
+    ]
+    strike_up: Annotated[
+        Values | None,
+        Setting(
+            "What a seller asks per MWh for moving up. By default it is its marginal cost, with a "
+            "link's fuel and the shadow prices of stored energy, caps and budgets.",
+            by=SELLERS,
+        ),
+    ]
+    strike_down: Annotated[
+        Values | None,
+        Setting("What it gives back per MWh for moving down, with the same default.", by=SELLERS),
+    ]
+    ramp: Annotated[
+        Values | None,
+        Setting(
+            "The MW that a seller can move off its schedule. By default they are its "
+            "`ramp_limit_up` and `ramp_limit_down` times its capacity.",
+            by=SELLERS,
+        ),
+    ]
+    offer_price: Annotated[
+        Values | None,
+        Setting(
+            "What a seller asks per MW and hour for a product that is not cleared at strikes, "
+            "such as imbalance reserves. It is a bid and no cost, and zero by default.",
+            by=SELLERS,
+        ),
+    ]
+    scarcity_up: Annotated[
+        Values | None,
+        Setting(
+            "What an unhedged MWh of shortfall costs a buyer. By default it is the cost of the "
+            "network's load shedding, or else 2000.",
+            by=BUYERS,
+        ),
+    ]
+    scarcity_down: Annotated[
+        Values | None,
+        Setting(
+            "What an unhedged MWh of surplus saves a buyer. By default it is its marginal cost.",
+            by=BUYERS,
+        ),
+    ]
+    zones: Annotated[
+        Mapping[str, Any] | pd.Series | str | None,
+        Setting(
+            "The zones in which the product balances, as `{bus: zone}` or the name of a column of "
+            "`n.buses`. By default each connected system is one. A lone one is called `system`, "
+            "and several are named after their first bus."
+        ),
+    ]
+    deliverability: Annotated[
+        bool | Selection | None,
+        Setting("True, or some branches, to keep flows within their limits at every level."),
+    ]
+    operating_reserves: Annotated[
+        Mapping[str, Mapping[str, Any]] | None,
+        Setting(
+            "`{name: settings}` of reserves that stand under every design. Stored ones are kept, "
+            "unless this is None."
+        ),
+    ]
+    tie_break: Annotated[
+        float | None,
+        Setting(
+            "The cost per MWh of volume that picks the smallest among equally good trades. It is "
+            "M in (4e).",
+            _AMOUNT,
+            0.01,
+        ),
+    ]
+    soft_balance: Annotated[
+        tuple[float, float] | None,
+        Setting(
+            "`(D1, D2)` of (4f), the linear and the squared cost of unmet load. By default the "
+            "balance is hard.",
+            _PENALTIES,
+        ),
+    ]
+    ramp_between: Annotated[
+        Literal["same_level", "worst_case"] | None,
+        Setting(
+            "Whether the error keeps its level from one snapshot to the next, or may in the "
+            "`worst_case` jump between the outer levels.",
+            _one_of("same_level", "worst_case"),
+            "same_level",
+        ),
+    ]
+    commitment: Annotated[
+        Literal["exact", "rounded"] | None,
+        Setting(
+            "`rounded` keeps the first schedule that rounding the relaxation gives, and reports "
+            "its proven gap. For fractions, pass `linearized_unit_commitment=True` to the solve.",
+            _one_of("exact", "rounded", flag=False),
+            "exact",
+        ),
+    ]
+    under_exercise: Annotated[
+        str | Sequence[str] | None,
+        Setting(
+            "The names of your own constraints that must also hold at every level.", _NAMES, ()
+        ),
+    ]
+    virtual_bidder: Annotated[
+        bool | None,
+        Setting(
+            "Whether a virtual bidder brings the day-ahead price to the expected real-time price. "
+            "By default only imbalance reserves have one.",
+            _SWITCH,
+        ),
+    ]
+    virtual_rounds: Annotated[
+        int | None,
+        Setting(
+            "The most rounds of the search for its position. Each solves the day-ahead market and "
+            "every level of real time. By default there are 14, or 30 with a soft balance.",
+            _COUNT,
+        ),
+    ]
+    pricing: Annotated[
+        Literal["fixed", "relaxed"] | None,
+        Setting(
+            "Whether commitment is `fixed` or `relaxed` when both markets are priced. By default "
+            "each market has its own duals, with integers fixed.",
+            _one_of("fixed", "relaxed"),
+        ),
+    ]
+    settlement: Annotated[
+        Literal["pool", "locational"] | None,
+        Setting(
+            "In a `pool`, a zone's buyers share what its sellers of options are paid and pay. "
+            "Under `locational` settlement they trade at their own bus.",
+            _one_of("pool", "locational"),
+            "pool",
+        ),
+    ]
 
 
-class ReserveSettings(Settings, total=False):
-    """See `add_imbalance_reserves`."""
+SETTINGS: dict[str, Setting] = {
+    name: hint.__metadata__[0]
+    for name, hint in get_type_hints(Settings, include_extras=True).items()
+}
+RULES = {name: setting.default for name, setting in SETTINGS.items() if setting.check}
 
-    percentiles: tuple[float, float] | None
-    price_cap: float | None
-    response_time: str | timedelta | None
-    offer_price: Values | None
+
+def explained(name: str) -> str:
+    """A setting's help, with its default."""
+    text, _, default, _ = SETTINGS[name]
+    return f"{text} The default is `{default}`." if default else text
+
+
+def as_help(names: Iterable[str]) -> str:
+    """The settings as a section of a docstring."""
+    indents: dict[str, Any] = {"initial_indent": " " * 8, "subsequent_indent": " " * 12}
+    lines = (textwrap.fill(f"{name}: {explained(name)}", 100, **indents) for name in names)
+    return "\n".join(["", "    Keyword Args:", *lines])
 
 
 @dataclass(frozen=True)
 class Rules:
-    """The settings that hold for the whole market."""
+    """A product, and the settings that hold for its whole market. Each is an attribute."""
 
-    kind: str
+    product: Product
     probabilities: tuple[float, ...] = PROBABILITIES
-    tie_break: float = 0.01
-    soft_balance: tuple[float, float] | None = None
-    ramp_between: str = "same_level"
-    commitment: str = "exact"
-    virtual_bidder: bool | None = None
-    virtual_rounds: int | None = None
-    under_exercise: tuple[str, ...] = ()
-    pricing: str | None = None
-    settlement: str = "pool"
-    percentiles: tuple[float, float] | None = None
-    price_cap: float | None = None
-    response_time: float | None = None  # hours
+    given: Mapping[str, Any] = field(default_factory=dict)
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in RULES:
+            raise AttributeError(name)
+        return RULES[name] if self.given.get(name) is None else self.given[name]
+
+    def changed(self, **settings: Any) -> Rules:
+        return replace(self, given={**self.given, **settings})
+
+    @property
+    def kind(self) -> str:
+        return self.product.name
 
     @property
     def has_bidder(self) -> bool:
-        """By default only imbalance reserves have one. It has nothing to gain under foresight."""
-        if self.virtual_bidder is None or self.kind == PERFECT_FORESIGHT:
-            return self.kind == RESERVES
-        return self.virtual_bidder
+        return self.product.has_bidder if self.virtual_bidder is None else self.virtual_bidder

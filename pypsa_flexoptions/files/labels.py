@@ -9,7 +9,7 @@ from collections.abc import Callable, Collection
 
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .table import as_text, refuse, word
 
@@ -50,7 +50,8 @@ def _levels(cells: pd.Series) -> pd.Series:
     refuse(
         cells,
         digits.isna(),
-        "is not a level. Number levels 1, 2, 3, ..., or read quantiles with kind='quantiles'.",
+        "is not a level. Number levels 1, 2, 3, ..., or read quantiles with "
+        f"{option('kind', 'quantiles')}.",
     )
     levels = digits.astype(int)
     if (count := levels.nunique()) > MAX_LEVELS:
@@ -108,7 +109,8 @@ def check_members(cells: pd.Series) -> None:
     refuse(
         distinct,
         words.str.contains(NO_MEMBER) | (numbered & stems.isna() & ~words.str.contains(CONTROL)),
-        "does not look like a member of the ensemble. Pick the members with columns= or rows=.",
+        f"does not look like a member of the ensemble. Pick the members with {option('columns')} "
+        f"or {option('rows')}.",
     )
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .labels import look_like
 from .selection import is_text
@@ -52,7 +52,7 @@ def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
         raise InputError(
             f"the column {some(rest[wordy])} holds text, such as {as_text(body[wordy[0]]).max()!r}"
             f" in {body.index.name} {as_text(body[wordy[0]]).idxmax()}. Pick the columns to read "
-            "with columns=, which can also head one 'name'."
+            f"with {option('columns')}, which can also head one 'name'."
         )
 
     order = [axis, "snapshot", "name"] if axis == "case" else ["snapshot", "name", axis]
@@ -65,7 +65,7 @@ def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
     if len(unheaded) > len(unplaced) or (not columns and values.shape[1] > 1):
         raise InputError(
             f"a table with the columns {some(rows)} takes one column of values, but this has "
-            f"{some(rest)}. Pick one with columns=."
+            f"{some(rest)}. Pick one with {option('columns')}."
         )
     if stamps is None and (cells := {**rows, **columns}.get("snapshot")) is not None:
         stamps = Stamps(cells)
@@ -144,7 +144,8 @@ def _header_axes(
         refuse(
             cells,
             [sum(fits) > 1 and not fit for fit in fits],
-            f"is no {axis}, unlike other headings. Pick the columns to read with columns=, which "
+            f"is no {axis}, unlike other headings. Pick the columns to read with "
+            f"{option('columns')}, which "
             "can also head one 'name'.",
         )
     return {"name": cells} if "name" in unplaced else {}

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pypsa_flexoptions.errors import option
+
 from .table import GAPS, refuse
 
 SPACES = " '\u2019\u00a0\u202f"  # these separate thousands under either decimal mark
@@ -44,13 +46,14 @@ def _parse(
         cells,
         ~fits[mark],
         f"is not a number with the decimal mark {mark!r}. Write plain numbers without units, "
-        "or set decimal=.",
+        f"or set {option('decimal')}.",
     )
     if len(fits) == 2 and all(fit.all() for fit in fits.values()):
         refuse(
             cells,
             text.str.contains("[.,]"),
-            "may have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.",
+            f"may have a decimal mark or a thousands separator. Pass {option('decimal', '.')} or "
+            f"{option('decimal', ',')}.",
         )
     plain = text.str.replace(THOUSANDS[mark], "", regex=True).str.replace(mark, ".")
     return plain.astype("float64[pyarrow]").to_numpy(float, na_value=np.nan) / scale

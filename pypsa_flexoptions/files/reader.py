@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .labels import READERS, check_members, read_names
 from .layout import Layout, find_layout
@@ -98,11 +98,13 @@ def read_table(
         If the file is unreadable, incomplete or ambiguous.
     """
     if kind not in KINDS:
-        raise InputError(f"kind={kind!r} is unknown. Use one of {some(KINDS)}.")
+        raise InputError(f"{option('kind')}{kind!r} is unknown. Use one of {some(KINDS)}.")
     if decimal not in (None, ".", ","):
-        raise InputError(f"decimal={decimal!r} is unknown. Use '.' or ','.")
+        raise InputError(f"{option('decimal')}{decimal!r} is unknown. Use '.' or ','.")
     if per_unit and kind == "offers":
-        raise InputError("Offers are in MW and per MWh, never per unit. Leave per_unit= out.")
+        raise InputError(
+            f"Offers are in MW and per MWh, never per unit. Leave {option('per_unit')} out."
+        )
     clock = Clock(dayfirst, timezone, file_timezone)
     known = dict.fromkeys(map(str, () if names is None else names))
     axis, optional = KINDS[kind]
@@ -142,8 +144,8 @@ def _check_axes(layout: Layout, axis: str, optional: Collection[str]) -> None:
         if needed not in (*layout.rows, *layout.columns, *optional):
             raise InputError(
                 f"nothing gives the {needed} of the values. Add a column headed {needed!r}, "
-                + ("pass name= if they are one buyer's, " if needed == "name" else "")
-                + "or check kind=."
+                + (f"pass {option('name')} if they are one buyer's, " if needed == "name" else "")
+                + f"or check {option('kind')}."
             )
     if "probability" in layout.rows and "level" not in layout.rows:
         raise InputError("a probability column needs triggers with a level column. Remove it.")
@@ -186,7 +188,7 @@ def _places(layout: Layout, axis: str, known: Collection[str], clock: Clock) -> 
             cells,
             pd.Index(identity).duplicated(),
             f"repeats an earlier {' and '.join(keys)}. Remove one of the two, or add the column "
-            "that tells them apart, or choose by it with rows=.",
+            f"that tells them apart, or choose by it with {option('rows')}.",
         )
     return {key: places[key] for key in ("snapshot", "name", axis) if key in places}
 
@@ -204,13 +206,14 @@ def _check_values(block: pd.DataFrame, values: np.ndarray, per_unit: bool, gaps:
         refuse(
             cells,
             np.isnan(column) & (not gaps),
-            "stands where a number is needed. Fill it in, or read a history with gaps=True.",
+            "stands where a number is needed. Fill it in, or read a history with "
+            f"{option('gaps', True)}.",
         )
         refuse(
             cells,
             per_unit & (column > 1 + 1e-6),
-            "is above 1, so it looks like MW and not per unit. Read MW with per_unit=False, and "
-            "pass them as triggers= instead of triggers_pu=.",
+            "is above 1, so it looks like MW and not per unit. Read it as MW, and pass it as "
+            f"{option('triggers')} instead of {option('triggers_pu')}.",
         )
 
 
@@ -236,7 +239,7 @@ def _check_complete(given: xr.DataArray) -> None:
         ]
         raise InputError(
             f"there is no value for {', '.join(where)} ({count} missing). Add it, or read a "
-            "history with gaps=True."
+            f"history with {option('gaps', True)}."
         )
 
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .labels import loose
 from .stamps import HOUR, time_columns
@@ -55,7 +55,7 @@ class Selection:
             if not (known := keys.isin(cells)).all():
                 raise InputError(
                     f"no row has {some([listed[known.argmin()]])} under {heading!r}, which holds "
-                    f"{some(cells.unique())}. Check rows=."
+                    f"{some(cells.unique())}. Check {option('rows')}."
                 )
             table = replace(table, body=table.body[cells.isin(keys)])
         return table
@@ -107,8 +107,9 @@ class Selection:
         headings = table.header.iloc[-1]
         if found := [heading for heading in headings if "name" in meanings(heading)]:
             raise InputError(
-                f"the column {some(found)} gives the names. Leave name= out, or pick the other "
-                "columns with columns=."
+                f"the column {some(found)} gives the names. Leave {option('name')} out, or pick "
+                "the other "
+                f"columns with {option('columns')}."
             )
         last = headings.index.max() + 1
         header, body = table.header.copy(), table.body.copy()

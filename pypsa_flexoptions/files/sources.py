@@ -13,7 +13,7 @@ from pathlib import Path
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, option
 
 from .table import (
     MAX_BYTES,
@@ -75,7 +75,8 @@ def _decode(data: bytes, encoding: str | None) -> str:
         if "\0" not in text:
             return text.lstrip("\ufeff")
     raise InputError(
-        f"is not text in {' or '.join(candidates)}. Pass its encoding=, or save it as CSV, "
+        f"is not text in {' or '.join(candidates)}. Pass its {option('encoding')}, or save it as "
+        "CSV, "
         ".xlsx, Parquet or netCDF."
     )
 

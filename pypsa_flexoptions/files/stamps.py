@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .table import as_text, meanings, refuse, word
 
@@ -111,7 +111,7 @@ def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
             return Stamps(days + " " + _clocks(days, clock, role), stated)
     raise InputError(
         f"the columns {some(headings)} all give the snapshot. Keep one, or a date and a time like "
-        "14:00, or head one of them 'snapshot' with columns=."
+        f"14:00, or head one of them 'snapshot' with {option('columns')}."
     )
 
 
@@ -128,7 +128,7 @@ def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
         raise InputError(
             f"the {role}s run from {numbers.min():g} to {numbers.max():g}, which leaves open when "
             "each starts. Give whole days counted from 1, or head the column 'hour ending' with "
-            "columns= if it is that."
+            f"{option('columns')} if it is that."
         )
     # Where periods are counted through a clock change, the later ones are an hour off.
     last = numbers.groupby(days.to_numpy()).transform("max") - first + 1
@@ -136,7 +136,8 @@ def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
     refuse(
         cells,
         (numbers - first >= count) | (short & (numbers - first + 1 == last)),
-        "ends a day of 23 or 25 hours. Give times, with file_timezone=, in place of numbers.",
+        f"ends a day of 23 or 25 hours. Give times, with {option('file_timezone')}, in place of "
+        "numbers.",
     )
     minutes = ((numbers - first) * 1440 // count).astype(int)
     return as_text(minutes // 60) + ":" + as_text(minutes % 60).str.zfill(2)

@@ -5,6 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from pypsa_flexoptions.errors import option
+
 from .stamps import HOUR, Stamps
 from .table import as_text, refuse
 from .zones import SUFFIXES, Clock, offset
@@ -59,22 +61,28 @@ def read_times(stamps: Stamps, series: np.ndarray, clock: Clock) -> pd.Index:
         repeat = _repeats(times, series)
         summer = ~repeat if times[0] <= times[-1] else repeat
         times = times.tz_localize(zone, ambiguous=summer, nonexistent="NaT")
-        refuse(cells, times.isna(), f"is skipped by the clock in {zone}. Check file_timezone=.")
+        refuse(
+            cells,
+            times.isna(),
+            f"is skipped by the clock in {zone}. Check {option('file_timezone')}.",
+        )
     if times.tz is None:
         _check_clock_changes(cells, times, series, clock.timezone)
         return times
     refuse(
         cells[:1],
         [clock.timezone is None],
-        "is in a time zone, and PyPSA's snapshots have none. Pass timezone=, the zone in which "
-        "the network's snapshots are counted, such as timezone='UTC'.",
+        f"is in a time zone, and PyPSA's snapshots have none. Pass {option('timezone')}, the zone "
+        "in which "
+        f"the network's snapshots are counted, such as {option('timezone', 'UTC')}.",
     )
     local = times.tz_convert(clock.timezone).tz_localize(None)
     refuse(
         cells,
         _repeats(local, series) & ~_repeats(times, series),
         f"falls in the hour that the clock change repeats in {clock.timezone}. Count the "
-        "snapshots in a zone without clock changes, such as timezone='UTC' or '+01:00'.",
+        f"snapshots in a zone without clock changes, such as {option('timezone', 'UTC')} or "
+        "'+01:00'.",
     )
     return local
 
@@ -128,10 +136,11 @@ def _dates(cells: pd.Series, dates: pd.Series, dayfirst: bool | None) -> pd.Date
     spellings = PLAIN_DATES + orders[dayfirst]
     readings = [pd.to_datetime(words, format=s, errors="coerce") for s in spellings]
     best = min(readings, key=lambda days: days.isna().sum())
+    order = "" if dayfirst is None else f" under {option('dayfirst', dayfirst)}"
     refuse(
         cells,
         best.isna()[codes],
-        f"is not a date{'' if dayfirst is None else f' under {dayfirst=}'}, or is spelled unlike "
+        f"is not a date{order}, or is spelled unlike "
         "the others. Write times like 2030-01-31 14:00.",
     )
     for other in readings:
@@ -139,7 +148,8 @@ def _dates(cells: pd.Series, dates: pd.Series, dayfirst: bool | None) -> pd.Date
             refuse(
                 cells,
                 (other != best)[codes],
-                "leaves the order of day and month open. Pass dayfirst=True or dayfirst=False.",
+                f"leaves the order of day and month open. Pass {option('dayfirst', True)} or "
+                f"{option('dayfirst', False)}.",
             )
     return best[codes]
 
@@ -161,7 +171,7 @@ def _check_clock_changes(
     """Refuse an hour repeated or missing on a spring or autumn Sunday night."""
     remedy = (
         "Pass the zone of the file's clock and that of the network's snapshots, such as "
-        "file_timezone='Europe/Berlin', timezone='UTC'."
+        f"{option('file_timezone', 'Europe/Berlin')}, {option('timezone', 'UTC')}."
     )
     night = (times.day_of_week == 6) & times.month.isin([3, 4, 9, 10, 11]) & (times.hour <= 4)
     repeat = _repeats(times, series)

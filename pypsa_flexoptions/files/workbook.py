@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, option, some
 
 from .table import MAX_BYTES, MAX_CELLS, Table, check_size, split_header
 
@@ -59,7 +59,9 @@ def _worksheet(path: Path, sheet: str | int | None, data_only: bool) -> Any:
         found = [s for s in sheets if s.title == sheet]
         found = found or [s for position, s in enumerate(sheets) if str(position) == str(sheet)]
     if len(found) != 1:
-        raise InputError(f"has the sheets {some(s.title for s in sheets)}. Choose one with sheet=.")
+        raise InputError(
+            f"has the sheets {some(s.title for s in sheets)}. Choose one with {option('sheet')}."
+        )
     return found[0]
 
 

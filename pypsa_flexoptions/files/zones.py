@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, option
 
 logger = logging.getLogger(__name__)
 
@@ -62,7 +62,7 @@ class Clock:
         if self.timezone is None:
             logger.warning(
                 "The heading %r states a time zone, and the times are taken as they stand. If the "
-                "network's snapshots are in another, pass timezone=.",
+                f"network's snapshots are in another, pass {option('timezone')}.",
                 heading,
             )
             return None
@@ -76,7 +76,7 @@ class Clock:
             return None
         raise InputError(
             f"the heading {heading!r} leaves open whether its clock changes in summer. Pass "
-            "file_timezone=, such as 'Europe/Berlin' if it does and '+01:00' if not."
+            f"{option('file_timezone')}, such as 'Europe/Berlin' if it does and '+01:00' if not."
         )
 
 

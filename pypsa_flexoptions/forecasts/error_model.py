@@ -58,6 +58,12 @@ def normal_scores(probabilities: Sequence[float] | np.ndarray) -> np.ndarray:
     return -np.diff(norm.pdf(norm.ppf(np.r_[0, p.cumsum()[:-1], 1]))) / p
 
 
+def percentile_weights(probabilities: np.ndarray, percent: float) -> np.ndarray:
+    """By level. Each stands at the middle of its probability, on a normal scale."""
+    known = norm.ppf(probabilities.cumsum() - probabilities / 2)
+    return np.array([np.interp(norm.ppf(percent / 100), known, one) for one in np.eye(len(known))])
+
+
 def default_levels(
     forecast_pu: np.ndarray, probabilities: Sequence[float] | np.ndarray, kind: str, spread: float
 ) -> np.ndarray:

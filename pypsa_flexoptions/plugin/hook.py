@@ -32,6 +32,7 @@ from pypsa_flexoptions.day_ahead.energy_limits import priced_alone
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
+from pypsa_flexoptions.design.design import AbsentProduct
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import Dispatch
@@ -41,6 +42,7 @@ from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin import stored_results as stored
 from pypsa_flexoptions.plugin.stored_design import has_design, load_design
+from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
@@ -73,6 +75,8 @@ _clearings: weakref.WeakKeyDictionary[linopy.Model, _Clearing] = weakref.WeakKey
 class MarketAccessor(_pypsa.Accessor):
     """`n.optimize` for a network with a design."""
 
+    product: Product | None = None  # which a stored design can only name
+
     def create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
         n = self.network
         if not has_design(n):
@@ -80,6 +84,8 @@ class MarketAccessor(_pypsa.Accessor):
         given = inspect.signature(super().create_model).bind(*args, **kwargs).arguments
         check_network(n)
         market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
+        if isinstance(product := market.rules.product, AbsentProduct):
+            product.refuse()
         model = _pypsa.build(n, super().create_model, *args, **kwargs)
         _attach(n, market, given.get("transmission_losses", False))
         return model
@@ -215,9 +221,10 @@ class MarketModel(linopy.Model):
         return constants.Result(status, found, solver_name=solver_name)
 
 
-def arm(n: Network) -> None:
+def arm(n: Network, product: Product) -> None:
     if not isinstance(n.optimize, MarketAccessor):
         n.optimize = MarketAccessor(n)
+    n.optimize.product = product
 
 
 def drop_market_model(n: Network) -> None:
@@ -238,7 +245,7 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
             _pypsa.claim_rows(n.model, _pypsa.guess_rows(n))
         market = read_market(n, load_design(n), as_index(n, snapshots, "snapshots"))
         _attach(n, market, _pypsa.transmission_losses(n.model))
-        arm(n)
+        arm(n, market.rules.product)
 
 
 def _has_market(model: linopy.Model) -> bool:

@@ -21,8 +21,6 @@ from pypsa_flexoptions.plugin.results import by_product
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.settlement.accounts import Accounts, check_settleable
 from pypsa_flexoptions.settlement.postings import ITEMS, Posting
-from pypsa_flexoptions.settlement.products import Exercise
-from pypsa_flexoptions.system.tables import unique_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -44,7 +42,7 @@ class Settlement:
         in_the_money: (19) in MW, by the same.
         system_strike: (20), by the same; NaN where nothing is exercisable.
 
-    The last four are None unless options are settled against real time.
+    The last four are None unless a product such as options is exercised in real time.
     """
 
     ledger: pd.DataFrame
@@ -70,9 +68,10 @@ class Settlement:
 
         Energy dwarfs the rest: `items=["option_premium", "option_payoff"]` shows the options alone.
         """
-        chosen = list(ITEMS if items is None else [items] if isinstance(items, str) else items)
-        if unknown := [item for item in chosen if item not in ITEMS]:
-            raise InputError(f"There is no item {some(unknown)}. Choose from {', '.join(ITEMS)}.")
+        known = list(dict.fromkeys([*ITEMS, *self.ledger["item"].unique()]))
+        chosen = known if items is None else [items] if isinstance(items, str) else list(items)
+        if unknown := [item for item in chosen if item not in known]:
+            raise InputError(f"There is no item {some(unknown)}. Choose from {', '.join(known)}.")
         flows = self.cash_flows.reindex(columns=chosen, fill_value=0.0)
         flows.index = plots.participant_labels(flows.index)
         return plots.cash_flows(flows, "Expected cash flows", ax)
@@ -101,15 +100,14 @@ def settle(
     if rt is not None:
         _check_same_solve(cleared, rt._cleared)
     accounts = Accounts(*((cleared.market, cleared.awards) if rt is None else rt._by_step))
-    exercises: list[Exercise | None] = []
+    exercises = []
     if rt is None:
         probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")
         postings, dispatches = [accounts.day_ahead], [cleared.awards.schedule]
     else:
         probabilities, dispatches = rt.probabilities, [o.dispatch for o in rt._outcomes]
-        settled = [accounts.real_time(outcome) for outcome in rt._outcomes]
-        postings = [accounts.day_ahead + added for added, _ in settled]
-        exercises = [exercise for _, exercise in settled]
+        postings = [accounts.day_ahead + accounts.real_time(outcome) for outcome in rt._outcomes]
+        exercises = [accounts.book.exercise(outcome) for outcome in rt._outcomes]
     cases = probabilities.index
     margins = [
         accounts.margins(p, d).sum(axis=0) for p, d in zip(postings, dispatches, strict=True)
@@ -120,12 +118,13 @@ def settle(
         _ledger(postings, cases, accounts),
         pd.DataFrame(np.array(margins)[:, present], cases, accounts.participants[present]),
         probabilities,
-        *_exercise_tables([e for e in exercises if e is not None], cases, accounts),
+        **_exercise_tables(exercises, cases, accounts),
     )
 
 
 def _check_same_solve(now: Cleared, then: Cleared) -> None:
-    same = now.market.rules == then.market.rules and fingerprint.agree(now.mark, then.mark).all()
+    rules = [(each.market.rules.kind, each.market.rules.given) for each in (now, then)]
+    same = rules[0] == rules[1] and fingerprint.agree(now.mark, then.mark).all()
     if not same or not np.allclose(now.awards.cost, then.awards.cost, rtol=1e-9):
         raise InputError("`rt` belongs to another solve. Call `simulate_real_time(n)` again.")
 
@@ -157,15 +156,15 @@ def _ledger(postings: list[list[Posting]], cases: pd.Index, accounts: Accounts) 
 
 
 def _exercise_tables(
-    exercises: list[Exercise], cases: pd.Index, accounts: Accounts
-) -> list[pd.DataFrame]:
-    if not exercises:
-        return []
-    market, holders = accounts.market, accounts.holders
+    exercises: list[dict[str, np.ndarray]], cases: pd.Index, accounts: Accounts
+) -> dict[str, pd.DataFrame]:
+    market, tables = accounts.market, {}
     rows, zones = case_rows(cases, market.snapshots), market.trading_zones
-    labels = unique_labels(holders.get_level_values(0), holders.get_level_values(1))
-    tables = [by_product(np.vstack([e.exercisable for e in exercises]), rows, labels, market)]
-    for field in ("share", "in_the_money", "strike"):
-        values = np.vstack([getattr(e, field)[:, zones] for e in exercises])
-        tables.append(by_product(values, rows, market.grid.zones[zones], market))
+    for name in exercises[0] if exercises else ():
+        values, who = np.vstack([own[name] for own in exercises]), market.grid.zones[zones]
+        if name == "exercisable":
+            who = accounts.book.trades.bought.indexes["buyer"].rename("name")
+        else:
+            values = values[:, zones]
+        tables[name] = by_product(values, rows, who, market)
     return tables

@@ -109,7 +109,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     account_of, accounts = market.buyers.accounts()
     holders = unique_labels(accounts.get_level_values(0), accounts.get_level_values(1))
     zones, wired = market.trading_zones, np.isin(grid.zone, market.trading_zones)
-    levels = pd.Index(np.arange(1, len(market.probabilities) + 1), name="level")
+    levels = market.levels
 
     reserves, holdings = market.system.reserves, awards.schedule.reserves
 
@@ -163,7 +163,7 @@ def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market
     levels = [who.rename(who.name or "name"), DIRECTIONS, market.tiers]
     codes = np.indices([len(level) for level in levels]).reshape(3, -1)
     columns = pd.MultiIndex(levels, codes, names=[level.name for level in levels])
-    return pd.DataFrame(values.reshape(len(rows), -1), rows, columns)
+    return pd.DataFrame(values.reshape(len(rows), len(columns)), rows, columns)
 
 
 def audit(n: Network, snapshots: Sequence | None = None) -> pd.DataFrame:

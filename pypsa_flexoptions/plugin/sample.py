@@ -48,7 +48,7 @@ def sample_actuals(
         raise InputError(
             f"`cases` is {cases!r} and `seed` {seed!r}. Give whole numbers, from 1 and from 0."
         )
-    design, market = prepare(n, stored := stored_or_default(n), stored.rules.kind, {})
+    design, market = prepare(n, stored := stored_or_default(n), stored.rules.product, {})
     buyers, (rows, hours, blend) = market.buyers, _times(market, step)
     size, kinds = _sizes_and_kinds(n, buyers)
     places = n.c.buses.static[["x", "y"]].to_numpy(float)

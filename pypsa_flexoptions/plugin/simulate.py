@@ -17,7 +17,6 @@ from pypsa_flexoptions.day_ahead.expectations import expected_prices
 from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.errors import SolveError
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.planning import solve_plan
@@ -96,7 +95,7 @@ def simulate_real_time(
         add_operating_reserves(model, part.system)
         if extra_functionality is not None:
             extra_functionality(twin, part.snapshots)
-        at_levels = actuals is None and market.rules.kind == OPTIONS and not steps.are_finer
+        at_levels = actuals is None and market.traded.by_level and not steps.are_finer
         earlier = read_earlier(n, part) if at_levels else None
         trails.append((own, _trail(n, part, is_resumed=earlier is not None)))
         program = program_of(model, part.system)

@@ -4,26 +4,25 @@ from __future__ import annotations
 
 import json
 import re
+from dataclasses import replace
 from typing import Any
 
 from pypsa import Network
 
-from pypsa_flexoptions.design.design import Design, described
-from pypsa_flexoptions.design.selection import Choice
-from pypsa_flexoptions.design.settings import Rules
+from pypsa_flexoptions.design.design import Design, described, from_description, upgraded
+from pypsa_flexoptions.design.settings import SETTINGS
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.products import BUILT_IN
 from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 META = "flexoptions"
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
 
-_CHOICES = ("buyers", "sellers", "fast_start", "branches")
-_INPUT = re.compile(
-    PREFIX + r"(trigger_(pu_)?\d+|(strike|scarcity)_(up|down)|ramp|offer_price|reserve_\d+)"
-)
+_BY_COMPONENT = "|".join(name for name, setting in SETTINGS.items() if setting.by)
+_INPUT = re.compile(PREFIX + rf"(trigger_(pu_)?\d+|reserve_\d+|{_BY_COMPONENT})")
 
 
 def has_design(n: Network) -> bool:
@@ -78,19 +77,10 @@ def load_design(n: Network) -> Design:
             f"The network's market design has format version {version!r}, and this release reads "
             f"up to version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
         )
-    stored = dict(record["design"])
-    rules: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in stored.pop("rules").items()
-    }
-    if version < 3 and rules["virtual_bidder"]:  # it was the default, and held for reserves alone
-        rules["virtual_bidder"] = None
-    for key in _CHOICES:
-        if isinstance(choice := stored[key], dict):
-            stored[key] = Choice(
-                tuple(map(tuple, choice["names"])),
-                tuple(c if isinstance(c, str) else tuple(c) for c in choice["carriers"]),
-            )
-    stored["portfolios"] = {k: list(map(tuple, v)) for k, v in stored["portfolios"].items()}
+    at_hand = getattr(n.optimize, "product", None)  # a user's own, if it was added in this process
+    design = from_description(upgraded(record["design"], BUILT_IN), at_hand)
+    if version < 3 and design.rules.virtual_bidder:  # the default then, and for reserves alone
+        design = replace(design, rules=design.rules.changed(virtual_bidder=None))
     static, series = {}, {}
     for component in (*COMPONENTS, "Bus"):
         c = n.c[component]
@@ -98,7 +88,7 @@ def load_design(n: Network) -> Design:
             static[component, attr.removeprefix(PREFIX)] = c.static[attr].dropna().astype(float)
         for attr in filter(is_input, c.dynamic):
             series[component, attr.removeprefix(PREFIX)] = c.dynamic[attr]
-    return Design(Rules(**rules), **stored, static=static, series=series)
+    return replace(design, static=static, series=series)
 
 
 def remove_stored(n: Network) -> None:

@@ -140,7 +140,7 @@ def _content(study: Study, currency: str) -> dict[str, Any]:
         "assumptions": story.assumptions(study),
         "failures": len(failed),
         "failed": _table(failed.head(_MOST_FAILURES)),
-        "designs": _table(pd.DataFrame(designs)),
+        "designs": _table(pd.DataFrame(designs).fillna("-")),
         "settings": _table(pd.Series(settings["settings"]).map(_setting).to_frame("value")),
         "versions": settings["versions"],
         "inputs": settings["inputs"],
@@ -182,7 +182,8 @@ def _margins(study: Study) -> tuple[dict[str, _Table], int]:
 def _design(design: Mapping[str, Any]) -> dict[str, str]:
     """A design's stored settings on one level, without its bookkeeping."""
     flat = {**design["rules"], **design}
-    return {key: _setting(value) for key, value in flat.items() if key not in ("rules", "order")}
+    hidden = ("rules", "order", "product", "shelved")
+    return {key: _setting(value) for key, value in flat.items() if key not in hidden}
 
 
 def _setting(value: Any) -> str:

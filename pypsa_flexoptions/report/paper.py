@@ -8,7 +8,6 @@ from collections.abc import Iterator, Mapping
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.design.settings import OPTIONS, RESERVES
 from pypsa_flexoptions.examples.spyrou import LEVELS, RAMP, paper
 from pypsa_flexoptions.plugin.api import add_flexibility_options
 from pypsa_flexoptions.plugin.results import results
@@ -20,7 +19,7 @@ from pypsa_flexoptions.study.results import Study
 
 Entry = tuple[str, str, str, str, float]  # table, row, column, side, value
 
-_SIDES = {"reserves": RESERVES, "options": OPTIONS}
+_SIDES = {"reserves": "imbalance_reserves", "options": "flexibility_options"}
 _CENT = 0.005  # a smaller margin is zero
 
 

@@ -8,24 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.design.settings import (
-    ENERGY_ONLY,
-    OPTIONS,
-    PERFECT_FORESIGHT,
-    RESERVES,
-    Rules,
-)
 from pypsa_flexoptions.output.plots import words
+from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
-
-_KINDS = {
-    ENERGY_ONLY: "Only energy is traded a day ahead, at the mean forecast",
-    RESERVES: "The operator buys spare capacity for the forecast error, and charges those who err",
-    OPTIONS: "Wind and solar owners buy options on flexible plants against their forecast error",
-    PERFECT_FORESIGHT: "No real design: one market that knows what will happen, as a yardstick",
-}
 
 
 def money(amount: float, currency: str) -> str:
@@ -41,11 +28,12 @@ def money(amount: float, currency: str) -> str:
 
 def finding(study: Study, currency: str) -> list[str]:
     """The cheapest market design against the others, and whose risks are lowest."""
-    summary, designs = study.summary, study.settings["designs"]
-    is_market = [designs[name]["rules"]["kind"] != PERFECT_FORESIGHT for name in summary.index]
-    markets = summary[is_market].sort_values("expected_cost", kind="stable")
+    summary = study.summary
+    markets = summary[study._is_market].sort_values("expected_cost", kind="stable")
     if markets.empty:
-        return [f"Perfect foresight cost {money(summary['expected_cost'].iloc[0], currency)}."]
+        return [
+            f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
+        ]
     best, cost = markets.index[0], markets["expected_cost"].iloc[0]
     others = study.cost_differences(best).loc[markets.index[1:]]
     tied = others["cost_difference"] <= TIE * abs(cost)
@@ -54,7 +42,7 @@ def finding(study: Study, currency: str) -> list[str]:
     else:
         lead = "had the lowest cost of the market designs:" if len(others) else "cost"
         sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
-    if not all(is_market):
+    if FORESIGHT.name in study._kinds:
         above = markets["cost_difference_percent"].iloc[0]
         side = "below" if above < -0.005 else "above"
         sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
@@ -110,17 +98,17 @@ def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
 
 
 def design_line(design: Mapping[str, Any]) -> str:
-    rules, parts = design["rules"], []
-    kind = rules["kind"]
-    if kind in (OPTIONS, RESERVES) and design["deliverable"]:
+    rules, product, parts = design["rules"], design["product"], []
+    tiers, bidder = product["tiers"] or {}, rules["virtual_bidder"]
+    if tiers and design["deliverable"]:
         parts.append("the grid must be able to deliver what is bought")
-    if kind == OPTIONS and rules.get("settlement") == "locational":
+    if tiers.get("by_level") and rules.get("settlement") == "locational":
         parts.append("each owner settles at its own location")
-    if kind == RESERVES and rules.get("price_cap") is not None:
-        parts.append(f"the price is capped at {rules['price_cap']:g}")
-    if Rules(kind, virtual_bidder=rules["virtual_bidder"]).has_bidder:
+    if tiers.get("price_cap") is not None:
+        parts.append(f"the price is capped at {tiers['price_cap']:g}")
+    if (product["has_bidder"] if bidder is None else bidder) and rules["kind"] not in BENCHMARKS:
         parts.append("a speculator trades between the two markets")
-    return "; ".join([_KINDS[kind], *parts]) + "."
+    return "; ".join([product["description"].removesuffix("."), *parts]) + "."
 
 
 def assumptions(study: Study) -> list[str]:

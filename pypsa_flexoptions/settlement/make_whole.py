@@ -12,7 +12,7 @@ from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
 from pypsa_flexoptions.settlement.postings import Amounts, Hourly, Ledger, Posting
-from pypsa_flexoptions.settlement.products import Book, Exercise
+from pypsa_flexoptions.settlement.trades import Book
 from pypsa_flexoptions.system.energy_limits import BUDGET
 from pypsa_flexoptions.system.offers import OFFLINE
 from pypsa_flexoptions.system.system import System
@@ -27,7 +27,7 @@ class MakeWhole:
     def __init__(self, ledger: Ledger, awards: Awards, book: Book, traded: list[Posting]) -> None:
         self._ledger, self._market, self._awards = ledger, ledger.market, awards
         self._book, self._traded, market = book, traded, ledger.market
-        self._holders = ledger.participants.get_indexer(market.buyers.accounts()[1])
+        self._holders = ledger.participants.get_indexer(book.holders)
         self._zone = np.full(len(ledger.participants), -1)  # of the units that can be committed
         for component in market.system.committable:
             home = home_buses(market.system, component)
@@ -35,22 +35,18 @@ class MakeWhole:
         self._repaid = self._losses(ledger.margins(traded, awards.schedule))
         self.day_ahead = self._post_uplift("make_whole", self._repaid, awards.schedule)
 
-    def real_time(
-        self, postings: list[Posting], outcome: Outcome, exercise: Exercise | None
-    ) -> list[Posting]:
-        """Units give back what was repaid in vain, and fast starts are made whole again."""
+    def real_time(self, postings: list[Posting], outcome: Outcome) -> list[Posting]:
+        """Units give back what was repaid in vain, and fast starts are made whole again.
+
+        `postings` are those of real time without the product's, which are the risk that was sold.
+        """
         item, dispatch = "make_whole_real_time", outcome.dispatch
-        if not self._market.system.starters.size:
-            returned = self._returned(outcome) if outcome.outages.out.any() else []
-            return self._post_uplift(item, returned, dispatch)
+        if not (self._market.system.starters.size or outcome.outages.out.any()):
+            return []
         returned = self._returned(outcome)
-        so_far = (
-            self._traded + self.day_ahead + postings + self._post_uplift(item, returned, dispatch)
-        )
-        who, paid = self._repaid_starts(so_far, outcome)
-        if exercise is None:
-            return self._post_uplift(item, [*returned, (who, paid)], dispatch)
-        by_buyers, covered = self._charged_to_buyers(who, paid, exercise)
+        so_far = self._traded + self.day_ahead + self._post_uplift(item, returned, dispatch)
+        who, paid = self._repaid_starts(so_far + postings, outcome)
+        by_buyers, covered = self._charged_to_buyers(who, paid, outcome)
         charged = by_buyers.any(axis=0)
         apart = [(who, covered), (self._holders[charged], -by_buyers[:, charged])]
         return self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart)
@@ -87,13 +83,11 @@ class MakeWhole:
     ) -> tuple[np.ndarray, np.ndarray]:
         """What fast starts lose on the days when they run beyond their schedules.
 
-        An option's payoff is the risk that its seller sold, and so is no such loss. Nor is what a
-        unit loses while it has failed, or the value that is put on what it has left of a budget.
+        What a unit loses while it has failed is no such loss, nor is the value that is put on what
+        it has left of a budget.
         """
-        system = self._market.system
-        dispatch = outcome.dispatch
-        who = self._ledger.span["Generator"]
-        margins = self._ledger.margins([p for p in postings if p.item != "option_payoff"], dispatch)
+        system, dispatch = self._market.system, outcome.dispatch
+        who, margins = self._ledger.span["Generator"], self._ledger.margins(postings, dispatch)
         budgets = system.energy_limits.component == BUDGET
         holders = self._ledger.find(
             system.energy_limits.component[budgets], system.energy_limits.name[budgets]
@@ -109,25 +103,26 @@ class MakeWhole:
         return who[eligible], paid[:, eligible]
 
     def _charged_to_buyers(
-        self, who: np.ndarray, paid: np.ndarray, exercise: Exercise
+        self, who: np.ndarray, paid: np.ndarray, outcome: Outcome
     ) -> tuple[np.ndarray, np.ndarray]:
         """What each account pays of the repaid starts, and how much of each unit's that covers.
 
         The strike of an option sold from standstill holds the start, so the day-ahead price has
         charged loads for it. Such a unit is made whole by the buyers in its zone who exercised.
         """
-        market = self._market
-        system = self._market.system
-        offers = self._market.offers
-        book = self._book
+        market, zone = self._market, self._book.buyer_zone
+        system, offers, zones = market.system, market.offers, len(market.grid.zones)
+        exercisable = self._book.exercise(outcome).get("exercisable") if paid.any() else None
+        if exercisable is None:
+            return np.zeros((len(paid), len(zone))), 0 * paid
         sold = self._awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
         seller = pd.Index(who).get_indexer(self._ledger.find(offers.component, offers.name))
         has_sold = _daily(system, sum_by(sold, seller, len(who))) > 0
-        called = _daily(system, exercise.exercisable[:, :, 0].sum(axis=-1) * market.weight)
-        in_zone = book.by_zone_of_buyers(called)
+        called = _daily(system, exercisable[:, :, 0].sum(axis=-1) * market.weight)
+        in_zone = sum_by(called, zone, zones)
         covered = paid * has_sold * (in_zone[:, self._zone[who]] > 1e-9)
-        owed = sum_by(covered, self._zone[who], book.zones)[:, book.buyer_zone]
-        return owed * ratio(called, in_zone[:, book.buyer_zone]), covered
+        owed = sum_by(covered, self._zone[who], zones)[:, zone]
+        return owed * ratio(called, in_zone[:, zone]), covered
 
     def _post_uplift(
         self, item: str, paid: Hourly, dispatch: Dispatch, besides: Iterable[Amounts] = ()

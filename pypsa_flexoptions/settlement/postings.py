@@ -29,8 +29,9 @@ ITEMS = (
     "operating_reserve",
     "operating_reserve_real_time",
 )
-# Under locational settlement, what the operator is left with from options is congestion rent too.
-_OPTION_RENTS = {"option_premium": "congestion_rent", "option_payoff": "congestion_rent_real_time"}
+# Those that no product may use.
+MARKET_ITEMS = tuple(item for item in ITEMS if not item.startswith(("option_", "reserve_")))
+
 # Unserved and dumped energy by bus, the soft balance by zone, the virtual bidder, the operator.
 _STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])
 
@@ -72,15 +73,14 @@ class Ledger:
         first = np.array([self.span[component][0] for component in components], int)
         return first + self.market.system.positions(components, names)
 
-    def post(self, item: str, hourly: Hourly) -> list[Posting]:
-        """Turn amounts per hour into money. The operator takes the other side of their sum."""
+    def post(self, item: str, hourly: Hourly, kept_as: str | None = None) -> list[Posting]:
+        """Amounts per hour as money. The operator's side of their sum is `kept_as` an item."""
         who, entry = np.unique(np.concatenate([who for who, _ in hourly]), return_inverse=True)
         amounts = sum_by(np.hstack([a for _, a in hourly]), entry, len(who)) * self.market.weight
-        rents = CONGESTION | (_OPTION_RENTS if self.market.rules.settlement == "locational" else {})
         other_side = -amounts.sum(axis=1, keepdims=True)
         return [
             Posting(item, who, amounts),
-            Posting(rents.get(item, item), self.span[OPERATOR[0]], other_side),
+            Posting(kept_as or CONGESTION.get(item, item), self.span[OPERATOR[0]], other_side),
         ]
 
     def margins(self, postings: list[Posting], dispatch: Dispatch) -> np.ndarray:

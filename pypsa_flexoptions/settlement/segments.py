@@ -9,7 +9,6 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import OPTIONS
 from pypsa_flexoptions.system.offers import OFFLINE, SIGN
 from pypsa_flexoptions.system.tables import ratio
 
@@ -22,7 +21,7 @@ def by_segment(market: Market, awards: Awards) -> tuple[np.ndarray, np.ndarray, 
     offers, sold, curves = market.offers, awards.sold, market.curves
     strikes = np.broadcast_to(offers.strike[..., None], sold.shape)
     uses = list(_uses(market))
-    if market.rules.kind != OPTIONS or not uses:
+    if not market.traded.by_level or not uses:
         return np.arange(len(offers)), sold, strikes
     start, width = _stretches(market, awards, uses)
     status = awards.schedule.pick(curves.component + "-status", curves.name)

@@ -15,9 +15,10 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.study.chunks import Schedule
-from pypsa_flexoptions.study.designs import KINDS, MarketDesign, read_designs
+from pypsa_flexoptions.study.designs import USUAL, MarketDesign, read_designs
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.setup import Setup
@@ -28,7 +29,7 @@ logger = logging.getLogger(__name__)
 
 def compare(
     n: Network,
-    designs: Sequence[str | MarketDesign] = KINDS,
+    designs: Sequence[str | Product | MarketDesign] = USUAL,
     actuals: Any = None,
     *,
     snapshots: Any = None,
@@ -53,8 +54,8 @@ def compare(
     the prices of caps come from the solution that `n` holds, or from one plain solve.
 
     Args:
-        designs: Names or `MarketDesign`s. Their settings go on top of those stored on `n`, and
-            change the day-ahead market and its settlement alone.
+        designs: Names, products or `MarketDesign`s. Their settings go on top of those stored on
+            `n`, and change the day-ahead market and its settlement alone.
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
         snapshots: Study only the days that hold these snapshots, starting from the plan's state.
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.

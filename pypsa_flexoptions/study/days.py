@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
@@ -12,29 +12,19 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.clearing.clear import clear
-from pypsa_flexoptions.clearing.pricing import repriced
-from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
+from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.energy_limits import priced_in_study
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
-from pypsa_flexoptions.day_ahead.expectations import expected_prices
-from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, SolveError
-from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.opening import opened_with
-from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.programs import program_of
-from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased, with_shortage
+from pypsa_flexoptions.operation.shortage import LastResort, with_shortage
 from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.operation.step_limits import Past, in_steps, rested
-from pypsa_flexoptions.operation.steps import Steps
-from pypsa_flexoptions.real_time.dispatcher import Dispatcher, RealTimeResult, read_result
-from pypsa_flexoptions.real_time.pricing import Pricing
-from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.operation.step_limits import rested
+from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.search import Search
-from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.benchmarks import FORESIGHT, Benchmark, Day, redispatch
 from pypsa_flexoptions.study.chunks import Job, State, build_model
 from pypsa_flexoptions.study.history import BUDGET_ROWS, History
 from pypsa_flexoptions.study.record import Record
@@ -84,8 +74,8 @@ class _Days:
         start, end, _ = self.job.windows[number]
         day = self._day(number, case, history)
         try:
-            is_benchmark = day.market.rules.kind == PERFECT_FORESIGHT
-            awards, result = foresee(day) if is_benchmark else self._trade(day)
+            product = day.market.rules.product
+            awards, result = (product.run if isinstance(product, Benchmark) else self._trade)(day)
         except SolveError as error:
             record.fail(number, case, str(error))
             best = _best_effort(day)
@@ -115,6 +105,8 @@ class _Days:
             outages=cases.outages.in_case(case),
             past=history.past,
             choice=self.choice,
+            rolling=job.schedule.real_time,
+            rounded=job.rounded,
         )
 
     def _trade(self, day: Day) -> tuple[Awards, RealTimeResult]:
@@ -123,7 +115,7 @@ class _Days:
         start = np.r_[program.row_lower, program.row_upper, day.window.behind]
         if self._last is None or not np.array_equal(start, self._last[0]):
             self._last = start, self._clear(program, day)
-        return redispatch(day, self._last[1], self.job.schedule.real_time, self.job.rounded)
+        return redispatch(day, self._last[1])
 
     def _clear(self, program: Program, day: Day) -> Awards:
         """A shortage is priced as in real time, so that yesterday's leaves today a market."""
@@ -142,7 +134,7 @@ class _Days:
 def _best_effort(day: Day) -> RealTimeResult | None:
     """A failed day's dispatch under perfect foresight, with commitment relaxed, if there is one."""
     try:
-        return foresee(replace(day, program=day.program.relaxed()))[1]
+        return FORESIGHT.run(replace(day, program=day.program.relaxed()))[1]
     except SolveError:
         return None
 
@@ -155,62 +147,3 @@ def _without_horizon(program: Program, energy_limits: EnergyLimits) -> Program:
     dropped = {*caps, *(name for name in program.rows if re.match(BUDGET_ROWS + "min", name))}
     program = program.without_rows(program.rows_named(dropped))
     return replace(program, rows={k: v for k, v in program.rows.items() if k not in dropped})
-
-
-@dataclass(frozen=True)
-class Day:
-    """One case of a day and its look-ahead. `available` and `outages` are by step."""
-
-    program: Program
-    market: Market
-    window: Window
-    steps: Steps
-    available: np.ndarray
-    outages: Outages
-    past: Past
-    choice: SolverChoice
-
-    @property
-    def today(self) -> slice:
-        """The steps that happen."""
-        return slice(int(self.steps.edges[self.window.binding]))
-
-
-def redispatch(
-    day: Day, awards: Awards, rolling: RollingDispatch | None, rounded: bool
-) -> tuple[Awards, RealTimeResult]:
-    """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
-    market, today = day.market, day.today
-    dispatcher = Dispatcher(
-        day.program, market.system, awards.schedule, day.window, day.steps, rolling, day.past
-    )
-    known = dispatcher.system.mean
-    known[today] = day.available[today]
-    fine, awards = by_step(market, awards, day.steps)
-    result = dispatcher.run(
-        known,
-        day.outages.until(today.stop),
-        expected_prices(fine, awards, known),
-        Pricing(day.choice, rounded, market.rules.pricing),
-    )
-    return awards.window(today), result
-
-
-def foresee(day: Day) -> tuple[Awards, RealTimeResult]:
-    """One market on the same steps, which knows the actuals and the outages."""
-    market, steps, today = day.market.by_step(day.steps), day.steps, day.today
-    model = in_steps(day.program, day.market.system, steps, market.system.given_capacity, day.past)
-    balancing = Balancing(model, market.system, replace(day.window, binding=today.stop))
-    program = balancing.facing(balancing.base, day.available)
-    Failing(program, market.system, day.outages).apply(program, day.outages.out)
-
-    def solve(program: Program) -> Solution:
-        search = Search(program, day.choice.for_task("foresight"))
-        found = search.priced(market.rules.commitment == "rounded")
-        return repriced(search, found, market, day.choice) if found.ok else found
-
-    solution = solved_or_eased(solve, program, day.choice, LastResort.of(program))
-    solution.require("Perfect foresight")
-    result = steps.window(slice(day.window.binding))
-    found = read_result(balancing, solution, day.available, day.outages, result, day.past)
-    return without_products(market.window(today), found.outcome.dispatch, solution.gap), found

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, Unpack
+from typing import Any
 
-from pypsa_flexoptions.design.arguments import check_keywords
-from pypsa_flexoptions.design.settings import (
-    ENERGY_ONLY,
-    OPTIONS,
-    PERFECT_FORESIGHT,
-    RESERVES,
-    ReserveSettings,
-)
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.design.products import as_product, check_keywords
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.products import BUILT_IN, Product
+from pypsa_flexoptions.study.benchmarks import BENCHMARKS
 
-KINDS = (ENERGY_ONLY, RESERVES, OPTIONS, PERFECT_FORESIGHT)
-SHORTHANDS = {"deliverable_options": OPTIONS, "deliverable_reserves": RESERVES}
+USUAL = ("energy_only", "imbalance_reserves", "flexibility_options", "perfect_foresight")
+_DELIVERABLE = {
+    "deliverable_options": BUILT_IN["flexibility_options"],
+    "deliverable_reserves": BUILT_IN["imbalance_reserves"],
+}
+DESIGNS: dict[str, Product] = {**BUILT_IN, **BENCHMARKS, **_DELIVERABLE}
 
 
 class MarketDesign:
@@ -26,30 +25,27 @@ class MarketDesign:
     real-time dispatch follows the stored settings.
 
     Args:
-        kind: "energy_only", "imbalance_reserves", "flexibility_options" or "perfect_foresight".
-            "deliverable_options" and "deliverable_reserves" are short for `deliverability=True`.
-        name: Its label in the results; `kind` by default.
-        settings: Those of `add_flexibility_options` or `add_imbalance_reserves`.
+        kind: A `Product`, or "energy_only", "imbalance_reserves", "flexibility_options" or
+            "perfect_foresight". "deliverable_options" and "deliverable_reserves" are short for
+            `deliverability=True`.
+        name: Its label in the results. By default it is the name of its kind.
+        settings: Those of `add_product`.
     """
 
-    def __init__(
-        self, kind: str, name: str | None = None, **settings: Unpack[ReserveSettings]
-    ) -> None:
-        if kind not in (*KINDS, *SHORTHANDS):
-            raise InputError(
-                f"Unknown design {kind!r}. Choose from {some([*KINDS, *SHORTHANDS], 9)}."
-            )
-        self.kind, self.name = SHORTHANDS.get(kind, kind), str(name or kind)
-        self.settings: dict[str, Any] = {"deliverability": True} if kind in SHORTHANDS else {}
-        self.settings.update(settings)
-        check_keywords(self.kind, self.settings)
+    def __init__(self, kind: str | Product, name: str | None = None, **settings: Any) -> None:
+        self.product = as_product(kind, DESIGNS)
+        self.kind = self.product.name
+        self.name = str(name or (kind if isinstance(kind, str) else self.kind))
+        is_short = isinstance(kind, str) and kind in _DELIVERABLE
+        self.settings: dict[str, Any] = ({"deliverability": True} if is_short else {}) | settings
+        check_keywords(self.product, self.settings)
 
     def __repr__(self) -> str:
         return f"MarketDesign({self.kind!r}, name={self.name!r}, settings={list(self.settings)})"
 
 
-def read_designs(designs: Sequence[str | MarketDesign] | str | MarketDesign) -> list[MarketDesign]:
-    given = [designs] if isinstance(designs, str | MarketDesign) else designs
+def read_designs(designs: Any) -> list[MarketDesign]:
+    given: Sequence = [designs] if isinstance(designs, str | Product | MarketDesign) else designs
     found = [d if isinstance(d, MarketDesign) else MarketDesign(d) for d in given]
     names = [design.name for design in found]
     if not names or len(set(names)) < len(names):

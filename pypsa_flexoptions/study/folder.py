@@ -9,6 +9,7 @@ import logging
 import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import MISSING, fields
 from functools import partial
 from importlib.metadata import version
 from numbers import Integral
@@ -19,11 +20,14 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.design.design import described
-from pypsa_flexoptions.design.settings import RESERVES, Rules
+from pypsa_flexoptions.design.design import Design, as_plain, described, upgraded
+from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import held_dispatch
+from pypsa_flexoptions.products import Product
+from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.study.chunks import Chunk
+from pypsa_flexoptions.study.designs import DESIGNS
 from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
@@ -35,7 +39,6 @@ logger = logging.getLogger(__name__)
 FORMAT_VERSION = 4
 MANIFEST = "study.json"
 _PLAN = "plan.npz"
-_DEFINING = ("designs", "settings", "inputs", "system", "snapshots")  # a resumed study must agree
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
 
@@ -54,10 +57,13 @@ class Folder:
                 f"The study in {path} has format version {found!r}, and this release reads up to "
                 f"version {FORMAT_VERSION}. Upgrade pypsa-flexoptions."
             )
-        if found < 3:  # the setting was true by default, and held for reserves alone
-            for rules in (design["rules"] for design in self.manifest["designs"].values()):
-                if rules["kind"] != RESERVES:
-                    rules["virtual_bidder"] = False
+        designs = self.manifest["designs"]
+        designs.update({name: upgraded(design, DESIGNS) for name, design in designs.items()})
+        if "system" in self.manifest:
+            self.manifest["system"] = upgraded(self.manifest["system"], DESIGNS)
+        for design in designs.values() if found < 3 else ():
+            # It was true by default, and held for reserves alone.
+            design["rules"]["virtual_bidder"] &= design["product"]["has_bidder"]
 
     @classmethod
     def for_setup(cls, path: Path, setup: Setup) -> Folder:
@@ -71,9 +77,10 @@ class Folder:
                 path / MANIFEST, lambda to: to.write_text(json.dumps(manifest, indent=1), "utf-8")
             )
         folder = cls(path)
+        old, new = (_defining(each, setup) for each in (folder.manifest, manifest))
+        changed = [key for key in new if old[key] != new[key]]
         if folder.manifest["format_version"] < FORMAT_VERSION:
-            return folder._outdated(manifest)
-        changed = [k for k in _DEFINING if folder.manifest[k] != manifest[k]]
+            return folder._outdated(is_same=set(changed) <= {"system"})
         if changed:
             raise InputError(
                 f"{path} holds a study with other {' and '.join(changed)}. Choose another folder, "
@@ -85,16 +92,15 @@ class Folder:
             )
         return folder
 
-    def _outdated(self, manifest: dict[str, Any]) -> Folder:
+    def _outdated(self, is_same: bool) -> Folder:
         """Days that were run under other rules cannot be added to."""
         own = self.manifest
-        same = _says_the_same(own, manifest)
         files = [self.file(d, day) for d in range(len(own["designs"])) for day in own["pieces"]]
         found = (
             f"{self.path} holds a study of format version {own['format_version']}, whose days "
             "were run under earlier rules."
         )
-        if not (same and all(file.exists() for file in files)):
+        if not (is_same and all(file.exists() for file in files)):
             raise InputError(
                 f"{found} It cannot be continued: choose another folder. `open_study` still reads "
                 "it."
@@ -139,26 +145,31 @@ class Folder:
             raise InputError(f"{file} is damaged. Delete it and run `compare` again.") from error
 
 
-def _says_the_same(old: dict[str, Any], new: dict[str, Any]) -> bool:
-    """Whether the manifest `new` is `old` with today's further settings at their defaults."""
+def _defining(manifest: dict[str, Any], setup: Setup) -> dict[str, Any]:
+    """What a resumed study must agree on. A setting that a manifest lacks has its default."""
 
-    def without_defaults(settings: dict[str, Any]) -> dict[str, Any]:
-        return {k: v for k, v in settings.items() if v not in (getattr(Rules, k, None), [], {})}
+    def filled(design: dict[str, Any], product: Product) -> dict[str, Any]:
+        default = described(Design(Rules(product)))
+        own = {f.name: f.default for f in fields(product) if f.default is not MISSING}
+        rules = default["rules"] | as_plain(own) | design["rules"]
+        if rules["virtual_bidder"] is None:
+            rules["virtual_bidder"] = product.has_bidder
+        return default | design | {"rules": rules, "product": None, "shelved": None}
 
-    def defining(manifest: dict[str, Any]) -> list:
-        designs = []
-        for name, design in manifest["designs"].items():
-            rules = {**design["rules"], "probabilities": tuple(design["rules"]["probabilities"])}
-            rules["virtual_bidder"] = Rules(**rules).has_bidder
-            designs.append((name, without_defaults(design | {"rules": without_defaults(rules)})))
-        return [
-            designs,
-            without_defaults(manifest["settings"]),
-            manifest["inputs"],
-            manifest["snapshots"],
-        ]
-
-    return defining(old) == defining(new)
+    products = {name: d.rules.product for name, d in zip(setup.names, setup.designs, strict=True)}
+    settings = {name: value for name, value in manifest["settings"].items() if value is not None}
+    if "real_time" in settings:
+        settings["real_time"] = RollingDispatch().described() | settings["real_time"]
+    return {
+        "designs": {
+            name: filled(design, products[name]) if name in products else design
+            for name, design in manifest["designs"].items()
+        },
+        "settings": settings,
+        "inputs": manifest["inputs"],
+        "system": "system" in manifest and filled(manifest["system"], setup.base.rules.product),
+        "snapshots": manifest["snapshots"],
+    }
 
 
 def _atomically(file: Path, write: Callable[[Path], object]) -> None:
@@ -233,7 +244,7 @@ def _system_digest(setup: Setup) -> str:
 
 
 def _digest(setup: Setup) -> str:
-    """A hash of the network's inputs, the designs' numbers, the actuals and the user's callback."""
+    """A hash of the network's inputs, the designs' numbers, the actuals and the user's code."""
     n, digest = setup.network, _Digest()
     add = digest.add
     add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
@@ -249,9 +260,11 @@ def _digest(setup: Setup) -> str:
     for market in setup.markets:
         buyers, offers = market.buyers, market.offers
         add(buyers.triggers, buyers.scarcity, offers.strike, offers.ramp, market.grid.zone)
-    if (callback := setup.extra_functionality) is not None:
+    own = [d.rules.product for d in setup.designs if d.rules.kind not in DESIGNS]
+    methods = [m for product in own for m in (product.tiers, product.demand, product.settle)]
+    for code in filter(None, [setup.extra_functionality, *methods]):
         try:
-            add(inspect.getsource(callback))
+            add(inspect.getsource(code))
         except (OSError, TypeError):
-            add(getattr(callback, "__qualname__", type(callback).__qualname__))
+            add(getattr(code, "__qualname__", type(code).__qualname__))
     return str(digest)

@@ -36,7 +36,6 @@ _DIMS = {
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
-    "cash": ("day", "participant", "item"),
     "sold": ("day", "participant", "direction"),
 }
 
@@ -57,13 +56,12 @@ class Record:
             "zone": market.grid.zones[market.trading_zones].to_numpy(str),
             "direction": DIRECTIONS.to_numpy(str),
             "tier": market.tiers.to_numpy(),
-            "item": np.array(ITEMS),
             "cause": np.array(CAUSES),
             "stock_component": ("stock", energy_limits.component.astype(str)),
             "stock_name": ("stock", energy_limits.name.astype(str)),
             "stock_size": ("stock", energy_limits.size),
         }
-        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "item", "cause")}
+        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "cause")}
         sizes |= {
             "day": len(windows),
             "snapshot": windows[-1][1] - windows[0][0],
@@ -73,6 +71,7 @@ class Record:
         self._data = {
             k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
         }
+        self._cash = {item: np.zeros(self._data["margin"].shape) for item in ITEMS}
         self._failure, self._worst = np.full((2, cases, len(windows)), "", object)
 
     def fail(self, day: int, case: int, reason: str) -> None:
@@ -93,14 +92,16 @@ class Record:
         self._worst[case, day] = _worst(broken)
         grid, weight, zones = market.grid, market.weight, market.trading_zones
         accounts = Accounts(market, awards)
-        postings = accounts.day_ahead + accounts.real_time(outcome)[0]
+        postings = accounts.day_ahead + accounts.real_time(outcome)
         size = len(accounts.participants)
-        cash, scheduled = np.zeros((size, len(ITEMS))), np.zeros(size)
+        scheduled = np.zeros(size)
         for posting in postings:
-            cash[posting.who, ITEMS.index(posting.item)] += posting.amounts.sum(axis=0)
+            cash = self._cash.setdefault(posting.item, np.zeros(self._data["margin"].shape))
+            cash[case, day, posting.who] += posting.amounts.sum(axis=0)
         for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
             scheduled[who] += (injection * weight).sum(axis=0)
-        sold = accounts.book.sold.sum(axis=-1) * weight[..., None]
+        sold = awards.sold.sum(axis=-1) * weight[..., None]
+        volume = sum_by(awards.sold, grid.zone[market.offers.bus], len(grid.zones))
         values = {
             "cost": outcome.cost.sum(),
             "cost_by_cause": costs.sum(),
@@ -118,10 +119,9 @@ class Record:
             "day_ahead_price": grid.system_mean(awards.schedule.prices),
             "real_time_price": grid.system_mean(outcome.dispatch.prices),
             "product_price": grid.zone_mean(awards.prices)[:, zones],
-            "product_volume": accounts.book.by_zone_of_sellers(accounts.book.sold)[:, zones],
+            "product_volume": volume[:, zones],
             "margin": accounts.margins(postings, outcome.dispatch).sum(axis=0),
             "scheduled": scheduled,
-            "cash": cash,
             "sold": sum_by(sold, accounts.sellers, size).sum(axis=0),
         }
         first = self._windows[0][0]
@@ -131,10 +131,14 @@ class Record:
 
     def dataset(self, states: list[State], notes: list[str]) -> xr.Dataset:
         data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
+        cash = np.stack([*self._cash.values()], -1) + 0 * self._data["margin"][..., None]
+        data["cash"] = ("case", "day", "participant", "item"), cash
         data["failure"] = (("case", "day"), self._failure)
         data["worst_violation"] = (("case", "day"), self._worst)
         data[STATE + "arrays"] = ("byte",), _packed(states)
-        return xr.Dataset(data, self._coords, {"notes": json.dumps(notes)})
+        return xr.Dataset(
+            data, self._coords | {"item": np.array([*self._cash])}, {"notes": json.dumps(notes)}
+        )
 
 
 def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:

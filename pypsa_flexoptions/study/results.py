@@ -14,10 +14,10 @@ import pandas as pd
 
 from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
 from pypsa_flexoptions.checks.costs import CAUSES
-from pypsa_flexoptions.design.settings import PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, summarise
@@ -77,9 +77,16 @@ class Study:
     @property
     def reference(self) -> str:
         """What costs are compared with by default: perfect foresight, or else the first design."""
-        designs = self._folder.manifest["designs"]
-        bounds = [k for k, d in designs.items() if d["rules"]["kind"] == PERFECT_FORESIGHT]
-        return [*bounds, *designs][0]
+        return [*self._designs[self._kinds == FORESIGHT.name], *self._designs][0]
+
+    @cached_property
+    def _kinds(self) -> pd.Index:
+        return pd.Index([d["rules"]["kind"] for d in self._folder.manifest["designs"].values()])
+
+    @property
+    def _is_market(self) -> np.ndarray:
+        """By design: whether it is one that could be run, and not a benchmark."""
+        return ~self._kinds.isin(list(BENCHMARKS))
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -210,12 +217,7 @@ class Study:
         manifest = self._folder.manifest
         if manifest["format_version"] == 1 or self._counted.empty:
             return []
-        kinds = pd.Series(
-            {name: design["rules"]["kind"] for name, design in manifest["designs"].items()}
-        )
-        found = tie_remark(
-            self.summary["expected_cost"][kinds != PERFECT_FORESIGHT], manifest["rigid"]
-        )
+        found = tie_remark(self.summary["expected_cost"][self._is_market], manifest["rigid"])
         for name, data in zip(self._designs, self._data, strict=True):
             found += replay_remark(plots.words(name), data)
             totals = self._totals.total(data[["unbacked", "self_hedged"]])

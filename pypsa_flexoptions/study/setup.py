@@ -18,7 +18,6 @@ from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.design.settings import ENERGY_ONLY, PERFECT_FORESIGHT
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.programs import program_of
@@ -26,11 +25,13 @@ from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import remove_stored
+from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
 from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.benchmarks import Benchmark
 from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule, build_model
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
@@ -79,22 +80,9 @@ class Setup:
         self.notes = fix_capacities(n, problems) + notes
         self.base, self.plain = _base(n, stored, designs)
         self.system = self.plain.system
-        prepared = [prepare(n, stored, d.kind, d.settings, self.system) for d in designs]
+        prepared = [prepare(n, stored, d.product, d.settings, self.system) for d in designs]
         self.designs: list[Design] = [design for design, _ in prepared]
-        self.markets: list[Market] = [
-            replace(
-                self.plain,
-                rules=replace(
-                    self.plain.rules,
-                    kind=PERFECT_FORESIGHT,
-                    commitment=market.rules.commitment,
-                    pricing=market.rules.pricing,
-                ),
-            )
-            if market.rules.kind == PERFECT_FORESIGHT
-            else market
-            for _, market in prepared
-        ]
+        self.markets = [self._as_run(market) for _, market in prepared]
         self.calendar = Calendar.of(self.system, snapshots)
         for design in (d for d in designs if "operating_reserves" in d.settings):
             problems.add(
@@ -173,6 +161,15 @@ class Setup:
             ),
             extra_functionality=self.extra_functionality,
         )
+
+    def _as_run(self, market: Market) -> Market:
+        """A benchmark runs the system as it is stored. Only its way of solving is its own."""
+        rules = market.rules
+        if not isinstance(rules.product, Benchmark):
+            return market
+        own = {"commitment": rules.commitment, "pricing": rules.pricing, "virtual_bidder": False}
+        rules = replace(self.plain.rules.changed(**own), product=rules.product)
+        return replace(self.plain, rules=rules)
 
     def _window(self, day: int, run_end: int) -> tuple[int, int, int]:
         """A day's start, its end, and the end of its look-ahead, which stops where its run does."""
@@ -295,10 +292,10 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
         {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs
     ]
     if not all(own):
-        return prepare(n, stored, ENERGY_ONLY, {})
-    brought = prepare(n, stored, ENERGY_ONLY, own[0])
+        return prepare(n, stored, EnergyOnly(), {})
+    brought = prepare(n, stored, EnergyOnly(), own[0])
     if stored.given_triggers:
-        base = prepare(n, stored, ENERGY_ONLY, {})
+        base = prepare(n, stored, EnergyOnly(), {})
         if base[1].buyers.labels.equals(brought[1].buyers.labels):
             return base
     logger.warning(

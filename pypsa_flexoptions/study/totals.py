@@ -95,23 +95,23 @@ class Totals:
         """Rows (design, case, component, name): the totals of what is not held by day."""
         tables: dict[str, list[pd.DataFrame]] = {name: [] for name in _SUMMED}
         for design, data in enumerate(self.data):
-            totals: dict[str, Any] = dict.fromkeys(_SUMMED, 0.0)
+            parts: dict[str, list[pd.DataFrame]] = {name: [] for name in _SUMMED}
+            rows = pd.MultiIndex.from_tuples(
+                [(case, *who) for case in self.cases for who in participants_of(data)],
+                names=["case", "component", "name"],
+            )
             for first in self._folder.manifest["pieces"]:
                 chunk = self._folder.read(design, first)
                 good = self.good[first : first + chunk.sizes["day"]]
-                totals = {
-                    k: v + chunk[k].to_numpy()[:, good].sum(axis=1) for k, v in totals.items()
-                }
-            who, shown = participants_of(data), listed(data)
-            columns = {
-                "cash": chunk["item"].to_numpy(),
-                "sold": ["up", "down"],
-                "scheduled": ["energy"],
-            }
-            for name, total in totals.items():
-                cases = [pd.DataFrame(values, who, columns[name])[shown] for values in total]
-                tables[name].append(pd.concat(cases, keys=self.cases))
-        return {name: pd.concat(parts, keys=self.designs) for name, parts in tables.items()}
+                items = chunk["item"].to_numpy()  # a product's own are there where it posted them
+                columns = {"cash": items, "sold": ["up", "down"], "scheduled": ["energy"]}
+                for name, own in parts.items():
+                    total = chunk[name].to_numpy()[:, good].sum(axis=1).reshape(len(rows), -1)
+                    own.append(pd.DataFrame(total, columns=columns[name]))
+            for name, own in parts.items():
+                total = pd.concat(own).groupby(level=0).sum().set_axis(rows)
+                tables[name].append(total[np.tile(listed(data), len(self.cases))])
+        return {k: pd.concat(own, keys=self.designs).fillna(0.0) for k, own in tables.items()}
 
     def _read(self, design: int) -> xr.Dataset:
         chunks = []

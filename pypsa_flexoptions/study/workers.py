@@ -16,6 +16,7 @@ import xarray as xr
 from tqdm.auto import tqdm
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.study.chunks import Chunk, Job, State
 from pypsa_flexoptions.study.days import run_chunk
 from pypsa_flexoptions.study.folder import Folder
@@ -35,6 +36,12 @@ def run_study(
     chains = [[chunk for chunk in chain if not folder.has(chunk)] for chain in setup.chains()]
     if not (chains := [chain for chain in chains if chain]):
         return
+    # Starting processes takes longer than one small day, and one chain has no use for them.
+    alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
+    if not (is_local := client is None and alone):
+        check_can_be_sent("`extra_functionality`", setup.extra_functionality)
+        for rules in (market.rules for market in setup.markets):
+            check_can_be_sent(f"The product {rules.kind!r}", rules.product)
     total = len(setup.calendar) * len(setup.names)
     done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
     with (
@@ -55,14 +62,24 @@ def run_study(
             folder.write(chunk, data)
             bar.update(len(chunk.days))
 
-        # Starting processes takes longer than one small day, and one chain has no use for them.
-        alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
-        if client is None and alone:
+        if is_local:
             for chunk in (chunk for chain in chains for chunk in chain):
                 finish(chunk, run_chunk(*inputs(chunk)))
         else:
             with _connected(client, workers, len(chains)) as connection:
                 _run_on(connection, chains, inputs, finish)
+
+
+def check_can_be_sent(what: str, code: object) -> None:
+    import cloudpickle
+
+    try:
+        cloudpickle.loads(cloudpickle.dumps(code))
+    except Exception as error:  # each kind of object has errors of its own
+        raise InputError(
+            f"{what} cannot be sent to a worker: {error}. Keep open files, locks and the like out "
+            "of its code, or pass `workers=1`."
+        ) from error
 
 
 def _run_on(
@@ -106,7 +123,13 @@ def _packed(inputs: tuple[Job, list[State] | None]) -> bytes:
 def _run_packed(packed: bytes) -> xr.Dataset:
     import cloudpickle
 
-    inputs, options, semantics = cloudpickle.loads(packed)
+    try:
+        inputs, options, semantics = cloudpickle.loads(packed)
+    except ImportError as error:
+        raise InputError(
+            f"A worker cannot load your product or callback: {error}. Install that module on the "
+            "workers, or put its code in the script that calls `compare`."
+        ) from None
     pairs = itertools.chain.from_iterable(options.items())
     with pypsa.option_context(*pairs), linopy.options as settings:
         settings.set_value(semantics=semantics)

@@ -38,9 +38,9 @@ class Buyers(Timed):
         mean = self.triggers @ probabilities
         return np.where(self.is_load, mean, np.maximum(mean, self.must_take))
 
-    def accounts(self) -> tuple[np.ndarray, pd.MultiIndex]:
+    def accounts(self, with_portfolios: bool = True) -> tuple[np.ndarray, pd.MultiIndex]:
         """Who holds the options of each buyer: the buyer itself, or its portfolio."""
-        alone = self.portfolio == ""
+        alone = (self.portfolio == "") | (not with_portfolios)
         holders = [
             np.where(alone, self.component, "Portfolio"),
             np.where(alone, self.name, self.portfolio),

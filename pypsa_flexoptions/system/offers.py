@@ -16,7 +16,13 @@ SIGN = np.array([1.0, -1.0])  # of an up and a down move
 RUNNING = "running"
 CHARGING = "charging"  # a storage unit's second offer
 OFFLINE = "offline"  # a fast-start unit's second offer
-CURTAILED = "curtailed"  # a wind or solar farm that sells imbalance reserves
+CURTAILED = "curtailed"  # a wind or solar farm that sells what it leaves unscheduled
+
+
+def exercise_signs(tiers: int) -> np.ndarray:
+    """Levels x directions x tiers: +1 where an up tier is called, -1 where a down tier is."""
+    level, tier = np.ogrid[: tiers + 1, :tiers]
+    return np.stack([1.0 * (level <= tier), -1.0 * (level > tier)], axis=1)
 
 
 @dataclass(frozen=True)

@@ -6,6 +6,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import fields, replace
 from datetime import timedelta
+from numbers import Real
 from typing import Any, Self
 
 import numpy as np
@@ -186,3 +187,8 @@ def as_duration(value: object) -> pd.Timedelta | None:
     except ValueError:
         return None
     return time if time >= pd.Timedelta(0) else None
+
+
+def is_amount(value: Any) -> bool:
+    """Whether it is a finite number, zero or more."""
+    return isinstance(value, Real) and 0 <= float(value) < np.inf

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from linopy import LinearExpression, Model
+from linopy import Constraint, LinearExpression, Model
 
 from pypsa_flexoptions import _pypsa
 
@@ -45,6 +45,15 @@ def parts(expr: LinearExpression, *dims: Any) -> tuple[np.ndarray, np.ndarray, n
     return np.where(coeffs != 0, labels, -1), coeffs, const
 
 
+def as_rows(
+    lhs: LinearExpression, sign: str | xr.DataArray, rhs: float | xr.DataArray
+) -> Constraint:
+    """`lhs.to_constraint` for sides that are aligned already, at a fraction of its cost."""
+    bound = getattr(rhs, "variable", rhs) - lhs.const.variable
+    data = lhs.data.drop_vars("const").assign(sign=getattr(sign, "variable", sign), rhs=bound)
+    return Constraint(data, lhs.model, skip_broadcast=True)
+
+
 class _Aligned(LinearExpression):
     __slots__ = ()
 
@@ -63,6 +72,11 @@ class _Aligned(LinearExpression):
             return super().__mul__(other)
         (labels, coeffs, const), factor = _parts_on(axes, self), _on(axes, other)
         return expression(self.model, axes, labels, coeffs * factor[..., None], const * factor)
+
+    def to_constraint(self, sign: Any, rhs: Any, join: Any = None) -> Any:
+        if join or not isinstance(rhs, Real):
+            return super().to_constraint(sign, rhs, join)
+        return as_rows(self, sign, float(rhs))
 
     def __neg__(self) -> Any:
         return self * -1

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from linopy import Constraint, LinearExpression, Model
+from linopy import LinearExpression, Model
 
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.day_ahead.expressions import TERM, Axes, expression, parts
+from pypsa_flexoptions.solving.expressions import TERM, Axes, as_rows, expression, parts
 
 
 def axis(name: str, labels: int | Iterable) -> pd.Index:
@@ -87,6 +87,16 @@ def gather(
     return expression(expr.model, axes, *picked)
 
 
+def by_snapshot(
+    m: Model, snapshots: pd.Index, terms: Iterable[LinearExpression]
+) -> LinearExpression:
+    """The sum of the expressions over all their other dimensions."""
+    summed = expression(m, [snapshots], np.full((len(snapshots), 1), -1))
+    for term in terms:
+        summed += term.sum([dim for dim in term.coord_dims if dim != "snapshot"])
+    return summed
+
+
 def packed(labels: np.ndarray, coeffs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The same terms without the padding that every row has."""
     live = labels >= 0
@@ -109,7 +119,7 @@ def constrain(
     mask = lhs.const.copy(data=np.any(parts(lhs, *lhs.const.dims)[0] >= 0, axis=-1))
     mask = mask if where is None else mask & where
     if mask.any():
-        m.add_constraints(_rows(lhs, sign, 0.0), name=prefix + name, mask=mask)
+        m.add_constraints(as_rows(lhs, sign, 0.0), name=prefix + name, mask=mask)
 
 
 def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
@@ -122,14 +132,7 @@ def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:
     lhs = expression(m, axes, rows["vars"].to_numpy(), np.nan_to_num(rows["coeffs"])) + extra
     sign, rhs, mask = old.sign, old.rhs, old.labels >= 0
     m.remove_constraints(constraint)
-    m.add_constraints(_rows(lhs, sign, rhs), name=constraint, mask=mask)
-
-
-def _rows(lhs: LinearExpression, sign: str | xr.DataArray, rhs: float | xr.DataArray) -> Constraint:
-    """`lhs.to_constraint` for sides that are aligned already, at a fraction of its cost."""
-    bound = getattr(rhs, "variable", rhs) - lhs.const.variable
-    data = lhs.data.drop_vars("const").assign(sign=getattr(sign, "variable", sign), rhs=bound)
-    return Constraint(data, lhs.model, skip_broadcast=True)
+    m.add_constraints(as_rows(lhs, sign, rhs), name=constraint, mask=mask)
 
 
 def add_costs(m: Model, weight: xr.DataArray, costs: Sequence[LinearExpression]) -> None:

@@ -1,0 +1,133 @@
+"""The day-ahead market, as a product sees it while it adds its rows."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from linopy import LinearExpression, Model
+
+from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.products.labelled import Forecast, picked, summed
+from pypsa_flexoptions.solving.algebra import array, constrain, total, variable
+
+# Variables and rows that the shared market adds after the product has had its turn.
+_TAKEN = """
+    balance bought constant curve_cost drift dumped exit flow_limits flow_move injection island
+    link_move load_shift loss_shift midnight offered own phase_move ramp shortfall size sold
+    steering tiers unmet unmet_by_level unserved virtual
+""".split()  # noqa: SIM905
+
+
+@dataclass(frozen=True)
+class Auction(Forecast):
+    """The buyers' data, and the means to add variables and constraints to the linopy model.
+
+    Buyers with equal scarcity costs at one place form a *pool*. Variables by pool make a large
+    market much smaller, and are shared out pro rata to need after the solve.
+
+    The triggers of an extendable buyer are per unit of its capacity. Multiply them by `size`.
+
+    Attributes:
+        size: An expression by (snapshot, buyer): the capacity of an extendable buyer, else one.
+        schedule: An expression by (snapshot, buyer): the day-ahead injection in MW.
+        is_load, extendable: By buyer.
+        must_take: By (snapshot, buyer): the output that may not be curtailed.
+        marginal_cost: By (snapshot, buyer).
+        scarcity: By (snapshot, buyer, direction): what an unhedged MWh of shortfall costs the
+            buyer, and what one of surplus saves it.
+        tie_break: The setting of that name.
+        is_soft: Whether the market has a `soft_balance`.
+    """
+
+    size: LinearExpression
+    schedule: LinearExpression
+    is_load: xr.DataArray
+    extendable: xr.DataArray
+    must_take: xr.DataArray
+    marginal_cost: xr.DataArray
+    scarcity: xr.DataArray
+    tie_break: float
+    is_soft: bool
+    _model: Model
+    _pools: pd.Index
+    _pool_of: np.ndarray  # by buyer
+    _zone_of: np.ndarray
+
+    def add_variable(
+        self, name: str, *dims: str, lower: Any = 0.0, upper: Any = np.inf
+    ) -> LinearExpression:
+        """A new variable by snapshot and `dims`: buyer, pool, direction, tier or level."""
+        known = {**self.triggers.indexes, **self.exercise.indexes, "pool": self._pools}
+        if unknown := [dim for dim in dims if dim not in known]:
+            raise InputError(
+                f"The variable {name!r} has the dimension {some(unknown)}. Choose from "
+                f"{', '.join(map(str, known))}."
+            )
+        axes = [known[dim] for dim in dict.fromkeys(("snapshot", *dims))]
+        lower, upper = (on_axes(bound, axes, f"A bound of {name!r}") for bound in (lower, upper))
+        return variable(self._model, self._free(name, self._model.variables), axes, lower, upper)
+
+    def add_constraint(self, name: str, constraint: Any, where: xr.DataArray | None = None) -> None:
+        """A linopy constraint such as `x <= y`, for all its labels or `where` it is wanted."""
+        if not hasattr(constraint, "rhs") or "snapshot" not in constraint.coords:
+            raise InputError(
+                f"The constraint {name!r} must compare an expression by snapshot with a bound, "
+                "such as `x <= y`. Put the expression on the left."
+            )
+        lhs, sign = constraint.lhs - constraint.rhs, str(constraint.sign.to_numpy().flat[0])
+        constrain(self._model, self._free(name, self._model.constraints), lhs, sign, where)
+
+    def by_pool(self, values: Any) -> Any:
+        """An array or an expression by buyer, summed over each pool."""
+        add_up = total if isinstance(values, LinearExpression) else summed
+        return add_up(values, "buyer", self._pool_of, self._pools)
+
+    @property
+    def pool_scarcity(self) -> xr.DataArray:
+        """By (snapshot, pool, direction)."""
+        first = np.unique(self._pool_of, return_index=True)[1]
+        return picked(self.scarcity, "buyer", first, self._pools)
+
+    def in_zone(self, values: xr.DataArray) -> xr.DataArray:
+        """By buyer: the sum of `values` over all buyers of its zone."""
+        zones = pd.RangeIndex(self._zone_of.max() + 1, name="zone")
+        totals = summed(values, "buyer", self._zone_of, zones)
+        return picked(totals, "zone", self._zone_of, self.triggers.indexes["buyer"])
+
+    def _free(self, name: str, used: Any) -> str:
+        if name in _TAKEN or PREFIX + name in used:
+            raise InputError(f"The market has the name {name!r} already. Choose another.")
+        return name
+
+
+def check_labels(values: Any, axes: list[pd.Index], what: str, needed: int = 0) -> None:
+    """`values` may have no other dimensions than `axes`, and must have the first `needed`."""
+    labelled = values.const if isinstance(values, LinearExpression) else values
+    known = {str(a.name): a for a in axes}
+    if not isinstance(labelled, xr.DataArray):
+        raise InputError(f"{what} must be labelled by {', '.join(known)}; got {type(values)}.")
+    if not {*list(known)[:needed]} <= set(labelled.dims) <= set(known):
+        raise InputError(
+            f"{what} has the dimensions ({', '.join(map(str, labelled.dims))}), and should have "
+            f"({', '.join(known)})."
+        )
+    for dim in map(str, labelled.dims):
+        if not (found := labelled.get_index(dim)).equals(known[dim]):
+            raise InputError(
+                f"{what} has the {dim} labels {some(found)}, and the market has "
+                f"{some(known[dim])}. Keep all labels, in their order: use `where`, not `sel`."
+            )
+    if np.isnan(labelled.to_numpy()).any():
+        raise InputError(f"{what} holds NaN. Fill it in, for instance with `fillna(0)`.")
+
+
+def on_axes(values: Any, axes: list[pd.Index], what: str) -> np.ndarray:
+    """A number or a labelled array, broadcast to the axes."""
+    values = array(values) if np.isscalar(values) else values
+    check_labels(values, axes, what)
+    return values.variable.set_dims({a.name: len(a) for a in axes}).to_numpy()

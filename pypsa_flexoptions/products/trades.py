@@ -1,0 +1,79 @@
+"""A cleared market and its real time, as a product sees them while it settles."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from pypsa_flexoptions.products.labelled import Forecast, picked, share, summed
+
+
+@dataclass(frozen=True)
+class Trades(Forecast):
+    """Who holds what. Awards and their prices have the dimensions (snapshot, seller or buyer,
+    direction), and tier too if the tiers are `by_level`.
+
+    A portfolio counts as one buyer. A seller stands once for each way in which it can move, and
+    for each segment of its cost curve.
+
+    Attributes:
+        sold, bought, self_hedged: MW.
+        seller_price, buyer_price: The product's price at each one's bus, per MW and hour.
+        strike: Per MWh: what a seller asks for moving up, and gives back for moving down.
+        schedule: By (snapshot, buyer): the day-ahead injection in MW.
+        is_load: By buyer.
+        is_locational: Whether the setting `settlement` is "locational".
+        is_soft: Whether the market has a `soft_balance`.
+    """
+
+    sold: xr.DataArray
+    seller_price: xr.DataArray
+    strike: xr.DataArray
+    bought: xr.DataArray
+    self_hedged: xr.DataArray
+    buyer_price: xr.DataArray
+    schedule: xr.DataArray
+    is_load: xr.DataArray
+    is_locational: bool
+    is_soft: bool
+    _zones: pd.Index
+    _zone_of: dict[str, np.ndarray]  # for "seller" and "buyer"
+
+    def by_zone(self, values: xr.DataArray) -> xr.DataArray:
+        """An array by seller or by buyer, summed over each zone."""
+        side = "seller" if "seller" in values.dims else "buyer"
+        return summed(values, side, self._zone_of[side], self._zones)
+
+    def at_sellers(self, by_zone: xr.DataArray) -> xr.DataArray:
+        """By seller: the value of its zone."""
+        return picked(by_zone, "zone", self._zone_of["seller"], self.sold.indexes["seller"])
+
+    def at_buyers(self, by_zone: xr.DataArray) -> xr.DataArray:
+        """By buyer: the value of its zone."""
+        return picked(by_zone, "zone", self._zone_of["buyer"], self.bought.indexes["buyer"])
+
+    def passed_on(self, to_sellers: xr.DataArray, claims: xr.DataArray) -> xr.DataArray:
+        """The pool rule: a zone's buyers pay what its sellers receive, pro rata to their claims."""
+        own_share = share(claims, self.at_buyers(self.by_zone(claims)))
+        return -self.at_buyers(self.by_zone(to_sellers)) * own_share
+
+
+@dataclass(frozen=True)
+class RealTimeMarket:
+    """What really happened. Prices are those of energy, per MWh. All is by snapshot, or by step.
+
+    Attributes:
+        available: MW by buyer, as injections.
+        zone_price: By zone, weighted by load.
+        seller_price: By seller: that of its bus if its awards are deliverable or the settlement is
+            locational, and else that of its zone.
+        buyer_price: By buyer: that of its bus.
+    """
+
+    available: xr.DataArray
+    zone_price: xr.DataArray
+    seller_price: xr.DataArray
+    buyer_price: xr.DataArray
