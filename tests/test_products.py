@@ -120,6 +120,20 @@ def test_tiers_by_level_with_a_schedule_at_the_mean():
     assert solve(n).expected_cost == approx(2 * COST)
 
 
+def test_a_product_sees_what_sellers_delivered_and_cannot_pay_an_item_twice(cleared, monkeypatch):
+    def settle(self, trades, real_time=None):
+        paid = trades.sold.sum("direction") if real_time is None else real_time.moved
+        return {item if real_time else "room": Payment(sellers=paid, operator=-paid)}
+
+    monkeypatch.setattr(Headroom, "settle", settle)
+    rt, item = fo.simulate_real_time(cleared, {"wind": 25}), "delivery"
+    delivered = fo.settle(cleared, rt).cash_flows["delivery"]["Generator"]
+    assert delivered[["base", "peak"]].tolist() == approx([2 * 10, 2 * 5])
+    item = "room"
+    with pytest.raises(fo.InputError, match="pay it twice"):
+        fo.settle(cleared, rt)
+
+
 def changed(**methods):
     return type("Faulty", (Headroom,), methods)()
 
@@ -162,6 +176,7 @@ def test_mistakes_in_payments_are_named(cleared, payment, message, monkeypatch):
         (lambda m: m.add_variable("x", "seller"), "the dimension 'seller'"),
         (lambda m: m.add_constraint("x", m.mean >= 0), "must compare an expression"),
         (lambda m: Demand(each_way(m.mean, 0), costs=[m.mean]), "linear expression by snapshot"),
+        (lambda m: m.size * m.mean.isel(snapshot=[1, 0]), "perhaps on labels that differ"),
         (lambda m: m.mean, "must return a `Demand`"),
     ],
 )

@@ -165,12 +165,20 @@ def pooled(sold, strike, bought, triggers, available, price):
         _zones=pd.Index([1], name="zone"),
         _zone_of={"seller": np.zeros(sold.shape[1], int), "buyer": np.zeros(bought.shape[1], int)},
         **dict.fromkeys(
-            ("seller_price", "buyer_price", "self_hedged", "schedule", "is_load", "is_soft")
+            (
+                "seller_price",
+                "buyer_price",
+                "self_hedged",
+                "schedule",
+                "expected_prices",
+                "is_load",
+                "is_soft",
+            )
         ),
     )
     at_sellers = labelled(price.repeat(sold.shape[1], axis=1), *sellers[:2])
     zonal = labelled(price, "snapshot", "zone")
-    real_time = RealTimeMarket(labelled(available, *buyers[:2]), zonal, at_sellers, None)
+    real_time = RealTimeMarket(labelled(available, *buyers[:2]), zonal, at_sellers, None, None)
     paid = FlexibilityOptions().settle(trades, real_time)["option_payoff"]
     system = FlexibilityOptions().exercise(trades, real_time)["system_strike"]
     return SimpleNamespace(

@@ -80,8 +80,9 @@ def test_operating_reserves_stand_under_every_design():
         ({"operating_reserves": {"a": {"load": 2}}}, "as shares"),
         ({"operating_reserves": {"a": {"size": 2}}}, "no other settings"),
         ({"operating_reserves": {"a": {"buses": "x"}}}, "no electric bus"),
-        ({"operating_reserves": {"a": {"providers": "wind"}}}, "no plant that sells"),
+        ({"operating_reserves": {"a": {"providers": "hydro"}}}, "no unit that sells"),
         ({"operating_reserves": {"a": {"response_time": 10}}}, "such as '10min'"),
+        ({"operating_reserves": {"a": {"duration": 1}}}, "such as '1h'"),
         ({"percentiles": (0.025, 0.475)}, "such as"),
         ({"offer_price": 60, "price_cap": 55}, "no more than `price_cap`"),
         ({"pricing": "average"}, "fixed or relaxed"),
@@ -176,3 +177,55 @@ def test_loads_do_not_pay_twice_for_a_fast_start():
         [100 - premium, premium - 100]
     )
     assert flows["Load", "load"] == approx(0)
+
+
+def with_battery(n, **attrs):
+    unit = {"p_nom": 30, "max_hours": 2, "efficiency_dispatch": 0.8, **attrs}
+    n.add("StorageUnit", "battery", bus="bus", **unit)
+    return n
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("duration", "held"), [("30min", 25), ("2h", 20 * 0.8 / 2)])
+def test_storage_holds_no_more_reserve_than_its_energy_backs(duration, held):
+    """It has 20 MWh, cannot charge, and keeps them: a MW of reserve is worth more than energy."""
+    n = with_battery(network(1), state_of_charge_initial=20, p_min_pu=0)
+    spin = {"requirement": 25, "providers": "battery", "duration": duration, "price": 300}
+    with_options(n, sellers="all", operating_reserves={"spin": spin})
+    assert solve(n).operating_reserves["battery", "spin"].item() == approx(held)
+    for rolling in (None, fo.RollingDispatch("30min")):
+        rt = settled(n, {"wind": 30}, real_time=rolling)[0]
+        assert rt.reserve_shortage["spin"].iloc[-1] == approx(25 - held)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("product", ["energy_only", "flexibility_options"])
+def test_wind_holds_reserve_by_leaving_what_is_available_unused(product):
+    n, spin = network(1), {"requirement": 10, "providers": "wind"}
+    fo.add_product(n, product, **FORECAST, operating_reserves={"spin": spin}, tie_break=0)
+    cleared = solve(n)
+    assert cleared.operating_reserves["wind", "spin"].item() == approx(10)
+    by_level = np.array([70 * 20 + 20 * 50, 70 * 20, 50 * 20])
+    rt = fo.simulate_real_time(n)
+    assert rt.audit().empty and rt.dispatch["wind"].tolist() == approx([10, 30, 50])
+    assert rt.cost.tolist() == approx(by_level)
+    day_ahead = by_level[1] if product == "energy_only" else by_level @ PROBABILITIES
+    assert cleared.expected_cost == approx(day_ahead)
+
+
+@pytest.mark.slow
+def test_caisos_two_factors():
+    """Only the battery sells. Its 4 MWh give 3.2 MW, and its line carries 5 MW."""
+    n = network(1)
+    n.add("Bus", "far", carrier="AC")
+    n.add("Line", "line", bus0="far", bus1="bus", x=0.1, s_nom=5)
+    with_battery(n, state_of_charge_initial=4, p_min_pu=0).storage_units["bus"] = "far"
+    n.generators.loc["wind", "p_min_pu"] = 0.4  # so that it holds nothing back
+
+    def sold(**shares):
+        own = {"sellers": "battery", "deliverability": True, "virtual_bidder": False}
+        fo.add_imbalance_reserves(n, **FORECAST, **own, **shares)
+        return solve(n).sold["battery", "up", 1].item()
+
+    assert sold(backed_share=0.45) == approx(5)
+    assert sold(backed_share=0.45, deliverable_share=0.45) == approx(3.2 / 0.45)

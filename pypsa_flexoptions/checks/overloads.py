@@ -26,7 +26,7 @@ def exercised(market: Market, awards: Awards) -> np.ndarray:
     net = sum_by(awards.sold, market.offers.bus, size) - sum_by(
         awards.bought, market.buyers.bus, size
     )
-    return np.einsum("tbdr,sdr->tbs", net, market.exercise)
+    return np.einsum("tbdr,sdr->tbs", net, market.exercise) * market.traded.deliverable_share
 
 
 def with_link_moves(market: Market, injection: np.ndarray, moves: np.ndarray) -> np.ndarray:

@@ -49,13 +49,17 @@ def _check_output(r: Replay, c: str) -> Iterator[Finding]:
     yield Finding("minimum_output", c, r.names(c), least - (output - down))
 
 
-def _held(r: Replay, c: str) -> np.ndarray:
-    """(up, down) x steps x names: the operating reserves, in the unit of `p`."""
+def _held(r: Replay, c: str, attr: str = "p", lasting: bool = False) -> np.ndarray:
+    """(rise, fall) x steps x names: what the operating reserves would do to the variable.
+
+    With `lasting` it is that times their duration.
+    """
     reserves, held = r.system.reserves, r.outcome.dispatch.reserves.held
-    provider = np.where(reserves.component == c, r.names(c).get_indexer(reserves.name), -1)
-    factor = r.system.offers.factor[:, reserves.offer]
-    ways = (held @ (reserves.direction == way) / factor for way in (0, 1))
-    return np.array([sum_by(own, provider, len(r.names(c))) for own in ways])
+    own = np.where(reserves.variable == f"{c}-{attr}", r.names(c).get_indexer(reserves.name), -1)
+    change = held * np.where(reserves.direction == 0, 1, -1) / reserves.factor[..., None]
+    change *= reserves.duration if lasting else 1.0
+    ways = ((sign * change).clip(min=0).sum(axis=-1) for sign in (1, -1))
+    return np.array([sum_by(way, own, len(r.names(c))) for way in ways])
 
 
 def _check_times(r: Replay, c: str) -> Iterator[Finding]:
@@ -175,8 +179,13 @@ def _check_storage(r: Replay, c: str) -> Iterator[Finding]:
             ("p_store", -r.given(c, "p_min_pu") * r.size(c)),
             ("spill", r.given(c, "inflow").clip(min=0)),
         ):
-            flow = r.value(c, attr)
-            yield Finding("capacity", c, r.names(c), np.maximum(flow - limit, -flow))
+            flow, (rise, fall) = r.value(c, attr), _held(r, c, attr)
+            yield Finding("capacity", c, r.names(c), np.maximum(flow + rise - limit, fall - flow))
+        into, out = (r.given(c, f"efficiency_{way}") for way in ("store", "dispatch"))
+        more, less = _held(r, c, "p_dispatch", True) / np.where(out > 0, out, np.inf)
+        filled, missed = _held(r, c, "p_store", True) * into
+        beyond = np.maximum(more + missed - level, level + less + filled - most)
+        yield Finding("reserve_energy", c, r.names(c), beyond * (more + missed + less + filled > 0))
     inside = (r.steps.offset < r.steps.counts[r.steps.owner] - 1)[:, None]
     fixed = r.given(c, f"{LEVELS[c]}_set")
     least = np.where(inside, np.fmin(lowest.min(axis=0), opening), np.fmax(least, fixed))
@@ -185,8 +194,8 @@ def _check_storage(r: Replay, c: str) -> Iterator[Finding]:
 
 
 def _check_budgets(r: Replay) -> Iterator[Finding]:
-    """What is left of a budget also covers an hour of the upward reserve that its unit holds."""
-    c, held = "Generator", _held(r, "Generator")[0]
+    """What is left of a budget also covers the upward reserve that its unit holds."""
+    c, held = "Generator", _held(r, "Generator", lasting=True)[0]
     over = (r.used + held) * (1 - _ROUNDING) - r.given(c, "e_sum_max")
     yield Finding("energy_budget", c, r.names(c), np.where(r.value(c, "p") + held > 0, over, 0))
 

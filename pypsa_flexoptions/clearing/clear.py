@@ -1,25 +1,37 @@
-"""Solving a day-ahead market: flow limits, the virtual bidder, commitment and prices."""
+"""Solving a day-ahead market: the virtual bidder, prices, and the commitment for reliability."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
+import numpy as np
+
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.clearing.guide import guided
 from pypsa_flexoptions.clearing.pricing import repriced
-from pypsa_flexoptions.clearing.virtual import VirtualBidder
+from pypsa_flexoptions.clearing.rehearsal import Rehearsal
+from pypsa_flexoptions.clearing.reliability import commit_for_reliability
+from pypsa_flexoptions.clearing.virtual import VirtualBidder, with_bid_steps
 from pypsa_flexoptions.day_ahead.awards import Awards, read_awards
 from pypsa_flexoptions.day_ahead.exercise import on_curves, with_implied_rows
 from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import read_dispatch
+from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.switching import Switches
+from pypsa_flexoptions.products.auction import on_axes
+from pypsa_flexoptions.solving.algebra import array
 from pypsa_flexoptions.solving.lazy import wants_pilot
-from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.offers import DIRECTIONS
 
 
 @dataclass(frozen=True)
@@ -30,33 +42,80 @@ class Solved:
 
 
 def clear(
-    program: Program,
+    model: Program,
     market: Market,
     lay: Layout,
     choice: SolverChoice,
     window: Window,
+    outages: Outages,
+    caution: float = 1.0,
 ) -> Solved:
-    """Nobody bids virtually in the window's look-ahead."""
+    """`outages` are those that the market knows of, and `caution` is the virtual bidder's."""
+    rules, program, bidder = market.rules, model, None
     if market.deliverable and market.tiers.size:
         program = with_flow_limits(program, market)
         if wants_pilot(program):
             program = guided(program, market, choice.for_preparation())
-    program = with_reserve_energy(program, market.system)
+    program = with_reserve_energy(without_failed(program, market, outages), market.system)
+    if rules.has_bidder or market.traded.expects_prices:
+        rehearsal = Rehearsal(model.relaxed(), market, window, outages)
+    if rules.has_bidder:
+        program = with_bid_steps(program, window.binding)
+        bidder = VirtualBidder(rehearsal, choice, caution)
     search = Search(with_implied_rows(program), choice.for_task("day ahead"))
-    bidder = None
-    if market.rules.has_bidder:
-        bidder = VirtualBidder(program, market, choice, window)
-        if not (relaxation := bidder.place_bids(search)).ok:
-            return Solved(search.program, relaxation)
+    found: dict[str, Any] = {}
+    if bidder is not None and not (relaxation := bidder.place_bids(search)).ok:
+        return Solved(search.program, relaxation)
+    if market.traded.expects_prices:
+        if isinstance(prices := _offer_expected_payoffs(search, rehearsal, lay, choice), Solution):
+            return Solved(search.program, prices)
+        found["expected_prices"] = prices
+    if not (solution := _priced(search, market, choice)).ok:
+        return Solved(search.program, solution)
+    awards = read_awards(search.program, solution, market, lay)
+    if bidder is not None:
+        found["foreseen"] = bidder.foresee(awards.schedule)
+    if rules.reliability_commitment is not None:
+        rehearsal = Rehearsal(model, market, window, outages)
+        added = commit_for_reliability(rehearsal, awards.schedule, choice.for_preparation())
+        if isinstance(added, Solution):
+            return Solved(search.program, added)
+        found["added"] = added
+    return Solved(search.program, solution, replace(awards, **found))
+
+
+def _priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
+    """The best solution with its prices, and without the starts and stops that do not happen."""
     if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
-        return Solved(search.program, solution)
+        return solution
     if not (solution := repriced(search, solution, market, choice)).ok:
-        return Solved(search.program, solution)
+        return solution
     solution = on_curves(search.program, solution, market)
     x = Switches(search.program).real(solution.x)
     saved = float(search.program.cost @ (solution.x - x))
-    solution = replace(solution, x=x, objective=solution.objective - saved)
-    awards = read_awards(search.program, solution, market, lay)
-    if bidder is not None:
-        awards = replace(awards, foreseen=bidder.foresee(awards.schedule))
-    return Solved(search.program, solution, awards)
+    return replace(solution, x=x, objective=solution.objective - saved)
+
+
+def _offer_expected_payoffs(
+    search: Search, rehearsal: Rehearsal, lay: Layout, choice: SolverChoice
+) -> np.ndarray | Solution:
+    """Raise the offers by what sellers expect to pay back, at the prices that are returned.
+
+    Those are real time's at each level, after a first clearing without that surcharge.
+    """
+    market, program = rehearsal.market, search.program.copy()
+    if not (solution := search.relaxation()).ok:
+        return solution
+    schedule = read_dispatch(program, solution, market.system)
+    if isinstance(prices := rehearsal.prices(schedule, choice, schedule.prices), Solution):
+        return prices
+    axes = [market.snapshots.rename("snapshot"), market.grid.zones]
+    payoff = market.rules.product.expected_payoff(
+        array(prices, *axes, market.levels), array(market.probabilities, market.levels)
+    )
+    by_zone = on_axes(payoff, [*axes, DIRECTIONS, market.tiers], "The expected payoff")
+    by_group = by_zone[:, market.grid.zone[lay.group_bus]] * market.weight[..., None, None]
+    sold = program.columns[PREFIX + "sold"].index
+    put(program.cost, sold, take(program.cost, sold) + by_group)
+    search.program = program
+    return prices

@@ -1,89 +1,107 @@
-"""The virtual bidder: day-ahead price = expected real-time price."""
+"""The virtual bidder, who trades until the day-ahead price is the expected real-time price.
+
+Selling more day ahead lowers that price. It also leaves less capacity committed, which raises the
+price in real time. The market itself knows the first effect, so the bidder only has to guess the
+second: it bids a curve through its last position and the real-time price that this led to.
+"""
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
-from pypsa_flexoptions.operation.shortage import solved_or_eased
-from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.real_time.redispatch import Redispatch
-from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.clearing.rehearsal import Rehearsal
+from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
+from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.tables import ratio, sum_by
 
-_TOLERANCE = 1e-3  # per MWh
-_PRECISION = 1e-7  # MW
-# MW, so that a kink at the bracket's very end lies within the last bid. It is less than the sliver
-# that chooses real-time prices, which must still reach a kink of theirs.
-_MARGIN = 2e-6
-_SLIVER = 1e-9  # MW: keeps a position of zero a variable, so that the solver keeps its basis
-_STEP = 0.125  # of the spread: the longest move, for the next solve starts from this one's basis
+_POSITION, _BID = PREFIX + "virtual", PREFIX + "virtual_bid"
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
+_TOLERANCE = 1e-4  # per MWh
+_REACH = 2.0  # times the span of the levels: the largest position
+_SLIVER = 1e-9  # MW: keeps a step of no length a variable, so that the solver keeps its basis
+# Where the steps of a bid end, in multiples of the move that would close the present gap.
+_EDGES = np.r_[0, 2.0 ** np.arange(-3, 6)]
+_FIRST_MOVE = 0.25  # of the span of the levels
+_STEEPER, _FLATTER = (2.0, 100.0), 1.5  # after an overshoot, and after a move that fell short
+_LEAST_GAP = 0.5  # per MWh. A bid has steps for this, in case the other hours open a gap.
+
+
+@dataclass(frozen=True)
+class _Round:
+    """What one bid led to. Arrays are snapshots x zones."""
+
+    position: np.ndarray  # MW sold
+    expected: np.ndarray  # the real-time price
+    gap: np.ndarray  # the day-ahead price less that: what selling gains
+    span: np.ndarray  # MW from the lowest level to the highest
+
+    def slope(self, before: _Round, last_slope: np.ndarray) -> np.ndarray:
+        """Of the next bid: how fast the real-time price rose, held near the last slope.
+
+        Prices jump, and commitment ties the hours together, so two points alone say little.
+        """
+        secant = np.abs(ratio(self.expected - before.expected, self.position - before.position))
+        steeper = secant.clip(*np.multiply.outer(_STEEPER, last_slope))
+        flatter = secant.clip(last_slope / _FLATTER, last_slope)
+        slope = np.where(self.gap * before.gap < 0, steeper, flatter)
+        slope = np.where(np.abs(self.gap) > _TOLERANCE, slope, last_slope)
+        return np.where(slope > 0, slope, ratio(np.abs(self.gap), _FIRST_MOVE * self.span))
+
+
+def with_bid_steps(program: Program, today: int) -> Program:
+    """The bidder's position is that of its last round, plus steps of selling less those of buying.
+
+    Nobody bids virtually in the look-ahead, which begins at the snapshot `today`.
+    """
+    position = program.columns[_POSITION].index
+    trades = (position >= 0) & (np.arange(len(position))[:, None] < today)
+    program = program.fixed(program.columns_like(_POSITION + "$") & (program.time >= today), 0.0)
+    count = int(trades.sum())
+    matrix = entries((count, len(program.cost)), (np.arange(count), position[trades], 1.0))
+    program = program.with_block(_BID, trades, matrix)
+    rows = program.rows[_BID].index[..., None, None]
+    where = np.broadcast_to(trades[..., None, None], (*trades.shape, len(_EDGES), 2))
+    return program.with_columns(_BID, where, 0.0, [(rows, -SIGN)])
 
 
 class VirtualBidder:
-    """It trades in the window's binding snapshots, and knows the real time of each level."""
+    """Arrays are snapshots x zones. `caution` is that of `Rehearsal.prices`."""
 
-    def __init__(
-        self, model: Program, market: Market, choice: SolverChoice, window: Window
-    ) -> None:
-        self._market, self._binding, self._choice = market, window.binding, choice
-        self._real_time = Redispatch(model.relaxed(), market.system, window)
-        self._solvers = [choice.for_task(level) for level in range(len(market.probabilities))]
+    def __init__(self, rehearsal: Rehearsal, choice: SolverChoice, caution: float) -> None:
+        self._rehearsal, self._choice, self._caution = rehearsal, choice, caution
+        self._market = rehearsal.market
 
     def place_bids(self, search: Search) -> Solution:
-        """Put the equilibrium bids into `search.program`.
+        """Put the bid that came closest to equilibrium into `search.program`.
 
-        Selling more lowers the day-ahead price and raises the real-time one, so each zone's
-        position in each snapshot is found by bisection, on the linear relaxation. The bidder then
-        offers the remaining bracket at the expected real-time price: where the equilibrium is a
-        kink of the supply curve, that bid sets the price. Returns the last relaxation, or the
-        solve that failed.
+        It is sought on the linear relaxation. Returns that bid's solution, or a solve that failed.
         """
-        market, binding, rules = self._market, self._binding, self._market.rules
-        today = market.window(slice(binding))
-        columns = search.program.columns[PREFIX + "virtual"].index
-        rounds = rules.virtual_rounds or _ROUNDS["soft" if rules.soft_balance else "hard"]
-        position = np.zeros((binding, columns.shape[1]))
-
-        def bid(lower: np.ndarray, upper: np.ndarray, price: np.ndarray) -> None:
-            program = search.program
-            new = {name: getattr(program, name).copy() for name in ("lower", "upper", "cost")}
-            for name, values in zip(new, (lower, upper, price * today.weight), strict=True):
-                put(new[name], columns, 0.0)
-                put(new[name], columns[:binding], values)
-            search.program = replace(program, **new)
-
-        least, most = np.full(position.shape, -np.inf), np.full(position.shape, np.inf)
-        for _ in range(rounds):
-            # A price-taking bid, not a fixed position, so that the market always clears.
-            lower, upper = position.clip(max=-_SLIVER), position.clip(min=_SLIVER)
-            bid(lower, upper, -np.sign(position) * today.system.lost_load)
+        market, rules, grid = self._market, self._market.rules, self._market.grid
+        columns, tried = search.program.columns[_POSITION].index, []
+        trades, slope = search.program.rows[_BID].index >= 0, np.zeros(columns.shape)
+        last = _Round(slope, slope, slope, slope)  # so the first bid is for nothing
+        for _ in range(rules.virtual_rounds or _ROUNDS["soft" if rules.soft_balance else "hard"]):
+            search.program = self._bidding(search.program, last, slope)
             if not (solution := search.relaxation()).ok:
                 return solution
             schedule = read_dispatch(search.program, solution, market.system)
-            if isinstance(prices := self._prices(schedule), Solution):
-                return prices
-            expected = (prices @ market.probabilities)[:binding]
-            excess = market.grid.zone_mean(schedule.prices)[:binding] - expected
-            settled, traded = np.abs(excess) <= _TOLERANCE, take(solution.x, columns[:binding])
-            least = np.where(excess > _TOLERANCE, position, least)
-            most = np.where(excess < -_TOLERANCE, position, most)
-            step = _STEP * _spread(schedule, market)[:binding]
-            lower, upper = least.clip(min=position - 2 * step), most.clip(max=position + 2 * step)
-            lower, upper = np.where(settled, position, lower), np.where(settled, position, upper)
-            position = (lower + upper) / 2
-            if (upper - lower < _PRECISION).all():
+            if isinstance(levels := self._prices(schedule, schedule.prices), Solution):
+                return levels
+            expected = levels @ market.probabilities
+            gap = (grid.zone_mean(schedule.prices) - expected) * trades
+            tried.append((np.abs(gap * market.weight).sum(), search.program, solution))
+            if np.abs(gap).max() <= _TOLERANCE:
                 break
-        margin = _MARGIN * (upper > lower) * (rules.soft_balance is None)
-        bid(np.minimum(lower, traded) - margin, np.maximum(upper, traded) + margin, expected)
+            now = _Round(take(solution.x, columns), expected, gap, self._span(schedule))
+            last, slope = now, now.slope(last, slope)
+        _, search.program, solution = min(tried, key=lambda each: each[0])
         return solution
 
     def foresee(self, schedule: Dispatch) -> np.ndarray:
@@ -95,32 +113,35 @@ class VirtualBidder:
         beyond = 2 * market.system.lost_load * np.ones(schedule.prices.shape)
         low, high = self._prices(schedule, -beyond), self._prices(schedule, beyond)
         if isinstance(low, Solution) or isinstance(high, Solution):
-            return np.zeros((len(market.snapshots), len(market.grid.zones), len(self._solvers)))
+            return np.zeros((len(market.snapshots), len(market.grid.zones), len(market.levels)))
         day_ahead = market.grid.zone_mean(schedule.prices)
         share = ratio(day_ahead - low @ market.probabilities, (high - low) @ market.probabilities)
         return low + share.clip(0, 1)[..., None] * (high - low) - day_ahead[..., None]
 
-    def _prices(self, schedule: Dispatch, aim: np.ndarray | None = None) -> np.ndarray | Solution:
-        """Snapshots x zones x levels: the real-time prices; those nearest to `aim`, if given.
+    def _bidding(self, program: Program, last: _Round, slope: np.ndarray) -> Program:
+        """With a stepped bid through the last position and price. Its outer steps have no end."""
+        program, market = program.copy(), self._market
+        rows, steps = program.rows[_BID].index, program.columns[_BID].index
+        columns = np.where(rows >= 0, program.columns[_POSITION].index, -1)
+        for bounds in (program.row_lower, program.row_upper):
+            put(bounds, rows, last.position)
+        put(program.lower, columns, -_REACH * last.span - _SLIVER)
+        put(program.upper, columns, _REACH * last.span + _SLIVER)
+        put(program.cost, columns, last.expected * market.weight)
+        edges = ratio(np.abs(last.gap).clip(min=_LEAST_GAP), slope)[..., None] * _EDGES
+        lengths = np.diff(edges, append=np.inf) + _SLIVER
+        markup = slope[..., None] * edges * 1.5  # at the middle of each step
+        markup[..., -1] = market.system.lost_load
+        put(program.upper, steps, lengths[..., None])
+        put(program.cost, steps, (markup * market.weight[..., None])[..., None])
+        return program
 
-        Else the solve that failed.
-        """
-        market, real_time, system = self._market, self._real_time, self._market.system
-        scheduled, size = real_time.scheduled(schedule), schedule.buyer_size(market.buyers)
-        triggers, prices = schedule.triggers(market.buyers), []
-        for level, solver in enumerate(self._solvers):
-            available = np.vstack(
-                [triggers[: self._binding, :, level], system.mean[self._binding :] * size]
-            )
-            program = real_time.facing(scheduled, available, size)
-            program = program if aim is None else real_time.aimed(program, aim)
-            if not (solution := solved_or_eased(solver.solve, program, self._choice)).ok:
-                return solution
-            prices.append(market.grid.zone_mean(as_prices(solution, real_time.balance, system)))
-        return np.stack(prices, axis=-1)
+    def _prices(self, schedule: Dispatch, aim: np.ndarray) -> np.ndarray | Solution:
+        return self._rehearsal.prices(schedule, self._choice, aim, self._caution)
 
-
-def _spread(schedule: Dispatch, market: Market) -> np.ndarray:
-    """Snapshots x zones: MW from the lowest level to the highest."""
-    triggers, zone = schedule.triggers(market.buyers), market.grid.zone[market.buyers.bus]
-    return sum_by(triggers[..., -1] - triggers[..., 0], zone, len(market.grid.zones))
+    def _span(self, schedule: Dispatch) -> np.ndarray:
+        """MW from the lowest level to the highest."""
+        buyers, grid = self._market.buyers, self._market.grid
+        return sum_by(
+            np.ptp(schedule.triggers(buyers), axis=-1), grid.zone[buyers.bus], len(grid.zones)
+        )

@@ -20,10 +20,12 @@ from pypsa_flexoptions.operation.dispatch import (
     read_dispatch,
 )
 from pypsa_flexoptions.operation.steering import STEERING
-from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.operation.steps import EVENTS, Steps
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
+
+ADDED = ("status", "start_up", "shut_down", "p")
 
 
 @dataclass(frozen=True)
@@ -39,11 +41,23 @@ class Awards(Timed):
     phase_moves: np.ndarray  # snapshots x shifters x levels, in degrees
     virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
     foreseen: np.ndarray  # snapshots x zones x levels: its real-time price less the day-ahead one
+    expected_prices: np.ndarray  # the same shape: those of real time, if the product asks; else NaN
+    added: np.ndarray  # snapshots x generators and links x `ADDED`: by reliability commitment
     unmet: np.ndarray  # snapshots x zones: MW of the soft balance
     shortage: np.ndarray  # snapshots x buses: MW unserved less MW dumped, which only a study has
     cost: np.ndarray  # snapshots x 1: expected, without (4e)
     gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
     capital_cost: float
+
+    @property
+    def operating(self) -> Dispatch:
+        """The schedule that real time starts from, which has what was committed for reliability."""
+        values = dict(self.schedule.values)
+        parts = np.split(self.added, [len(self.schedule.names["Generator"])], axis=1)
+        for component, added in zip(("Generator", "Link"), parts, strict=True):
+            for attr, change in zip(ADDED, np.moveaxis(added, -1, 0), strict=True):
+                values[f"{component}-{attr}"] = values[f"{component}-{attr}"] + change
+        return replace(self.schedule, values=values)
 
     def virtual_gap(self, market: Market) -> np.ndarray:
         """Snapshots x zones: the day-ahead price less the real-time one that it expects."""
@@ -72,8 +86,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
     tie_break += market.rules.tie_break * value("loss_shift").reshape(count, -1).sum(axis=1)
     spent = program.costs(solution.x) * ~program.columns_like(STEERING)
     cost, capital_cost = cost_by_snapshot(program, spent)
-    return Awards(
-        schedule=schedule,
+    return replace(
+        without_products(market, schedule, solution.gap),
         sold=_clean(sold),
         bought=_clean(bought),
         self_hedged=_clean(self_hedged),
@@ -83,11 +97,9 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
             0, 2, 1
         ),
         virtual=value("virtual", len(grid.zones)),
-        foreseen=np.zeros((count, len(grid.zones), len(market.probabilities))),
         unmet=value("unmet", len(grid.zones)),
         shortage=value("unserved", len(grid.buses)) - value("dumped", len(grid.buses)),
         cost=cost[:, None] - tie_break[:, None] * market.weight,
-        gap=np.full((count, 1), solution.gap),
         capital_cost=capital_cost,
     )
 
@@ -125,6 +137,8 @@ def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
         phase_moves=np.zeros((count, len(grid.shifters), 1)),
         virtual=zones,
         foreseen=np.zeros((*zones.shape, len(market.probabilities))),
+        expected_prices=np.full((*zones.shape, len(market.probabilities)), np.nan),
+        added=np.zeros((count, len(market.system.ramp_limits.name), len(ADDED))),
         unmet=zones,
         shortage=np.zeros(schedule.prices.shape),
         cost=np.sum(
@@ -165,7 +179,7 @@ def _tier_prices(program: Program, solution: Solution, market: Market) -> np.nda
         prices += zonal[:, grid.zone] * (grid.zone >= 0)[:, None, None]
     if (injection := program.rows.get(PREFIX + "injection")) is not None:
         congestion = as_prices(solution, injection.ordered("name", "level"), market.system)
-        prices += np.tensordot(congestion, market.exercise, 1)
+        prices += np.tensordot(congestion, market.exercise, 1) * market.traded.deliverable_share
     return prices
 
 
@@ -186,5 +200,7 @@ def by_step(market: Market, awards: Awards, steps: Steps) -> tuple[Market, Award
     if not steps.are_finer:
         return market, awards
     fine = awards.window(steps.owner)
-    fine = replace(fine, schedule=steps.schedule(awards.schedule), cost=fine.cost * steps.share)
+    lasts = (steps.offset == 0)[:, None, None] | ~np.isin(ADDED, EVENTS)
+    schedule, cost = steps.schedule(awards.schedule), fine.cost * steps.share
+    fine = replace(fine, schedule=schedule, cost=cost, added=fine.added * lasts)
     return market.by_step(steps), fine

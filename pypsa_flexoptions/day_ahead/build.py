@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
 
 import numpy as np
@@ -20,11 +21,13 @@ from pypsa_flexoptions.solving.algebra import add_costs, array, axis, constrain,
 from pypsa_flexoptions.system.grid import PASSIVE
 
 
-def build_day_ahead(m: Model, market: Market, earlier: sellers.Earlier | None = None) -> Layout:
+def build_day_ahead(
+    m: Model, market: Market, earlier: sellers.Earlier | None = None, may_fail: Collection[str] = ()
+) -> Layout:
     """Add the design's variables, rows and costs: the product's demand, and all that meets it."""
     _check_rows_are_known(m, market)
     add_operating_reserves(m, market.system)
-    lay, before = Layout(m, market), set(m.constraints)
+    lay, before = Layout(m, market, may_fail), set(m.constraints)
     _add_market(m, market, lay, earlier)
     _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
     lay.readings = Readings(m, lay.snapshot)
@@ -53,6 +56,7 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
         called = (demand.bought * lay.exercise).sum(["direction", "tier"])
         exercised = total(supply.deviation, "group", lay.group_bus, lay.bus)
         exercised -= total(called, "pool", lay.pool_bus, lay.bus)
+        exercised *= market.traded.deliverable_share
         if len(market.grid.links):
             links = delivery.move_links(m, market, lay)
             exercised += links.injection

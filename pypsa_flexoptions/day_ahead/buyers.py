@@ -15,7 +15,7 @@ from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.products import Auction, Demand
-from pypsa_flexoptions.products.auction import check_labels
+from pypsa_flexoptions.products.auction import check_labels, naming_mistakes
 from pypsa_flexoptions.solving.algebra import (
     add_to_rows,
     array,
@@ -28,6 +28,7 @@ from pypsa_flexoptions.solving.algebra import (
     variable,
 )
 from pypsa_flexoptions.solving.expressions import expression
+from pypsa_flexoptions.system.operating_reserves import HELD
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,8 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
     """The product's own rows. What its awards are read from is kept as the model's expressions."""
     auction, name = _auction(m, market, lay), market.rules.kind
     before = {*m.variables, *m.constraints}
-    demand = market.rules.product.demand(auction)
+    with naming_mistakes(f"`demand` of {name!r}"):
+        demand = market.rules.product.demand(auction)
     if not isinstance(demand, Demand):
         raise InputError(f"`demand` of {name!r} returns {demand!r}, and must return a `Demand`.")
     if strays := [x for x in (*m.variables, *m.constraints) if x not in before and PREFIX not in x]:
@@ -99,9 +101,9 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
     is_by_buyer = self_hedged is not None and "buyer" in self_hedged.dims and left_open is None
     each_bought = need - self_hedged if is_by_buyer else bought
     constrain(m, "bought", each_bought, ">=")
-    for term in (*demand.costs, *demand.tie_breaks):
-        if not isinstance(term, LinearExpression) or "snapshot" not in term.dims:
-            raise InputError(f"Each cost of {name!r} must be a linear expression by snapshot.")
+    for terms in (demand.costs, demand.tie_breaks):
+        if not isinstance(terms, list | tuple) or not all(map(_is_by_snapshot, terms)):
+            raise InputError(f"Costs of {name!r} are a list, each a linear expression by snapshot.")
     readings = {
         NEED: need,
         SELF_HEDGED: need * 0 if self_hedged is None else self_hedged,
@@ -130,6 +132,10 @@ def _auction(m: Model, market: Market, lay: Layout) -> Auction:
     schedule = existing(m, buyers.component + "-p", buyers.name, axes, otherwise=buyers.forecast)
     if buyers.is_load.any():
         schedule += expression(m, axes, m[PREFIX + "load_shift"].labels.to_numpy()[..., None])
+    reserves = market.system.reserves
+    if ((provider := reserves.find(buyers.component + "-p", buyers.name)) >= 0).any():
+        held = np.where(provider[:, None] >= 0, m[HELD].labels.to_numpy()[:, provider], -1)
+        schedule += expression(m, axes, held[..., reserves.direction == 0])
     return Auction(
         triggers=lay.by(buyers.triggers, lay.buyer, market.levels),
         probabilities=array(market.probabilities, market.levels),
@@ -168,6 +174,10 @@ def _unmet_load(
     squares = unmet * (unmet * (lay.weight * probability * square))
     m.objective = squares.sum() + m.objective.expression
     return unmet * (probability * linear)
+
+
+def _is_by_snapshot(term: object) -> bool:
+    return isinstance(term, LinearExpression) and "snapshot" in term.dims
 
 
 def _inject(m: Model, at_buses: LinearExpression) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -22,12 +23,13 @@ class Layout:
 
     Both must be at one place: a zone, or a bus under deliverability. Offers marked `alone` have
     limits that bind level by level, so they keep their own tiers. Those marked `plain` have no
-    limit but their output range, so they need no variable of their own.
+    limit but their output range, and never fail, so they need no variable of their own.
     """
 
-    def __init__(self, m: Model, market: Market) -> None:
+    def __init__(self, m: Model, market: Market, may_fail: Collection[str] = ()) -> None:
         buyers, offers, grid = market.buyers, market.offers, market.grid
         self.alone, self.plain = _kinds_of_offer(m, market)
+        self.plain &= ~np.isin(offers.name, list(may_fail))
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
         must_take = np.any(buyers.must_take > 0, axis=0)
         apart = must_take | bool(market.rules.under_exercise)

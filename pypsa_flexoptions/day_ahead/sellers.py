@@ -12,6 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level, hold_at_worst
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.solving.algebra import (
     array,
     axis,
@@ -23,7 +24,9 @@ from pypsa_flexoptions.solving.algebra import (
     variable,
 )
 from pypsa_flexoptions.solving.expressions import TERM, expression, parts
+from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN
+from pypsa_flexoptions.system.tables import find_pairs, sum_by
 
 
 @dataclass(frozen=True)
@@ -197,9 +200,8 @@ def limit_energy(
     if earlier is not None:
         start[0] = earlier.drift[first]
     previous = drift.shift(snapshot=1).fillna(0) + lay.by(start, source, lay.level)
-    balance = (
-        drift - previous * lay.by(draws.kept[:, first], source) - flow * lay.by(market.hours[:, 0])
-    )
+    backed_hours = lay.by(market.hours[:, 0] * market.traded.backed_share)
+    balance = drift - previous * lay.by(draws.kept[:, first], source) - flow * backed_hours
     constrain(m, "drift", balance, "=", array(stored, source))
 
     labels = labels_of(m, draws.variable[first], draws.name[first])
@@ -207,3 +209,25 @@ def limit_energy(
     for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS):
         hold_at_each_level(m, "backing", rows, moves)
     return moves
+
+
+def without_failed(program: Program, market: Market, outages: Outages) -> Program:
+    """A unit that is known to be out neither produces nor sells, nor do the links that it fuels."""
+    if not outages.out.any():
+        return program
+    program, offers, draws = program.copy(), market.offers, market.draws
+    Failing(program, market.system, outages).apply(program, outages.out)
+
+    def is_out(components: np.ndarray, names: np.ndarray) -> np.ndarray:
+        unit = find_pairs((outages.component, outages.name), components, names)
+        return outages.out[:, unit] & (unit >= 0)
+
+    stopped = is_out(offers.component, offers.name)
+    stopped |= sum_by(is_out(draws.component, draws.name), draws.offer, len(offers)) > 0
+    links = market.grid.links.to_numpy(object)
+    cut = is_out(np.full(len(links), "Link", object), links)
+    for name, where in (("offered", stopped), ("link_move", cut)):
+        if (block := program.columns.get(_pypsa.PREFIX + name)) is not None:
+            put(program.lower, block.index[where], 0.0)
+            put(program.upper, block.index[where], 0.0)
+    return program

@@ -136,6 +136,7 @@ def upgraded(stored: Mapping[str, Any], known: Mapping[str, Product]) -> dict:
     product, shelved = known[rules["kind"]], {reserves.name: own} if own else {}
     product = replace(product, **shelved.pop(product.name, {}))
     now = {"rules": rules | vars(product), "product": _facts(product), "shelved": shelved}
+    now["reserves"] = {k: {**v, "duration": None} for k, v in stored.get("reserves", {}).items()}
     return as_plain({**stored, **now})
 
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from numbers import Real
 from typing import Any
 
@@ -14,10 +14,11 @@ from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.triggers import on_network
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
+from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
-from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING, Draws, Offers
+from pypsa_flexoptions.system.offers import CHARGING, DIRECTIONS, RUNNING, Draws, Offers
 from pypsa_flexoptions.system.operating_reserves import Reserves
 from pypsa_flexoptions.system.ramp_limits import read_ramp_limits
 from pypsa_flexoptions.system.tables import active, as_duration, dense
@@ -25,7 +26,11 @@ from pypsa_flexoptions.system.tables import active, as_duration, dense
 REQUIREMENT = "reserve_"  # and a number: a series of requirements, in the column of any one bus
 _SHARE_OF_LOST_LOAD = 0.25  # the default price, so that reserves go before load does
 _NUMBERS = {"requirement": 0.0, "load": 0.0, "renewables": 0.0, "price": None}
-_DEFAULTS = {**_NUMBERS, "direction": "up", "response_time": None, "buses": None, "providers": None}
+_TIMES = ("response_time", "duration")
+_DEFAULTS = {**_NUMBERS, "direction": "up", **dict.fromkeys((*_TIMES, "buses", "providers"))}
+
+
+_COLUMNS = ["offer", "component", "name", "variable", "bus", "is_plant", "carrier", "store"]
 
 
 def reserves_from(
@@ -56,9 +61,9 @@ def reserves_from(
         for key in ("buses", "providers"):
             names = [settings[key]] if isinstance(settings[key], str) else settings[key]
             settings[key] = None if names is None else [str(x) for x in names]
-        time = as_duration(settings["response_time"])
+        hours = {key: (time := as_duration(settings[key])) and time / HOUR for key in _TIMES}
         numbers = {key: float(settings[key]) for key in _NUMBERS if settings[key] is not None}
-        products[str(name)] = settings | numbers | {"response_time": time and time / HOUR}
+        products[str(name)] = settings | numbers | hours
     return products
 
 
@@ -73,7 +78,9 @@ def _faults(settings: dict[str, Any]) -> list[str]:
             or pd.api.types.is_list_like(settings[key])
         )
 
-    time = settings["response_time"]
+    def is_time(key: str) -> bool:
+        return settings[key] is None or bool(as_duration(settings[key]))
+
     holds = {
         f"no other settings than {', '.join(_DEFAULTS)}": settings.keys() == _DEFAULTS.keys(),
         "a `requirement` in MW: a number from zero up, or a Series": is_number(
@@ -83,7 +90,8 @@ def _faults(settings: dict[str, Any]) -> list[str]:
         and is_number("renewables", 1),
         "a `price` from zero up": settings["price"] is None or is_number("price", np.inf),
         "a `direction` of 'up' or 'down'": settings["direction"] in list(DIRECTIONS),
-        "a `response_time` such as '10min'": time is None or bool(as_duration(time)),
+        "a `response_time` such as '10min'": is_time("response_time"),
+        "a `duration` such as '1h'": is_time("duration"),
         "names as `buses` and `providers`": is_names("buses") and is_names("providers"),
     }
     return [rule for rule, kept in holds.items() if not kept]
@@ -98,15 +106,11 @@ def read_reserves(
     sellers: tuple[Offers, Draws],
     problems: Problems,
 ) -> Reserves:
-    """Plants that sell provide them, as far as they run. Storage does not."""
+    """Plants that sell provide them, as far as they run. Storage, wind and solar do if named."""
     (offers, draws), products = sellers, list(design.reserves.values())
-    can = (
-        (offers.mode == RUNNING)
-        & (offers.component != "StorageUnit")
-        & (offers.factor > 0).all(axis=0)
-    )
-    can[draws.offer[draws.is_stored]] = False
-    providers = np.flatnonzero(can & bool(products))
+    providers = _candidates(n, grid, offers, draws) if products else pd.DataFrame(columns=_COLUMNS)
+    named = {name for product in products for name in product["providers"] or ()}
+    providers = providers[providers["is_plant"].astype(bool) | _is_named(providers, named)]
     requirement, areas = np.zeros((len(snapshots), len(products))), []
     eligible = np.zeros((len(snapshots), len(providers), len(products)), bool)
     for i, (name, product) in enumerate(design.reserves.items()):
@@ -116,7 +120,7 @@ def read_reserves(
                 problems.add(f"{what} names {some(sorted(unknown))}: no electric bus in a zone.")
             zone = zone & grid.buses.isin(product["buses"])
         areas.append(zone)
-        eligible[..., i] = _eligible(n, snapshots, offers, providers, product, zone, what, problems)
+        eligible[..., i] = _eligible(n, snapshots, providers, product, zone, what, problems)
         requirement[:, i] = product["requirement"] + product["load"] * grid.load @ zone
         if (series := design.series.get(("Bus", f"{REQUIREMENT}{i + 1}"))) is not None:
             requirement[:, i] += series.reindex(snapshots).to_numpy(float)[:, 0]
@@ -130,56 +134,75 @@ def read_reserves(
         products=pd.Index(list(design.reserves), name="reserve", dtype=object),
         direction=DIRECTIONS.get_indexer([product["direction"] for product in products]),
         hours=np.array([product["response_time"] or np.inf for product in products], float),
+        duration=np.array([product.get("duration") or 1.0 for product in products], float),
         areas=tuple(areas),
         requirement=requirement,
         price=np.where(np.isnan(price), _SHARE_OF_LOST_LOAD * lost_load, price),
-        offer=providers,
-        component=offers.component[providers],
-        name=offers.name[providers],
+        offer=providers["offer"].to_numpy(int),
+        **{key: providers[key].to_numpy(object) for key in ("component", "name", "variable")},
+        factor=np.c_[offers.factor, np.ones(len(snapshots))][:, providers["offer"].to_numpy(int)],
         eligible=eligible,
     )
+
+
+def _candidates(n: Network, grid: Grid, offers: Offers, draws: Draws) -> pd.DataFrame:
+    """The ways in which sellers move while they run, and then all wind and solar."""
+    store = np.full(len(offers), "", object)
+    store[draws.offer[draws.is_stored]] = draws.name[draws.is_stored]
+    selling = pd.DataFrame({key: getattr(offers, key) for key in _COLUMNS[1:5]}).assign(
+        offer=np.arange(len(offers)),
+        is_plant=(store == "") & (offers.factor > 0).all(axis=0),
+        store=store,
+    )[np.isin(offers.mode, (RUNNING, CHARGING))]
+    units = active(n, "Generator")
+    units = units[(weather_kind(units) != "") & (units["sign"] == 1)]
+    units = units[~units.index.isin(selling["name"][selling["component"] == "Generator"])]
+    weather = pd.DataFrame({"name": units.index.to_numpy(object), "bus": grid.at(units["bus"])})
+    own = {"component": "Generator", "variable": "Generator-p", "store": ""}
+    both = pd.concat([selling, weather.assign(offer=-1, is_plant=False, **own)], ignore_index=True)
+    keys = zip(both["component"], both["name"], strict=True)
+    return both.assign(carrier=[n.c[c].static.at[name, "carrier"] for c, name in keys])
+
+
+def _is_named(providers: pd.DataFrame, names: Collection[str]) -> pd.Series:
+    """By its name or carrier. A link also goes by the store that it draws on."""
+    return providers[["name", "carrier", "store"]].isin(list(names)).any(axis=1)
 
 
 def _eligible(
     n: Network,
     snapshots: pd.Index,
-    offers: Offers,
-    providers: np.ndarray,
+    providers: pd.DataFrame,
     product: dict[str, Any],
     zone: np.ndarray,
     what: str,
     problems: Problems,
 ) -> np.ndarray:
     """Snapshots x providers: those in the zone that were chosen, while they have no `p_set`."""
-    components = offers.component[providers]
-    names = offers.name[providers]
-    ramp_limits = read_ramp_limits(n, snapshots)
-    carriers, free = np.empty(len(names), object), np.ones((len(snapshots), len(names)), bool)
+    components, names = (providers[key].to_numpy(object) for key in ("component", "name"))
+    free, growing = np.ones((len(snapshots), len(names)), bool), np.zeros(len(names), bool)
     for component in set(components):
         own = components == component
-        carriers[own] = n.c[component].static["carrier"][names[own]]
         free[:, own] = np.isnan(dense(n, component, "p_set", list(names[own]), snapshots))
-    eligible = zone[offers.bus[providers]]
-    if (chosen := product["providers"]) is not None:
-        eligible &= np.isin(names, chosen) | np.isin(carriers, chosen)
-        if unknown := set(chosen) - {*names, *carriers}:
-            problems.add(
-                f"{what} names {some(sorted(unknown))}: no plant that sells, nor the carrier of "
-                "one."
-            )
+        growing[own] = n.c[component].static["p_nom_extendable"][names[own]]
+    chosen = product["providers"]
+    is_chosen = providers["is_plant"] if chosen is None else _is_named(providers, chosen)
+    eligible = zone[providers["bus"].to_numpy(int)] & is_chosen.to_numpy(bool)
+    if unknown := [name for name in chosen or () if not _is_named(providers, [name]).any()]:
+        problems.add(
+            f"{what} names {some(unknown)}: no unit that sells, no wind or solar, nor the carrier "
+            "of one. Storage must be among the `sellers`."
+        )
     if not eligible.any():
         problems.add(f"{what} has no plant to provide it. Check its `buses`, and `sellers`.")
-    unit = ramp_limits.find(components, names)
-    slow = np.isfinite(ramp_limits.rate[unit]) | np.isfinite(ramp_limits.limit[:, unit]).any(
-        axis=(0, 2)
-    )
-    if (
-        product["response_time"]
-        and (growing := eligible & slow & offers.extendable[providers]).any()
-    ):
+    limits = read_ramp_limits(n, snapshots)
+    has_ramp = np.isfinite(limits.rate) | np.isfinite(limits.limit).any(axis=(0, 2))
+    slow = take(has_ramp, limits.find(components, names), False) & bool(product["response_time"])
+    if (unfit := eligible & growing & (slow | (providers["offer"] < 0).to_numpy())).any():
         problems.add(
-            f"{what} has a `response_time`, and {some(names[growing])} is extendable and has a "
-            "ramp limit. Fix its capacity, or leave it out of `providers`."
+            f"{what} cannot count on {some(names[unfit])}, which is extendable and either follows "
+            "the weather or has a ramp limit that the `response_time` makes count. Fix its "
+            "capacity, or leave it out of `providers`."
         )
     return eligible & free
 

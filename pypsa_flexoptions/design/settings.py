@@ -47,6 +47,13 @@ def _one_of(*words: str, flag: bool = True) -> Check:
     return Check(holds, str, " or ".join(words), {"choices": words} if flag else None)
 
 
+def _between(least: float, most: float, unit: str) -> Check:
+    def holds(value: Any) -> bool:
+        return is_amount(value) and not isinstance(value, bool) and least <= value <= most
+
+    return Check(holds, float, f"from {least} to {most}", {"type": float, "metavar": unit})
+
+
 def _is_soft_balance(value: Any) -> bool:
     pair = isinstance(value, tuple | list) and len(value) == 2
     return pair and all(map(is_amount, value)) and value[1] > 0
@@ -246,6 +253,24 @@ class Settings(TypedDict, total=False):
             "The most rounds of the search for its position. Each solves the day-ahead market and "
             "every level of real time. By default there are 14, or 30 with a soft balance.",
             _COUNT,
+        ),
+    ]
+    reliability_commitment: Annotated[
+        float | None,
+        Setting(
+            "The percentile of net load, such as 97.5, for which the operator commits further slow "
+            "units after the day-ahead market. It ends at the outer level. By default there is "
+            "none.",
+            _between(50, 100, "PERCENT"),
+        ),
+    ]
+    reliability_energy_weight: Annotated[
+        float | None,
+        Setting(
+            "How much the cost of energy counts in that choice, against starts and minimum "
+            "outputs.",
+            _between(0, 1, "SHARE"),
+            0.01,
         ),
     ]
     pricing: Annotated[

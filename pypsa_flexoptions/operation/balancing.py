@@ -14,11 +14,14 @@ from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.shortage import with_shortage
 from pypsa_flexoptions.operation.steering import Window, steered, tied_to_path
-from pypsa_flexoptions.solving.program import Block, Program, put, take
+from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.system.operating_reserves import SHORT
+from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.operating_reserves import HELD, SHORT
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
+
+_BUYERS_RESERVES = "buyers_reserves"
 
 
 class Balancing:
@@ -31,6 +34,7 @@ class Balancing:
     def __init__(self, model: Program, system: System, window: Window | None = None) -> None:
         self.system = system
         base = _with_soft_balance(_with_slack(physical_part(model, system), system), system)
+        base = _with_buyers_reserves(base, system)
         if window is not None:
             energy_limits, plan = system.energy_limits, system.plan
             base = base.without_rows(base.rows_named(energy_limits.global_rows))
@@ -62,6 +66,9 @@ class Balancing:
         output, rows = self._output[span], self.balance[span]
         put(program.lower, output, np.minimum(buyers.must_take[span], available))
         put(program.upper, output, available)
+        if (block := program.rows.get(_BUYERS_RESERVES)) is not None:
+            put(program.row_upper, block.index[span, :, 0], available)
+            put(program.row_lower, block.index[span, :, 1], take(program.lower, output))
         # Curtailing saves `scarcity_down`, so that is what producing costs at the margin.
         put(program.cost, output, buyers.scarcity[span, :, 1] * self.system.weight[span])
         least, most = buyers.triggers[span, :, 0] * size, buyers.triggers[span, :, -1] * size
@@ -140,6 +147,21 @@ def _with_slack(program: Program, system: System) -> Program:
     is_cheaper, is_load = up < system.lost_load, np.broadcast_to(buyers.is_load, up.shape)
     program = program.with_columns("own_supply", is_cheaper, up * weight, [(at_buyers, 1)])
     return program.with_columns("own_sink", is_load, -down * weight, [(at_buyers, -1)])
+
+
+def _with_buyers_reserves(program: Program, system: System) -> Program:
+    """Rows (snapshot, buyer, direction): its output if its operating reserves were called."""
+    buyers, reserves = system.buyers, system.reserves
+    provider = reserves.find(buyers.component + "-p", buyers.name)
+    if not (provider >= 0).any():
+        return program
+    where = np.broadcast_to((provider >= 0)[:, None], (*buyers.cost.shape, 2))
+    row = np.where(where, where.cumsum().reshape(where.shape) - 1, -1)
+    output = program.columns_of(buyers.component + "-p", buyers.name)
+    held, way = program.columns[HELD].index[:, provider], reserves.direction
+    terms = (row, output[..., None], 1.0), (row[..., way], held, SIGN[way])
+    matrix = entries((int(where.sum()), len(program.cost)), *terms)
+    return program.with_block(_BUYERS_RESERVES, where, matrix)
 
 
 def _with_soft_balance(program: Program, system: System) -> Program:

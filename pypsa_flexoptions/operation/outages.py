@@ -13,9 +13,16 @@ from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed
 
+_COPIES = _pypsa.PREFIX + r"(headroom|ramping|backing|link)-(?!Generator-e_sum)"
 # The rows that say how a unit must run, which a failed one cannot keep to.
 _BINDING_ROWS = "|".join(
-    [_pypsa.CAPACITY_ROWS.pattern, _pypsa.RAMP_ROWS.pattern, "(step-)?ramp$", "off_schedule$"]
+    [
+        _pypsa.CAPACITY_ROWS.pattern,
+        _pypsa.RAMP_ROWS.pattern,
+        "(step-)?ramp$",
+        "off_schedule$",
+        _COPIES,
+    ]
 )
 
 
@@ -44,6 +51,12 @@ class Outages(Timed):
         """With nothing out from this snapshot on."""
         counts = np.arange(len(self.out))[:, None] < stop
         return replace(self, out=self.out & counts, was_out=self.was_out & counts)
+
+    def announced(self, last_steps: np.ndarray) -> Outages:
+        """What is known before the first step: who is out, and for which whole snapshots."""
+        spells = np.logical_and.accumulate(self.out & self.was_out[0])[last_steps]
+        own, out = spells.any(axis=0), spells[:, spells.any(axis=0)]
+        return Outages(self.component[own], self.name[own], out, np.vstack([out[:1], out[:-1]]))
 
     def before(self) -> Outages:
         """The outages of the snapshot before each."""
@@ -75,7 +88,7 @@ class Failing:
         self.was_out = outages.was_out[:1]
         self._held = np.full((*self.output.shape, 0), -1)
         if (block := program.columns.get(HELD)) is not None:
-            provider = system.reserves.find(outages.component, outages.name)
+            provider = system.reserves.find(outages.component + "-p", outages.name)
             self._held = np.where(provider[:, None] >= 0, block.index[:, provider], -1)
         self._rows = np.flatnonzero(program.rows_like(_BINDING_ROWS) if outages.name.size else [])
         self._touched = (program.matrix[self._rows] != 0).T.tocsr()  # columns x those rows

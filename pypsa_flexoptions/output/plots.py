@@ -23,6 +23,8 @@ _DESIGN_COLOURS = {
     "deliverable_reserves": "#a85400",
     "flexibility_options": "C0",
     "deliverable_options": "C9",
+    "call_options": "C6",
+    "stochastic": "C8",
     "perfect_foresight": "C2",
 }
 
@@ -260,7 +262,7 @@ def _colour(i: int) -> str:
 
 def _design_colours(designs: pd.Index) -> list[str]:
     """The built-in designs have the same colours in every study, which no other design takes."""
-    others = itertools.cycle(["C3", "C5", "C6", "C8", "black"])
+    others = itertools.cycle(["C3", "C5", "black", "#006d5b", "C7"])
     return [_DESIGN_COLOURS.get(design) or next(others) for design in designs]
 
 

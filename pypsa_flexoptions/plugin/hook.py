@@ -36,6 +36,7 @@ from pypsa_flexoptions.design.design import AbsentProduct
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.planning import solve_plan
 from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.steering import Window
@@ -300,7 +301,7 @@ def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solve
         )
         program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
-    solved = clear(program, market, clearing.layout, choice, window)
+    solved = clear(program, market, clearing.layout, choice, window, Outages.none(window.binding))
     if solved.solution.ok:
         clearing.solved = market, solved
     return solved

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from os import PathLike
 from typing import TYPE_CHECKING
 
@@ -99,7 +99,8 @@ def settle(
     check_settleable(cleared.market)
     if rt is not None:
         _check_same_solve(cleared, rt._cleared)
-    accounts = Accounts(*((cleared.market, cleared.awards) if rt is None else rt._by_step))
+    market, awards = (cleared.market, cleared.awards) if rt is None else rt._by_step
+    accounts = Accounts(replace(market, rules=cleared.market.rules), awards)  # with today's product
     exercises = []
     if rt is None:
         probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")

@@ -122,7 +122,7 @@ class RealTime:
         for case, outcome in zip(self._cases.labels, self._outcomes, strict=True):
             for own, trail in self._trails:
                 steps, at = self._steps.window(own), self._steps.within(own)
-                system, schedule = market.system.window(at), awards.schedule.window(at)
+                system, schedule = market.system.window(at), awards.operating.window(at)
                 replay = Replay(self._network, system, steps, schedule, outcome.window(at), trail)
                 table = replayed(replay, self._has_own_costs)[0]
                 table.insert(len(table.columns) - 1, "case", [case] * len(table))

@@ -40,6 +40,7 @@ class Results:
             price that it expects, by zone.
         operating_reserves: MW held, by (name, reserve).
         operating_reserve_prices: Per MW and hour, by reserve.
+        reliability_commitment: By committable unit: the status that the operator added.
         probabilities: By level.
         expected_cost: The objective without the tie-break (4e), over all cleared snapshots. Under
             reserves it holds no cost of real time, so compare designs by `RealTime.expected_cost`.
@@ -61,6 +62,7 @@ class Results:
     virtual_gap: pd.DataFrame
     operating_reserves: pd.DataFrame
     operating_reserve_prices: pd.DataFrame
+    reliability_commitment: pd.DataFrame
 
     def plot_schedule(self, ax: Axes | None = None, *, buyer: str | None = None) -> Axes:
         """One buyer's schedule within its triggers; by default that of all buyers together."""
@@ -112,6 +114,9 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     levels = market.levels
 
     reserves, holdings = market.system.reserves, awards.schedule.reserves
+    provider_of, providers = pd.factorize(unique_labels(reserves.component, reserves.name))
+    units = market.system.ramp_limits
+    committable = unique_labels(units.component, units.name)[units.committable].rename("name")
 
     def by_holder(values: np.ndarray) -> np.ndarray:
         return sum_by(values, account_of, len(holders))
@@ -139,13 +144,14 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         gap=float(awards.gap.max()),
         virtual_gap=pd.DataFrame(awards.virtual_gap(market)[:, zones], rows, grid.zones[zones]),
         operating_reserves=pd.DataFrame(
-            holdings.held.reshape(len(rows), -1),
+            sum_by(holdings.held, provider_of, len(providers)).reshape(len(rows), -1),
             rows,
-            pd.MultiIndex.from_product(
-                [market.system.offers.labels[reserves.offer].rename("name"), reserves.products]
-            ),
+            pd.MultiIndex.from_product([providers.rename("name"), reserves.products]),
         ),
         operating_reserve_prices=pd.DataFrame(holdings.prices, rows, reserves.products),
+        reliability_commitment=pd.DataFrame(
+            awards.added[:, units.committable, 0], rows, committable
+        ),
     )
 
 

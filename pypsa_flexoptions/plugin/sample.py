@@ -49,6 +49,20 @@ def sample_actuals(
             f"`cases` is {cases!r} and `seed` {seed!r}. Give whole numbers, from 1 and from 0."
         )
     design, market = prepare(n, stored := stored_or_default(n), stored.rules.product, {})
+    rows, drawn = draw(n, design, market, cases, (seed,), step)
+    index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
+    return pd.DataFrame(drawn.reshape(len(index), -1), index, market.buyers.labels.rename("name"))
+
+
+def draw(
+    n: Network,
+    design: Design,
+    market: Market,
+    cases: int,
+    seeds: tuple[int, ...],
+    step: str | pd.Timedelta | None = None,
+) -> tuple[pd.Index, np.ndarray]:
+    """The times, and cases x times x buyers in MW. A second seed gives a stream of its own."""
     buyers, (rows, hours, blend) = market.buyers, _times(market, step)
     size, kinds = _sizes_and_kinds(n, buyers)
     places = n.c.buses.static[["x", "y"]].to_numpy(float)
@@ -62,11 +76,11 @@ def sample_actuals(
         sites, site = np.unique(buyers.bus[leader[own]], return_inverse=True)
         alike = correlations(kind, sites, places[sites])
         score = [
-            scores(kind, hours, alike, np.random.default_rng([seed, case, number]))
+            scores(kind, hours, alike, np.random.default_rng([seeds[0], case, number, *seeds[1:]]))
             for case in range(cases)
         ]
         share = np.bincount(site, size[own]) / (size[own].sum() or 1)
-        for buyer, column in zip(own, site, strict=True):
+        for buyer, column in zip(own.tolist(), site, strict=True):
             levels, probabilities = _levels(
                 design, market, buyer, kind, size[buyer], share @ alike @ share
             )
@@ -77,8 +91,7 @@ def sample_actuals(
                 drawn[case, :, buyer] = outcomes(
                     levels, probabilities, most, sign * score[case][:, column]
                 )
-    index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
-    return pd.DataFrame(drawn.reshape(len(index), -1), index, buyers.labels.rename("name"))
+    return rows, drawn
 
 
 def _sizes_and_kinds(n: Network, buyers: Buyers) -> tuple[np.ndarray, np.ndarray]:

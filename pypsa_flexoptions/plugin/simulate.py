@@ -124,8 +124,7 @@ class _Solve:
 
     def outcomes(self, model: Program, cases: Cases, choice: SolverChoice) -> list[Outcome]:
         """Solve the cases in turn, each from the basis of the last."""
-        rules = self.market.rules
-        schedule = self.awards.schedule
+        rules, schedule = self.market.rules, self.awards.operating
         system = self._planned(model, choice)
         window = Window(len(system.snapshots))
         dispatcher = Dispatcher(

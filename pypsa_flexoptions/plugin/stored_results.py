@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead.awards import Awards, Cleared
+from pypsa_flexoptions.day_ahead.awards import ADDED, Awards, Cleared
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.market import Market, read_market
@@ -230,11 +230,19 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
         yield field, "Bus", field, heads, (every, every)
     for s in range(len(market.probabilities)) if market.rules.has_bidder else ():
         yield "foreseen", "Bus", f"foreseen_{s + 1}", heads, (every, every, s)
+    for s in range(len(market.probabilities)) if market.traded.expects_prices else ():
+        yield "expected_prices", "Bus", f"expected_price_{s + 1}", heads, (every, every, s)
+    units = market.system.ramp_limits
+    for component in set(units.component) if market.rules.reliability_commitment else ():
+        own = units.committable & (units.component == component)
+        for a, attr in enumerate(ADDED):
+            yield "added", component, f"added_{attr}", units.name[own], (every, own, a)
     reserves = market.system.reserves
     for r in range(len(reserves)):
-        for component in sorted(set(reserves.component)):
-            own = reserves.component == component
-            yield "reserve_held", component, f"reserve_{r + 1}", reserves.name[own], (every, own, r)
+        for variable in sorted(set(reserves.variable)):
+            own, (component, attr) = reserves.variable == variable, variable.split("-")
+            attr = f"reserve_{r + 1}" + ("" if attr == "p" else f"_{attr}")
+            yield "reserve_held", component, attr, reserves.name[own], (every, own, r)
         for field in ("reserve_short", "reserve_prices"):
             yield field, "Bus", f"{field}_{r + 1}", heads[:1], (every, slice(r, r + 1))
 
@@ -252,6 +260,8 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "drift": (len(market.draws.sources()[1]), levels),
         "virtual": (len(grid.zones),),
         "foreseen": (len(grid.zones), len(market.probabilities)),
+        "expected_prices": (len(grid.zones), len(market.probabilities)),
+        "added": (len(market.system.ramp_limits.name), len(ADDED)),
         "unmet": (len(grid.zones),),
         "shortage": (len(grid.buses),),
         "reserve_held": market.system.reserves.eligible.shape[1:],
@@ -259,6 +269,7 @@ def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, A
         "reserve_prices": (len(market.system.reserves),),
     }
     arrays = {field: np.zeros((len(snapshots), *shape)) for field, shape in shapes.items()}
+    arrays["expected_prices"] += np.nan
     for field, component, attr, names, place in _frames(market):
         arrays[field][place] = _read(n, component, attr, names, snapshots)
     return arrays

@@ -1,6 +1,7 @@
 """Market products, and all that the author of one needs. docs/own-product.md walks through it."""
 
 from pypsa_flexoptions.products.auction import Auction
+from pypsa_flexoptions.products.call_options import CallOptions
 from pypsa_flexoptions.products.imbalance_reserves import ImbalanceReserves
 from pypsa_flexoptions.products.labelled import bands, each_way, share
 from pypsa_flexoptions.products.options import FlexibilityOptions
@@ -9,6 +10,7 @@ from pypsa_flexoptions.products.trades import RealTimeMarket, Trades
 
 __all__ = [
     "Auction",
+    "CallOptions",
     "Demand",
     "EnergyOnly",
     "FlexibilityOptions",
@@ -24,6 +26,7 @@ __all__ = [
 ]
 
 BUILT_IN: dict[str, Product] = {
-    product.name: product for product in (EnergyOnly(), ImbalanceReserves(), FlexibilityOptions())
+    product.name: product
+    for product in (EnergyOnly(), ImbalanceReserves(), CallOptions(), FlexibilityOptions())
 }
 DEFAULT = BUILT_IN["flexibility_options"]  # of a network that has no design yet

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
+import linopy
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -19,7 +22,7 @@ from pypsa_flexoptions.solving.algebra import array, constrain, total, variable
 _TAKEN = """
     balance bought constant curve_cost drift dumped exit flow_limits flow_move injection island
     link_move load_shift loss_shift midnight offered own phase_move ramp shortfall size sold
-    steering tiers unmet unmet_by_level unserved virtual
+    steering tiers unmet unmet_by_level unserved virtual virtual_bid
 """.split()  # noqa: SIM905
 
 
@@ -34,7 +37,8 @@ class Auction(Forecast):
 
     Attributes:
         size: An expression by (snapshot, buyer): the capacity of an extendable buyer, else one.
-        schedule: An expression by (snapshot, buyer): the day-ahead injection in MW.
+        schedule: An expression by (snapshot, buyer): the day-ahead injection in MW, with any
+            upward operating reserve that the buyer holds.
         is_load, extendable: By buyer.
         must_take: By (snapshot, buyer): the output that may not be curtailed.
         marginal_cost: By (snapshot, buyer).
@@ -59,16 +63,20 @@ class Auction(Forecast):
     _zone_of: np.ndarray
 
     def add_variable(
-        self, name: str, *dims: str, lower: Any = 0.0, upper: Any = np.inf
+        self, name: str, *dims: str | pd.Index, lower: Any = 0.0, upper: Any = np.inf
     ) -> LinearExpression:
-        """A new variable by snapshot and `dims`: buyer, pool, direction, tier or level."""
+        """A new variable by snapshot and `dims`: buyer, pool, direction, tier, level, or an index
+        of your own with a name.
+        """
         known = {**self.triggers.indexes, **self.exercise.indexes, "pool": self._pools}
-        if unknown := [dim for dim in dims if dim not in known]:
+        known |= {str(dim.name): dim for dim in dims if isinstance(dim, pd.Index)}
+        names = [str(dim.name) if isinstance(dim, pd.Index) else dim for dim in dims]
+        if unknown := [dim for dim in names if dim not in known]:
             raise InputError(
                 f"The variable {name!r} has the dimension {some(unknown)}. Choose from "
-                f"{', '.join(map(str, known))}."
+                f"{', '.join(map(str, known))}, or give a `pd.Index` with a name."
             )
-        axes = [known[dim] for dim in dict.fromkeys(("snapshot", *dims))]
+        axes = [known[dim] for dim in dict.fromkeys(("snapshot", *names))]
         lower, upper = (on_axes(bound, axes, f"A bound of {name!r}") for bound in (lower, upper))
         return variable(self._model, self._free(name, self._model.variables), axes, lower, upper)
 
@@ -77,7 +85,7 @@ class Auction(Forecast):
         if not hasattr(constraint, "rhs") or "snapshot" not in constraint.coords:
             raise InputError(
                 f"The constraint {name!r} must compare an expression by snapshot with a bound, "
-                "such as `x <= y`. Put the expression on the left."
+                "such as `x <= y`."
             )
         lhs, sign = constraint.lhs - constraint.rhs, str(constraint.sign.to_numpy().flat[0])
         constrain(self._model, self._free(name, self._model.constraints), lhs, sign, where)
@@ -103,6 +111,19 @@ class Auction(Forecast):
         if name in _TAKEN or PREFIX + name in used:
             raise InputError(f"The market has the name {name!r} already. Choose another.")
         return name
+
+
+@contextmanager
+def naming_mistakes(what: str) -> Iterator[None]:
+    """Around a product's code. Labels that differ are an error, and not matched by position."""
+    try:
+        with linopy.options as options, xr.set_options(arithmetic_join="exact"):
+            options.set_value(semantics="v1")
+            yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(f"{what} failed, perhaps on labels that differ: {error}") from error
 
 
 def check_labels(values: Any, axes: list[pd.Index], what: str, needed: int = 0) -> None:

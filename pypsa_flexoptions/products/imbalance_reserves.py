@@ -28,11 +28,15 @@ class ImbalanceReserves(Product):
             they reach the lowest and the highest level.
         price_cap: Per MW and hour, on the demand curve and on offers.
         response_time: Such as "30min". A running plant sells what it can ramp in that time.
+        deliverable_share: Of an award, that the grid must be able to carry under `deliverability`.
+        backed_share: Of an award, that storage must back with energy.
     """
 
     percentiles: tuple[float, float] = (0.0, 100.0)
     price_cap: float | None = None
     response_time: str | timedelta | None = None
+    deliverable_share: float = 1.0
+    backed_share: float = 1.0
     has_bidder: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
@@ -45,7 +49,13 @@ class ImbalanceReserves(Product):
 
     def tiers(self) -> Tiers:
         time = None if self.response_time is None else str(self.response_time)
-        return Tiers(renewables=True, response_time=time, price_cap=self.price_cap)
+        return Tiers(
+            renewables=True,
+            response_time=time,
+            price_cap=self.price_cap,
+            deliverable_share=self.deliverable_share,
+            backed_share=self.backed_share,
+        )
 
     def requirement(self, market: Auction) -> xr.DataArray:
         """(25) and (26), by (snapshot, buyer, direction, tier): MW from the mean to each end.
@@ -82,14 +92,17 @@ class ImbalanceReserves(Product):
         return {"reserve_charge": Payment(buyers=-charged, operator=charged)}
 
     def audit(self, trades: Trades) -> dict[str, xr.DataArray]:
-        """Reserves and shortage reach from the mean to the ends of the error."""
+        return {"requirement": self.beyond_requirement(trades).max("direction")}
+
+    def beyond_requirement(self, trades: Trades) -> xr.DataArray:
+        """How far reserves and shortage are from spanning the error, worked out anew."""
         probabilities = trades.probabilities.to_numpy()
         known = norm.ppf(probabilities.cumsum() - probabilities / 2)
         wanted = norm.ppf(np.array(self.percentiles) / 100)
         levels = trades.triggers.transpose("snapshot", "buyer", "level").to_numpy()
         ends = np.apply_along_axis(lambda own: np.interp(wanted, known, own), -1, levels)
         needed = (trades.sign * (trades.mean - trades.bought.copy(data=ends))).clip(min=0)
-        return {"requirement": abs(trades.bought + trades.self_hedged - needed).max("direction")}
+        return abs(trades.bought + trades.self_hedged - needed)
 
 
 def _steps(

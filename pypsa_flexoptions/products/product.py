@@ -32,6 +32,10 @@ class Tiers:
         renewables: Whether wind and solar may sell what they leave unscheduled.
         response_time: Such as "30min". A running plant sells what it can ramp in that time.
         price_cap: Per MW and hour. A higher `offer_price` is refused.
+        deliverable_share, backed_share: Of an award of a single tier: how much the grid must be
+            able to carry under `deliverability`, and how much storage must back with energy.
+        expects_prices: Whether the market works out the real-time prices that it expects at each
+            level, for `Product.expected_payoff` and `Trades.expected_prices`.
     """
 
     by_level: bool = False
@@ -39,6 +43,9 @@ class Tiers:
     renewables: bool = False
     response_time: str | None = None
     price_cap: float | None = None
+    deliverable_share: float = 1.0
+    backed_share: float = 1.0
+    expects_prices: bool = False
 
     def __post_init__(self) -> None:
         problems, time, cap = Problems(), self.response_time, self.price_cap
@@ -46,6 +53,9 @@ class Tiers:
             problems.add(f"`response_time` is {time!r} and must be a time such as '30min'.")
         if cap is not None and not is_amount(cap):
             problems.add(f"`price_cap` is {cap!r} and must be a number, zero or more.")
+        for name in ("deliverable_share", "backed_share"):
+            if not (is_amount(part := getattr(self, name)) and self.by_level <= part <= 1):
+                problems.add(f"`{name}` is {part!r} and must be from 0 to 1, or 1 with `by_level`.")
         if self.by_level and self.renewables:
             problems.add("Wind and solar cannot sell tiers `by_level`: they may not have the wind.")
         problems.raise_any()
@@ -129,6 +139,14 @@ class Product:
     def settle(self, trades: Trades, real_time: RealTimeMarket | None = None) -> dict[str, Payment]:
         """The ledger's items of the day ahead or, given `real_time`, those that it adds."""
         return {}
+
+    def expected_payoff(self, prices: xr.DataArray, probabilities: xr.DataArray) -> xr.DataArray:
+        """Optional: what sellers expect to pay back per MW and hour, and so add to their offers.
+
+        It is by (snapshot, zone, direction). `prices` are the real-time prices by (snapshot, zone,
+        level) that the market expects, if the tiers say that it `expects_prices`.
+        """
+        return xr.DataArray(0.0)
 
     def exercise(self, trades: Trades, real_time: RealTimeMarket) -> dict[str, xr.DataArray]:
         """Optional: the tables `exercisable`, `exercised_share`, `in_the_money` and

@@ -24,6 +24,8 @@ class Trades(Forecast):
         seller_price, buyer_price: The product's price at each one's bus, per MW and hour.
         strike: Per MWh: what a seller asks for moving up, and gives back for moving down.
         schedule: By (snapshot, buyer): the day-ahead injection in MW.
+        expected_prices: By (snapshot, zone, level): real-time prices, as they were expected a day
+            ahead. They are NaN unless the tiers say that the market `expects_prices`.
         is_load: By buyer.
         is_locational: Whether the setting `settlement` is "locational".
         is_soft: Whether the market has a `soft_balance`.
@@ -36,6 +38,7 @@ class Trades(Forecast):
     self_hedged: xr.DataArray
     buyer_price: xr.DataArray
     schedule: xr.DataArray
+    expected_prices: xr.DataArray
     is_load: xr.DataArray
     is_locational: bool
     is_soft: bool
@@ -71,9 +74,12 @@ class RealTimeMarket:
         seller_price: By seller: that of its bus if its awards are deliverable or the settlement is
             locational, and else that of its zone.
         buyer_price: By buyer: that of its bus.
+        moved: MW by seller: how much more it injected than it was scheduled to. One that stands
+            more than once has this shared out pro rata to its awards.
     """
 
     available: xr.DataArray
     zone_price: xr.DataArray
     seller_price: xr.DataArray
     buyer_price: xr.DataArray
+    moved: xr.DataArray

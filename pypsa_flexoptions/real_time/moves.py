@@ -2,13 +2,25 @@
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.system.offers import CHARGING, OFFLINE, RUNNING, SIGN, Offers
 from pypsa_flexoptions.system.system import System
+
+
+class Link(NamedTuple):
+    """`lower <= real_time @ x + scheduled @ y <= upper`, for a dispatch `x` and schedule `y`."""
+
+    real_time: sparse.csr_array
+    scheduled: sparse.csr_array
+    lower: np.ndarray
+    upper: np.ndarray
 
 
 class SellerMoves:
@@ -70,6 +82,28 @@ class SellerMoves:
         if (block := program.rows.get("off_schedule")) is not None:
             put(program.row_lower, block.index, take(activity, block.index))
             put(program.row_upper, block.index, take(activity, block.index))
+
+    def links(self, program: Program) -> list[Link]:
+        """What `hold` does with bounds, as rows, for a schedule that is still to be chosen."""
+        offers, size = self._system.offers, len(program.cost)
+        status = program.columns_of(offers.component + "-status", offers.name)
+        second = np.where((self._second >= 0) & ~self._can_start, self._output[:, self._second], -1)
+        reach, found = np.where(self._can_start, offers.ramp[:, self._second, 0], 0.0), []
+        for way, sign in enumerate(SIGN):
+            ramp = offers.ramp[..., way]
+            limited = np.isfinite(ramp) & (offers.mode == RUNNING) & (self._output >= 0)
+            row = np.where(limited, limited.cumsum().reshape(limited.shape) - 1, -1)
+            shape, started = (int(limited.sum()), size), reach * (way == 0)
+            terms = (row, self._output, sign * offers.factor), (row, second, -sign)
+            move = entries(shape, *terms, (row, status, -started))
+            room = entries(shape, (row, status, ramp))
+            upper = np.where(status >= 0, 0.0, ramp)[limited]
+            found.append(Link(move, -move - room, upper - np.inf, upper))
+        if (block := program.rows.get("off_schedule")) is not None:
+            priced = program.matrix[block.index[block.index >= 0]]
+            output = priced @ sparse.diags_array(1.0 * ~program.columns_like("off_schedule"))
+            found.append(Link(priced, -output, *np.zeros((2, priced.shape[0]))))
+        return found
 
 
 def _second_offers(offers: Offers) -> np.ndarray:

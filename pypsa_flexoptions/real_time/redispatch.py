@@ -12,10 +12,10 @@ from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch
 from pypsa_flexoptions.operation.opening import without_cycles
 from pypsa_flexoptions.operation.refining import STEADY
 from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.real_time.moves import SellerMoves
+from pypsa_flexoptions.real_time.moves import Link, SellerMoves
 from pypsa_flexoptions.real_time.pricing import PRICES
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
-from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL
@@ -64,6 +64,13 @@ class Redispatch(Balancing):
         self._keep_stored_energy(program.lower, x)
         self._moves.hold(program, schedule, x)
         return program
+
+    def links_to_schedule(self) -> list[Link]:
+        """What `scheduled` does for the columns that do not stand, as rows."""
+        status = self.base.positions("Generator-status", self._starters).ravel()
+        picked = entries((len(status), len(self.base.cost)), (np.arange(len(status)), status, 1.0))
+        never_stop = Link(picked, -picked, np.zeros(len(status)), np.full(len(status), np.inf))
+        return [never_stop, *self._moves.links(self.base)]
 
     def aimed(self, program: Program, expected: np.ndarray) -> Program:
         """A program whose prices, where they are not unique, are those nearest to `expected`."""

@@ -25,7 +25,8 @@ if TYPE_CHECKING:
 
 _MOST_PARTICIPANTS = 25
 _MOST_FAILURES = 100
-_IF_ANY = ("virtual_gap", "reserve_shortage")  # shown only where they are not zero
+# Shown only where they are not zero.
+_IF_ANY = ("virtual_gap", "reserve_shortage", "reliability_commitment")
 
 # By part of the page, each column of `Study.summary`: its heading, and its decimals.
 # In a heading, {} stands for the currency.
@@ -59,6 +60,7 @@ FIGURES = {
         "down_volume": ("Down products (MW)", 1),
         "down_price": ("  their price", 2),
         "reserve_shortage": ("Operating reserves released (MWh)", 1),
+        "reliability_commitment": ("Capacity committed for reliability (MWh)", 0),
         "dumped": ("Dumped (MWh)", 1),
         "gap": ("Largest solver gap (%)", 2),
         "failed_days": ("Failed days", 0),

@@ -28,8 +28,9 @@ def money(amount: float, currency: str) -> str:
 
 def finding(study: Study, currency: str) -> list[str]:
     """The cheapest market design against the others, and whose risks are lowest."""
-    summary = study.summary
-    markets = summary[study._is_market].sort_values("expected_cost", kind="stable")
+    summary, designs = study.summary, study.settings["designs"]
+    kinds = pd.Index([designs[name]["rules"]["kind"] for name in summary.index])
+    markets = summary[~kinds.isin(list(BENCHMARKS))].sort_values("expected_cost", kind="stable")
     if markets.empty:
         return [
             f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
@@ -42,7 +43,7 @@ def finding(study: Study, currency: str) -> list[str]:
     else:
         lead = "had the lowest cost of the market designs:" if len(others) else "cost"
         sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
-    if FORESIGHT.name in study._kinds:
+    if FORESIGHT.name in kinds:
         above = markets["cost_difference_percent"].iloc[0]
         side = "below" if above < -0.005 else "above"
         sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
@@ -106,8 +107,11 @@ def design_line(design: Mapping[str, Any]) -> str:
         parts.append("each owner settles at its own location")
     if tiers.get("price_cap") is not None:
         parts.append(f"the price is capped at {tiers['price_cap']:g}")
-    if (product["has_bidder"] if bidder is None else bidder) and rules["kind"] not in BENCHMARKS:
-        parts.append("a speculator trades between the two markets")
+    if rules["kind"] not in BENCHMARKS:
+        if product["has_bidder"] if bidder is None else bidder:
+            parts.append("a speculator trades between the two markets")
+        if rules.get("reliability_commitment"):
+            parts.append("the operator then commits further plants for a cautious forecast")
     return "; ".join([product["description"].removesuffix("."), *parts]) + "."
 
 

@@ -40,7 +40,7 @@ class Accounts(Ledger):
     def real_time(self, outcome: Outcome) -> list[Posting]:
         """The postings that a case adds to the day-ahead ones."""
         dispatch, payoffs = outcome.dispatch, self.book.payments(outcome)
-        self.book.check_sellers_are_paid(self._premiums, payoffs)
+        self.book.check_together(self._premiums, payoffs)
         energy = self._energy_real_time(outcome)
         product = self._post_product(payoffs, dispatch, CONGESTION["energy_real_time"])
         held = dispatch.reserves.held - self.awards.schedule.reserves.held

@@ -36,20 +36,28 @@ class MakeWhole:
         self.day_ahead = self._post_uplift("make_whole", self._repaid, awards.schedule)
 
     def real_time(self, postings: list[Posting], outcome: Outcome) -> list[Posting]:
-        """Units give back what was repaid in vain, and fast starts are made whole again.
+        """Units give back what was repaid in vain. Those that ran beyond their schedules, as fast
+        starts or for reliability, are made whole again.
 
         `postings` are those of real time without the product's, which are the risk that was sold.
         """
-        item, dispatch = "make_whole_real_time", outcome.dispatch
-        if not (self._market.system.starters.size or outcome.outages.out.any()):
+        item, dispatch, system = "make_whole_real_time", outcome.dispatch, self._market.system
+        is_added = self._awards.added[..., 0].any(axis=0)
+        if not (system.starters.size or outcome.outages.out.any() or is_added.any()):
             return []
         returned = self._returned(outcome)
         so_far = self._traded + self.day_ahead + self._post_uplift(item, returned, dispatch)
         who, paid = self._repaid_starts(so_far + postings, outcome)
+        added = [(who[is_added], paid[:, is_added])] if is_added.any() else []
+        is_other = system.ramp_limits.committable & ~is_added
+        who, paid = who[is_other], paid[:, is_other]
         by_buyers, covered = self._charged_to_buyers(who, paid, outcome)
         charged = by_buyers.any(axis=0)
         apart = [(who, covered), (self._holders[charged], -by_buyers[:, charged])]
-        return self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart)
+        return [
+            *self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart),
+            *self._post_uplift("make_whole_reliability", added, dispatch),
+        ]
 
     def _losses(self, margins: np.ndarray) -> Hourly:
         """What committable units must be paid so that no day's schedule leaves them at a loss."""
@@ -81,26 +89,25 @@ class MakeWhole:
     def _repaid_starts(
         self, postings: list[Posting], outcome: Outcome
     ) -> tuple[np.ndarray, np.ndarray]:
-        """What fast starts lose on the days when they run beyond their schedules.
+        """By generator and link: what they lose on the days when they run beyond their schedules.
 
         What a unit loses while it has failed is no such loss, nor is the value that is put on what
         it has left of a budget.
         """
         system, dispatch = self._market.system, outcome.dispatch
-        who, margins = self._ledger.span["Generator"], self._ledger.margins(postings, dispatch)
+        margins, units = self._ledger.margins(postings, dispatch), system.ramp_limits
         budgets = system.energy_limits.component == BUDGET
         holders = self._ledger.find(
             system.energy_limits.component[budgets], system.energy_limits.name[budgets]
         )
         margins[:, holders] += outcome.handed_on[:, budgets]
-        margins = margins[:, who] * ~outcome.outages.of(system, "Generator")
-        extra = (
-            dispatch.values["Generator-status"] - self._awards.schedule.values["Generator-status"]
+        who, statuses = self._ledger.find(units.component, units.name), units.component + "-status"
+        is_out = np.hstack([outcome.outages.of(system, c) for c in ("Generator", "Link")])
+        extra = dispatch.pick(statuses, units.name) - self._awards.schedule.pick(
+            statuses, units.name
         )
-        started = system.names["Generator"].isin(system.starters) & (extra > _ROUNDING)
-        paid = _repayments(system, margins, np.where(started, extra, 0.0))
-        eligible = system.committable["Generator"]
-        return who[eligible], paid[:, eligible]
+        running = np.where(units.committable & (extra > _ROUNDING), extra, 0.0)
+        return who, _repayments(system, margins[:, who] * ~is_out, running)
 
     def _charged_to_buyers(
         self, who: np.ndarray, paid: np.ndarray, outcome: Outcome

@@ -28,6 +28,7 @@ ITEMS = (
     *CONGESTION.values(),
     "operating_reserve",
     "operating_reserve_real_time",
+    "make_whole_reliability",
 )
 # Those that no product may use.
 MARKET_ITEMS = tuple(item for item in ITEMS if not item.startswith(("option_", "reserve_")))

@@ -10,16 +10,17 @@ import xarray as xr
 
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.products import Payment, RealTimeMarket, Trades
-from pypsa_flexoptions.products.auction import check_labels, on_axes
+from pypsa_flexoptions.products.auction import check_labels, naming_mistakes, on_axes
 from pypsa_flexoptions.settlement.postings import MARKET_ITEMS
 from pypsa_flexoptions.settlement.segments import by_segment
 from pypsa_flexoptions.solving.algebra import array, axis
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by, unique_labels
 
+_Payments = dict[str, dict[str, np.ndarray]]
 _EXERCISE = ("exercisable", "exercised_share", "in_the_money", "system_strike")
 
 
@@ -35,7 +36,7 @@ class Book:
         self._market, self._awards, buyers = market, awards, market.buyers
         self._holder_of, self.holders = buyers.accounts(with_portfolios)
         first = np.unique(self._holder_of, return_index=True)[1]
-        self.offer, sold, strike = by_segment(market, awards)
+        self.offer, self._sold, strike = by_segment(market, awards)
         self.buyer_zone = market.grid.zone[buyers.bus[first]]
         self._seller_bus = market.offers.bus[self.offer]
         self._snapshot, self._zone = market.snapshots.rename("snapshot"), market.grid.zones
@@ -55,13 +56,14 @@ class Book:
         self.trades = Trades(
             triggers=self._by(triggers, self._buyer, market.levels),
             probabilities=array(market.probabilities, market.levels),
-            sold=awarded(sold, self._seller),
+            sold=awarded(self._sold, self._seller),
             seller_price=awarded(awards.prices[:, self._seller_bus], self._seller),
             strike=awarded(strike, self._seller),
             bought=held(awards.bought),
             self_hedged=held(awards.self_hedged),
             buyer_price=awarded(self._at_holders(awards.prices, paid_for), self._buyer),
             schedule=self._by(self._by_holder(awards.schedule.injections(buyers)), self._buyer),
+            expected_prices=self._by(awards.expected_prices, self._zone, market.levels),
             is_load=array(np.bincount(self._holder_of, ~buyers.is_load) == 0, self._buyer),
             is_locational=market.rules.settlement == "locational",
             is_soft=market.rules.soft_balance is not None,
@@ -69,19 +71,25 @@ class Book:
             _zone_of={"seller": market.grid.zone[self._seller_bus], "buyer": self.buyer_zone},
         )
 
-    def payments(self, outcome: Outcome | None = None) -> dict[str, dict[str, np.ndarray]]:
+    def payments(self, outcome: Outcome | None = None) -> _Payments:
         """By item and by side of its `Payment`: snapshots x that side's members, per hour."""
         product = self._market.rules.product
-        found = product.settle(self.trades, None if outcome is None else self._real_time(outcome))
+        real_time = None if outcome is None else self._real_time(outcome)
+        with naming_mistakes(f"`settle` of {product.name!r}"):
+            found = product.settle(self.trades, real_time)
         if not (isinstance(found, dict) and all(isinstance(p, Payment) for p in found.values())):
             raise InputError(f"`settle` of {product.name!r} must return {{item: Payment(...)}}.")
         return {item: self._checked(item, payment) for item, payment in found.items()}
 
-    def check_sellers_are_paid(self, *payments: dict[str, dict[str, np.ndarray]]) -> None:
+    def check_together(self, day_ahead: _Payments, real_time: _Payments) -> None:
         """An option's premium may well be nothing, as its price includes the strike."""
-        paid = [
-            sides["sellers"] for own in payments for sides in own.values() if "sellers" in sides
-        ]
+        if twice := day_ahead.keys() & real_time.keys():
+            raise InputError(
+                f"`settle` of {self._market.rules.kind!r} returns {some(sorted(twice))} in real "
+                "time "
+                "too, which would pay it twice. Return only what real time adds, as another item."
+            )
+        paid = [own["sellers"] for own in (day_ahead | real_time).values() if "sellers" in own]
         awards, bus = self._awards, self._market.offers.bus
         is_due = np.abs(awards.sold * awards.prices[:, bus]).sum() > 1e-3
         if is_due and not (paid and (self._market.traded.by_level or np.any(paid))):
@@ -114,7 +122,15 @@ class Book:
                 prices[:, bus] if at_bus else zonal[:, market.grid.zone[bus]], self._seller
             ),
             buyer_price=self._by(self._at_holders(prices, bought), self._buyer),
+            moved=self._by(self._moved(outcome), self._seller),
         )
+
+    def _moved(self, outcome: Outcome) -> np.ndarray:
+        offers, own = self._market.offers, self.offer
+        who = offers.variable[own], offers.name[own]
+        change = outcome.dispatch.pick(*who) - self._awards.schedule.pick(*who)
+        unit, claims = pd.factorize(who[0] + who[1])[0], self._sold.sum(axis=(2, 3)) + 1e-9
+        return offers.factor[:, own] * change * claims / sum_by(claims, unit, len(unit))[:, unit]
 
     def _checked(self, item: str, payment: Payment) -> dict[str, np.ndarray]:
         what, sides = f"The item {item!r} of {self._market.rules.kind!r}", {}

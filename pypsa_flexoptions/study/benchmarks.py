@@ -3,19 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from numbers import Integral
 
 import numpy as np
+from pypsa import Network
 
 from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions.clearing.rehearsal import Rehearsal
+from pypsa_flexoptions.clearing.stochastic import commit_stochastically
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
 from pypsa_flexoptions.day_ahead.expectations import expected_prices
+from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.operation.step_limits import Past, in_steps
+from pypsa_flexoptions.operation.step_limits import Past, in_steps, rested
 from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.plugin.sample import draw
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.dispatcher import Dispatcher, RealTimeResult, read_result
 from pypsa_flexoptions.real_time.pricing import Pricing
@@ -41,6 +48,13 @@ class Day:
     rolling: RollingDispatch | None
     rounded: bool  # whether real time rounds its fast starts
 
+    caution: float  # what the virtual bidder has learnt from the days before
+
+    @property
+    def known_outages(self) -> Outages:
+        """By snapshot. The day-ahead market closes as the day begins."""
+        return self.outages.announced(self.steps.edges[1:] - 1)
+
     @property
     def today(self) -> slice:
         """The steps that happen."""
@@ -51,7 +65,7 @@ def redispatch(day: Day, awards: Awards) -> tuple[Awards, RealTimeResult]:
     """The day's awards by step, and real time. Tomorrow stands at its forecast, without outages."""
     market, today = day.market, day.today
     dispatcher = Dispatcher(
-        day.program, market.system, awards.schedule, day.window, day.steps, day.rolling, day.past
+        day.program, market.system, awards.operating, day.window, day.steps, day.rolling, day.past
     )
     known = dispatcher.system.mean
     known[today] = day.available[today]
@@ -68,6 +82,10 @@ def redispatch(day: Day, awards: Awards) -> tuple[Awards, RealTimeResult]:
 @dataclass(frozen=True)
 class Benchmark(Product):
     """It trades nothing, and replaces how a day is run. Nobody bids against it."""
+
+    def informed(self, n: Network, design: Design, market: Market) -> Market:
+        """The market with the levels that the benchmark plans for."""
+        return market
 
     def run(self, day: Day) -> tuple[Awards, RealTimeResult]:
         raise NotImplementedError
@@ -99,5 +117,37 @@ class PerfectForesight(Benchmark):
         return without_products(market.window(today), found.outcome.dispatch, solution.gap), found
 
 
+@dataclass(frozen=True, kw_only=True)
+class Stochastic(Benchmark):
+    """No real design: a planner commits units for the least expected cost, on the same forecasts.
+
+    Args:
+        scenarios: How many to sample from the forecasts. By default the levels are the scenarios.
+        seed: Of that sample. No seed gives the draws of `sample_actuals`.
+    """
+
+    scenarios: int | None = None
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        given = {"scenarios": (self.scenarios, 2), "seed": (self.seed, 0)}
+        for name, (value, least) in given.items():
+            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
+                raise InputError(f"`{name}` is {value!r} and must be a whole number from {least}.")
+
+    def informed(self, n: Network, design: Design, market: Market) -> Market:
+        if (count := self.scenarios) is None:
+            return market
+        drawn = np.moveaxis(draw(n, design, market, count, (self.seed, 1))[1], 0, -1)
+        buyers = replace(market.buyers, triggers=drawn * (1 - 2 * market.buyers.is_load)[:, None])
+        rules = replace(market.rules, probabilities=(1 / count,) * count)
+        return replace(market, buyers=buyers, rules=rules)
+
+    def run(self, day: Day) -> tuple[Awards, RealTimeResult]:
+        model = rested(day.program, day.market.system, day.past)
+        rehearsal = Rehearsal(model, day.market, day.window, day.known_outages)
+        return redispatch(day, commit_stochastically(rehearsal, day.choice))
+
+
 FORESIGHT = PerfectForesight()
-BENCHMARKS: dict[str, Benchmark] = {FORESIGHT.name: FORESIGHT}
+BENCHMARKS: dict[str, Benchmark] = {each.name: each for each in (Stochastic(), FORESIGHT)}

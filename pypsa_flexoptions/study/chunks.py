@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -111,7 +111,9 @@ class Job:
     extra_functionality: Callable[[Network, pd.Index], None] | None
 
 
-def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
+def build_model(
+    n: Network, market: Market, schedule: Schedule, may_fail: Collection[str] = ()
+) -> Layout:
     """Make `n.model` the day-ahead market of all the network's snapshots."""
     model = _pypsa.build(
         n,
@@ -124,4 +126,4 @@ def build_model(n: Network, market: Market, schedule: Schedule) -> Layout:
         # optima is found.
         cycle_basis_method="paton",
     )
-    return build_day_ahead(model, market)
+    return build_day_ahead(model, market, may_fail=may_fail)

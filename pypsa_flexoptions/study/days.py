@@ -15,8 +15,10 @@ from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.energy_limits import priced_in_study
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
+from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.errors import InputError, SolveError
 from pypsa_flexoptions.operation.opening import opened_with
+from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.shortage import LastResort, with_shortage
 from pypsa_flexoptions.operation.steering import Window
@@ -43,7 +45,7 @@ class _Days:
     def __init__(self, job: Job) -> None:
         self.job, self.market, n, system = job, job.market, job.network, job.market.system
         self.choice = SolverChoice.silent(job.schedule.solver_name, job.schedule.solver_options)
-        self.layout = build_model(n, self.market, job.schedule)
+        self.layout = build_model(n, self.market, job.schedule, _may_fail(job.cases.outages))
         if job.extra_functionality is not None:
             job.extra_functionality(n, n.snapshots)
         program = _without_horizon(program_of(n.model, system), system.energy_limits)
@@ -87,10 +89,12 @@ class _Days:
         market = day.market.window(slice(end - start)).by_step(steps)
         outcome = result.outcome.charged(market.system.energy_limits, energy.cost)
         replay = Replay(
-            self.job.network, market.system, steps, awards.schedule, outcome, history.trail
+            self.job.network, market.system, steps, awards.operating, outcome, history.trail
         )
         record.add(number, case, market, awards, replay, energy)
         history.add(start, result, replay.onward())
+        if day.rolling is not None and not day.rolling.is_perfect:
+            history.learn(market, awards.schedule.prices, outcome.dispatch.prices)
 
     def _day(self, number: int, case: int, history: History) -> Day:
         job, (start, end, ahead) = self.job, self.job.windows[number]
@@ -107,12 +111,14 @@ class _Days:
             choice=self.choice,
             rolling=job.schedule.real_time,
             rounded=job.rounded,
+            caution=history.caution,
         )
 
     def _trade(self, day: Day) -> tuple[Awards, RealTimeResult]:
         """Cases that start the day alike share its day-ahead market."""
         program = rested(day.program, day.market.system, day.past)
-        start = np.r_[program.row_lower, program.row_upper, day.window.behind]
+        start = np.r_[program.row_lower, program.row_upper, day.window.behind, day.caution]
+        start = np.r_[start, day.outages.was_out[0], day.known_outages.out.ravel()]
         if self._last is None or not np.array_equal(start, self._last[0]):
             self._last = start, self._clear(program, day)
         return redispatch(day, self._last[1])
@@ -122,13 +128,18 @@ class _Days:
         market, window, layout = day.market, day.window, self.layout
         program = priced_in_study(with_exercise(program, market, layout), market, layout, window)
         program = with_shortage(program, market.system, PREFIX)
-        solved = clear(program, market, layout, self.choice, window)
+        given = market, layout, self.choice, window, day.known_outages, day.caution
+        solved = clear(program, *given)
         if "infeasible" in solved.solution.condition:
-            program = LastResort.of(program).eased(program, self.choice.open())
-            solved = clear(program, market, layout, self.choice, window)
+            program = without_failed(program, market, day.known_outages)
+            solved = clear(LastResort.of(program).eased(program, self.choice.open()), *given)
         if solved.awards is None:
             raise solved.solution.failure("The day-ahead market")
         return solved.awards
+
+
+def _may_fail(outages: Outages) -> np.ndarray:
+    return outages.name[outages.out.any(axis=(0, 2))]
 
 
 def _best_effort(day: Day) -> RealTimeResult | None:

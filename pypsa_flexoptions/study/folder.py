@@ -36,7 +36,7 @@ from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 MANIFEST = "study.json"
 _PLAN = "plan.npz"
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")

@@ -31,6 +31,7 @@ _ENERGY = ("level", "planned_level", "use", "planned_use", "worth")  # `EnergyDa
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
     **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage", "violations"), ("day",)),
+    "reliability_commitment": ("day",),
     "cost_by_cause": ("day", "cause"),
     **dict.fromkeys(_ENERGY, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
@@ -102,6 +103,7 @@ class Record:
             scheduled[who] += (injection * weight).sum(axis=0)
         sold = awards.sold.sum(axis=-1) * weight[..., None]
         volume = sum_by(awards.sold, grid.zone[market.offers.bus], len(grid.zones))
+        added = awards.added[..., 0] * market.system.given_capacity.clip(max=1e30)
         values = {
             "cost": outcome.cost.sum(),
             "cost_by_cause": costs.sum(),
@@ -115,6 +117,7 @@ class Record:
             "virtual": (awards.virtual * weight).sum(),
             "virtual_gap": bidder_gap(market, awards),
             "reserve_shortage": (outcome.dispatch.reserves.short * weight).sum(),
+            "reliability_commitment": (added * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": grid.system_mean(awards.schedule.prices),
             "real_time_price": grid.system_mean(outcome.dispatch.prices),

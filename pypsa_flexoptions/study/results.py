@@ -20,7 +20,7 @@ from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.summary import PRICES, cost_differences, summarise
+from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
 from pypsa_flexoptions.study.totals import Totals, by_carrier, listed, participants_of
 from pypsa_flexoptions.system.energy_limits import STORAGE
 
@@ -36,6 +36,7 @@ _TABLES = (
     "prices",
     "failed",
     "products",
+    "risk",
     "margins",
     "carrier_margins",
     "daily_margins",
@@ -82,11 +83,6 @@ class Study:
     @cached_property
     def _kinds(self) -> pd.Index:
         return pd.Index([d["rules"]["kind"] for d in self._folder.manifest["designs"].values()])
-
-    @property
-    def _is_market(self) -> np.ndarray:
-        """By design: whether it is one that could be run, and not a benchmark."""
-        return ~self._kinds.isin(list(BENCHMARKS))
 
     @cached_property
     def summary(self) -> pd.DataFrame:
@@ -136,6 +132,17 @@ class Study:
         means = [self._totals.mean(d[list(names)]).rename(names) for d in self._data]
         tables = [mean.to_dataframe(["zone", "direction", "tier"]) for mean in means]
         return pd.concat(tables, keys=self._designs)
+
+    @cached_property
+    def risk(self) -> pd.DataFrame:
+        """Rows (design, role): standard deviations, for all buyers, all sellers and all loads.
+
+        `margin` is that of a day's gross margin, which is mostly weather. `departure` is that of
+        its difference from the same day's margin under perfect foresight, and `unhedged_departure`
+        the same without the product's payments. Both are NaN in a study without that benchmark.
+        """
+        known = np.flatnonzero(self._kinds == FORESIGHT.name)
+        return risks(self._totals, self._data[known[0]] if known.size else None)
 
     @cached_property
     def margins(self) -> pd.DataFrame:
@@ -217,7 +224,8 @@ class Study:
         manifest = self._folder.manifest
         if manifest["format_version"] == 1 or self._counted.empty:
             return []
-        found = tie_remark(self.summary["expected_cost"][self._is_market], manifest["rigid"])
+        is_market = ~self._kinds.isin(list(BENCHMARKS))
+        found = tie_remark(self.summary["expected_cost"][is_market], manifest["rigid"])
         for name, data in zip(self._designs, self._data, strict=True):
             found += replay_remark(plots.words(name), data)
             totals = self._totals.total(data[["unbacked", "self_hedged"]])

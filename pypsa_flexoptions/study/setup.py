@@ -82,7 +82,7 @@ class Setup:
         self.system = self.plain.system
         prepared = [prepare(n, stored, d.product, d.settings, self.system) for d in designs]
         self.designs: list[Design] = [design for design, _ in prepared]
-        self.markets = [self._as_run(market) for _, market in prepared]
+        self.markets = [self._as_run(*each) for each in prepared]
         self.calendar = Calendar.of(self.system, snapshots)
         for design in (d for d in designs if "operating_reserves" in d.settings):
             problems.add(
@@ -95,7 +95,7 @@ class Setup:
         assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
         self.notes += [_ON_LEVELS] if actuals is None else []
         self.notes += [_NO_MARGIN] if self._starts_without_margin() else []
-        self.notes += [*self._unmatched(), *_unknown_caps(n, self.system)]
+        self.notes += [*self._unmatched(), *self._short_sighted(), *_unknown_caps(n, self.system)]
         for note in self.notes:
             logger.warning(note)
         self.notes[:0] = assumed
@@ -162,14 +162,15 @@ class Setup:
             extra_functionality=self.extra_functionality,
         )
 
-    def _as_run(self, market: Market) -> Market:
-        """A benchmark runs the system as it is stored. Only its way of solving is its own."""
+    def _as_run(self, design: Design, market: Market) -> Market:
+        """A benchmark runs the system as it is stored. Its forecasts and solving are its own."""
         rules = market.rules
         if not isinstance(rules.product, Benchmark):
             return market
         own = {"commitment": rules.commitment, "pricing": rules.pricing, "virtual_bidder": False}
-        rules = replace(self.plain.rules.changed(**own), product=rules.product)
-        return replace(self.plain, rules=rules)
+        shared = replace(rules, given=self.plain.rules.changed(**own).given)
+        market = replace(self.plain, rules=shared, buyers=market.buyers)
+        return rules.product.informed(self.network, design, market)
 
     def _window(self, day: int, run_end: int) -> tuple[int, int, int]:
         """A day's start, its end, and the end of its look-ahead, which stops where its run does."""
@@ -238,6 +239,24 @@ class Setup:
                     "time, which follows the settings stored on the network. Store `sellers` and "
                     "`fast_start` there."
                 )
+
+    def _short_sighted(self) -> Iterator[str]:
+        """A unit that is started or stopped at midnight binds a day that the market did not see."""
+        system, calendar, ahead = self.system, self.calendar, self.schedule.look_ahead
+        units, hours = system.ramp_limits, system.hours[:, 0]
+        unseen = max(hours[calendar.end[r[0]] : calendar.end[r[-1]]].sum() for r in calendar.runs)
+        times = (np.maximum(units.min_up, units.min_down) - 1) * hours.mean() * units.committable
+        if ahead < unseen and (is_longer := times > ahead + 1e-9).any():
+            share = (
+                system.given_capacity[is_longer].sum()
+                / system.given_capacity[units.committable].sum()
+            )
+            yield (
+                f"Each market looks {ahead:g} hours into the next day, and {share:.0%} of the "
+                f"committable capacity has a longer time up or down, of up to "
+                f"{times.max() + hours.mean():g} hours. Those units are committed short-sightedly, "
+                "which can change the lead of a design. Try a longer `look_ahead`."
+            )
 
     def _check(self, problems: Problems) -> None:
         n, schedule, system = self.network, self.schedule, self.system

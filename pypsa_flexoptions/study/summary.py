@@ -87,4 +87,22 @@ def _risks(study: Totals, data: xr.Dataset) -> dict:
         "load_spread": table.at["load", "spread"],
         "virtual_gap": study.mean(data["virtual_gap"]) if is_recent else np.nan,
         "reserve_shortage": study.total(data["reserve_shortage"]) if is_recent else np.nan,
+        "reliability_commitment": study.total(data.get("reliability_commitment", 0 * data["cost"])),
     }
+
+
+def risks(study: Totals, foresight: xr.Dataset | None) -> pd.DataFrame:
+    """Weather moves margins under perfect foresight too. The rest is due to forecast error."""
+    tables = []
+    for data in study.data:
+        margins, roles = by_role(data)
+        known = margins * np.nan if foresight is None else by_role(foresight)[0]
+        hedge = by_role(data.assign(margin=data["product_payments"]))[0]
+        outcomes = {
+            "margin": margins,
+            "departure": margins - known,
+            "unhedged_departure": margins - hedge - known,
+        }
+        spreads = {k: study.described(v, roles)["spread"] for k, v in outcomes.items()}
+        tables.append(pd.DataFrame(spreads).rename_axis("role"))
+    return pd.concat(tables, keys=study.designs)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.settlement.postings import MARKET_ITEMS
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail
@@ -117,6 +118,8 @@ class Totals:
         chunks = []
         for first in self._folder.manifest["pieces"]:
             chunk = self._folder.read(design, first)
+            own = ~chunk["item"].isin(MARKET_ITEMS)
+            chunk["product_payments"] = (chunk["cash"] * own).sum("item", skipna=False)
             chunks.append(
                 chunk.drop_vars([*_SUMMED, *(k for k in chunk if str(k).startswith(STATE))])
             )

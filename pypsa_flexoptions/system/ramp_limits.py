@@ -22,6 +22,7 @@ class RampLimits(Columns):
     component: np.ndarray
     name: np.ndarray
     committable: np.ndarray
+    minimum: np.ndarray  # snapshots x units: `p_min_pu`
     limit: np.ndarray  # snapshots x units x 2: per unit of `p_nom` and snapshot; NaN if none
     rate: np.ndarray  # MW per minute; NaN if not given, and negative if it is no such number
     switch: np.ndarray  # snapshots x units x 2: per unit, at a start and before a stop
@@ -61,6 +62,7 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> RampLimits:
         component=np.full(len(units), component, object),
         name=units.index.to_numpy(object),
         committable=units["committable"].to_numpy(bool),
+        minimum=dense(n, component, "p_min_pu", units.index, snapshots),
         limit=both("ramp_limit_up", "ramp_limit_down"),
         rate=_numbers(units, RAMP_RATE),
         switch=np.nan_to_num(both("ramp_limit_start_up", "ramp_limit_shut_down"), nan=1.0),

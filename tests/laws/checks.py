@@ -8,7 +8,7 @@ import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
-from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE
+from tests.laws.runs import FORESIGHT, OPTIONS, RIVALS, WHOLE
 from tests.laws.systems import DAYS, LOST_LOAD, PER_DAY, STEP, draw
 
 
@@ -21,7 +21,8 @@ def same_dispatch_same_cost(runs):
     """1. Where nothing is slow, all schedules lead to one dispatch, whatever a design believes."""
     if runs.is_rigid:
         return False
-    kind = runs.one_of([OPTIONS, "imbalance_reserves"], "odd")
+    rivals = ["call_options", "stochastic"] * (runs.markets is RIVALS)
+    kind = runs.one_of(rivals or [OPTIONS, "imbalance_reserves"], "odd")
     odd = fo.MarketDesign(
         kind, "odd", scarcity_up=300, sellers="oil", strike_up=400, virtual_rounds=2
     )
@@ -106,7 +107,8 @@ def what_is_sold_can_be_delivered(runs):
         return False
     assert fo.audit(n).empty
     rt = fo.simulate_real_time(n)
-    assert rt.expected_cost <= fo.results(n).expected_cost + 0.1
+    if not fo.results(n).reliability_commitment.any(axis=None):  # which the market did not expect
+        assert rt.expected_cost <= fo.results(n).expected_cost + 0.1
     assert "backup" not in runs.has or rt.prices.filter(["north", "south"]).max().max() < LOST_LOAD
 
 
@@ -181,12 +183,14 @@ def a_hedge_is_kept(runs):
     for (day, name), row in flows[flows.index.isin(units.index, level="name")].iterrows():
         today = status.index.day == day
         uplift = row.get("make_whole", 0) + row.get("make_whole_real_time", 0)
+        uplift += row.get("make_whole_reliability", 0)
         if name in out and out[name][today].all():
             assert uplift == same(0)
         elif name not in out or not out[name][today].any():
-            earned = row.drop(["option_payoff", "make_whole_real_time"], errors="ignore").sum()
+            later = row.reindex(["make_whole_real_time", "make_whole_reliability"]).sum()
+            earned = row.sum() - row.get("option_payoff", 0) - later
             loss = max(spent[name][today].sum() - earned, 0)
-            assert row.get("make_whole_real_time", 0) <= loss + 0.1
+            assert later <= loss + 0.1
     # Only the island's own load pays for the island's units.
     cash = runs.settlement.cash_flows
     if "island" in runs.has:

@@ -7,11 +7,23 @@ import pandas as pd
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
-from tests.laws.systems import DAYS, STEP, draw
+from tests.laws.systems import DAYS, STEP, WITH_RIVALS, draw
 
 OPTIONS, FORESIGHT = "flexibility_options", "perfect_foresight"
 RESERVES = fo.MarketDesign("imbalance_reserves", virtual_rounds=2)
 MARKETS = ["energy_only", RESERVES, OPTIONS, "deliverable_options"]
+RIVALS = [
+    fo.MarketDesign("energy_only", "reliability", reliability_commitment=97.5),
+    fo.MarketDesign("call_options", reliability_commitment=80, deliverability=True),
+    fo.MarketDesign(
+        "deliverable_reserves", deliverable_share=0.45, backed_share=0.45, virtual_rounds=4
+    ),
+    fo.MarketDesign(
+        OPTIONS, "with both", reliability_commitment=100, virtual_bidder=True, virtual_rounds=2
+    ),
+    "stochastic",
+    fo.MarketDesign("stochastic", "sampled", scenarios=4),
+]
 WHOLE = f"{24 * DAYS}h"
 _CAN_FAIL = ["coal", "turbine", "steam", "combined cycle", "biomass", "pump", "charger"]
 
@@ -20,6 +32,7 @@ class Runs:
     def __init__(self, seed):
         self.seed, self.system = seed, draw(seed)
         self.has = self.system.features
+        self.markets = RIVALS if seed >= WITH_RIVALS else MARKETS
 
     def one_of(self, choices, purpose):
         """The same choice each time for one purpose."""
@@ -31,7 +44,7 @@ class Runs:
 
     @property
     def design(self):
-        return self.one_of(MARKETS, "design")
+        return self.one_of(self.markets, "design")
 
     def by_step(self, draw_number=0, noise=0.15):
         """The actuals in steps. They stray from the snapshots' unless the system has no error."""
@@ -65,7 +78,7 @@ class Runs:
         )
         if rolling.hours_ahead:
             rolling = RollingDispatch(**vars(rolling) | {"start_up_time": STEP})
-        designs = [self.one_of(MARKETS, "rolling design"), FORESIGHT]
+        designs = [self.one_of(self.markets, "rolling design"), FORESIGHT]
         return self.system.compare(
             designs if self.rolling_look_ahead else designs[:1],
             actuals=self.by_step(),
@@ -86,7 +99,8 @@ class Runs:
     @cached_property
     def cleared(self):
         """With deliverable options; None if the network cannot meet its load, as PyPSA says."""
-        n = self.copy(deliverability=True)
+        cautious = self.one_of([None, 97.5], "reliability") if self.markets is RIVALS else None
+        n = self.copy(deliverability=True, reliability_commitment=cautious)
         status = n.optimize(**self.system.solving)
         assert status == ("ok", "optimal") or not self.has & {"backup", "shedding"}
         return n if status[0] == "ok" else None

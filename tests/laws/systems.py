@@ -15,6 +15,7 @@ DAYS, PER_DAY = 3, 3
 STEP = "4h"  # it divides every snapshot
 PROBABILITIES = [0.25, 0.5, 0.25]
 LOST_LOAD = 20_000  # so dear that no start is ever worth avoiding by shedding load
+WITH_RIVALS = 2000  # systems from this seed on try the rival designs, and reserves from storage
 FEATURES = {  # and how often a system has each
     **dict.fromkeys(("battery", "reservoir", "ramps", "cap", "budget", "load_buys"), 0.5),
     **dict.fromkeys(("hydrogen", "cars", "heat", "island", "tie", "weightings", "unequal"), 0.35),
@@ -57,6 +58,7 @@ def draw(seed, *, respelt=False):
 class _Draw:
     def __init__(self, seed, respelt):
         self.rng, self.respelt, self.n = np.random.default_rng(seed), respelt, pypsa.Network()
+        self.has_rivals = seed >= WITH_RIVALS
         self.has = {name for name, share in FEATURES.items() if self.rng.random() < share}
         self.has -= set() if "commitment" in self.has else {"fast_start"}
         day = [4, 12, 8] if "unequal" in self.has else [8, 8, 8]
@@ -278,6 +280,11 @@ class _Draw:
             settings["scarcity_up"] = LOST_LOAD
         if "reserves" in self.has:
             plants = {"providers": ["coal", "gas"], "buses": self.buses}
+            if self.has_rivals:
+                stored = {"battery", "hydrogen"} & self.has if "all_sell" in self.has else set()
+                names = [{"hydrogen": "cavern"}.get(name, name) for name in sorted(stored)]
+                plants["providers"] += [self.call(name) for name in (*names, "farm", "roofs")]
+                plants["duration"] = "2h"
             settings["operating_reserves"] = {
                 "up": {"load": 0.2, "response_time": "4h", "price": 300, **plants},
                 "down": {"requirement": 10, "direction": "down", "price": 50, **plants},

@@ -1,0 +1,131 @@
+"""Reliability commitment: the operator adds slow units to the schedule for a cautious forecast."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.clearing.rehearsal import Rehearsal
+from pypsa_flexoptions.day_ahead.awards import ADDED
+from pypsa_flexoptions.forecasts.error_model import percentile_weights
+from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.shortage import solved_or_eased
+from pypsa_flexoptions.operation.switching import Switches
+from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.search import Search
+from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.operating_reserves import SHORT
+from pypsa_flexoptions.system.system import System
+
+_IN_FULL = rf"(\w+-(status|start_up|shut_down)|unserved|dumped|own_supply|unmet|{SHORT})$"
+_TIE_BREAK = 1e-3  # for each unit and hour, so that none is added which is free and not needed
+_OWN_ROWS = "|".join(
+    rows.pattern for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS)
+)
+
+
+def commit_for_reliability(
+    rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice
+) -> np.ndarray | Solution:
+    """Snapshots x units x `ADDED`: what the operator adds to the schedule; or a failed solve.
+
+    Virtual bids are gone, and the market's commitments stand. Fast starts count as available, but
+    are left for real time to order.
+    """
+    market, real_time, system = rehearsal.market, rehearsal.real_time, rehearsal.market.system
+    rules, units, scheduled = market.rules, system.ramp_limits, real_time.scheduled(schedule)
+    columns, planned = units.columns(scheduled, *ADDED), schedule.as_columns(scheduled)
+    is_slow, capacity = _can_be_added(system), schedule.capacity(units)
+    program = _with_slow_units_free(
+        scheduled, real_time.base, columns[:, is_slow], capacity[is_slow]
+    )
+    weights = percentile_weights(market.probabilities, 100 - rules.reliability_commitment)
+    cautious = schedule.triggers(market.buyers) @ weights
+    program = rehearsal.facing(program, cautious, schedule.buyer_size(market.buyers))
+    program = _at_commitment_cost(program, system, capacity, rules.reliability_energy_weight)
+
+    def solve(program: Program) -> Solution:
+        return Search(program, choice.for_task("reliability")).priced(rules.commitment == "rounded")
+
+    if not (solution := solved_or_eased(solve, program, choice)).ok:
+        return solution
+    x = Switches(program).real(solution.x)
+    is_added = is_slow & (take(x - planned, columns[..., 0]) > 1e-6).any(axis=0)
+    if is_added.any():
+        output = columns[:, is_added, ADDED.index("p")]
+        if not (nearest := _nearest_outputs(program, output, x, planned, choice)).ok:
+            return nearest
+        x = nearest.x
+    return take(x - planned, columns) * is_added[:, None]
+
+
+def _can_be_added(system: System) -> np.ndarray:
+    """By unit. One that real time holds to its schedule would be of no use."""
+    units = system.ramp_limits
+    excluded = [*system.starters, *system.names["Generator"][system.held]]
+    return units.committable & ~((units.component == "Generator") & np.isin(units.name, excluded))
+
+
+def _with_slow_units_free(
+    program: Program, unscheduled: Program, columns: np.ndarray, capacity: np.ndarray
+) -> Program:
+    """Their statuses may rise, and the part of a unit that is added may produce."""
+    (status, start, stop, output), program = np.moveaxis(columns, -1, 0), program.copy()
+    idle = (1 - take(program.lower, status)).clip(min=0) * capacity.clip(max=1e30)
+    put(program.upper, output, take(program.upper, output) + idle)
+    integer = program.integer.copy()
+    for own in (status, start, stop):
+        put(program.upper, own, take(unscheduled.upper, own))
+        put(integer, own, take(unscheduled.integer, own))
+    put(program.lower, np.r_[start, stop], 0.0)
+    return replace(program, integer=integer)
+
+
+def _at_commitment_cost(
+    program: Program, system: System, capacity: np.ndarray, energy_weight: float
+) -> Program:
+    """Starts, minimum outputs and shortages count in full, and all other energy by its weight."""
+    units, curves = system.ramp_limits, system.curves
+    status, output = np.moveaxis(units.columns(program, "status", "p"), -1, 0)
+    least = units.minimum * np.nan_to_num(capacity, posinf=0)
+    at_minimum = take(program.cost, output) * least
+    curve_of = curves.find(units.component + "-p", units.name)
+    for unit in np.flatnonzero(curve_of >= 0):
+        on_curves = curves.cost(np.broadcast_to(least[:, [unit]], curves.start.shape))
+        at_minimum[:, unit] += on_curves[:, curve_of[unit]] * system.weight[:, 0]
+    cost = program.cost * np.where(program.columns_like(_IN_FULL), 1.0, energy_weight)
+    standing = (1 - energy_weight) * at_minimum.clip(min=0) + _TIE_BREAK * system.weight
+    put(cost, status, take(cost, status) + standing)
+    return replace(program, cost=cost)
+
+
+def _nearest_outputs(
+    program: Program, output: np.ndarray, x: np.ndarray, planned: np.ndarray, choice: SolverChoice
+) -> Solution:
+    """`x` with the least change from the `planned` outputs that its statuses allow.
+
+    Real time measures moves from this, which for a unit that was off is its minimum output.
+    """
+    is_output = np.zeros(len(x), bool)
+    is_output[output] = True
+    rows = program.rows_like(_OWN_ROWS) & program.rows_touching(is_output)
+    others = np.where(program.columns_like(_pypsa.RESERVE), 0.0, x)
+    alone, count = program.select(rows, is_output, others), output.size
+    alone = replace(alone, cost=np.zeros(count), hessian=entries((count, count)))
+    every, place = np.ones(output.shape, bool), (is_output.cumsum() - 1)[output]
+    matrix = entries((count, count), (np.arange(count), place.ravel(), 1.0))
+    alone = alone.with_block("change", every, matrix)
+    change = alone.rows["change"].index
+    alone.row_lower[change] = alone.row_upper[change] = planned[output]
+    alone = alone.with_columns(
+        "change", np.stack([every] * 2, -1), 1.0, [(change[..., None], SIGN)]
+    )
+    if not (solution := choice.open().solve(alone)).ok:
+        return solution
+    x = x.copy()
+    x[is_output] = solution.x[:count]
+    return replace(solution, x=x)

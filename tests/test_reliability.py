@@ -1,0 +1,191 @@
+"""Reliability commitment, call options and the stochastic benchmark, on cases worked by hand.
+
+Load is 100 MW, and wind 10, 50 or 90 MW with equal probabilities. "base" has 60 MW at 20. "slow" is
+off, and has 50 MW at 40, a minimum of 10 MW and a start that costs 500. Lost load costs 2000.
+"""
+
+import numpy as np
+import pandas as pd
+import pypsa
+import pytest
+from pytest import approx
+
+import pypsa_flexoptions as fo
+from tests import small
+from tests.small import audited, solve
+
+UNCOMMITTED = (60 * 20 + 30 * 2000 + 50 * 20 + 10 * 20) / 3  # 20,800
+BY_LEVEL = np.array([60 * 20 + 30 * 40, 40 * 20 + 10 * 40, 10 * 40])  # with "slow" on
+COMMITTED = 500 + BY_LEVEL.mean()  # 1,833
+SLOW = {"committable": True, "p_min_pu": 0.2, "start_up_cost": 500, "up_time_before": 0}
+
+
+def network(snapshots=1, product="energy_only", second=None, **settings):
+    n = small.network(snapshots)
+    n.generators.loc["base", "p_nom"] = 60
+    n.remove("Generator", "peak")
+    second = {"marginal_cost": 40, **SLOW} if second is None else second
+    n.add("Generator", "slow", bus="bus", carrier="gas", p_nom=50, **second)
+    fo.add_product(n, product, **{"triggers": {"wind": [10, 50, 90]}, **settings})
+    return n
+
+
+def played(n, actuals=None, **keywords):
+    rt = fo.simulate_real_time(n, actuals, **keywords)
+    assert (found := rt.audit()).empty, found.to_string()
+    settlement = fo.settle(n, rt)
+    assert settlement.gross_margins.sum(axis=1).tolist() == approx((-rt.cost).tolist())
+    return rt, settlement
+
+
+def test_the_operator_commits_for_the_lowest_level_and_loads_pay(tmp_path):
+    solve(n := network(reliability_commitment=97.5))
+    n.export_to_netcdf(tmp_path / "n.nc")
+    n = pypsa.Network(tmp_path / "n.nc")
+    assert audited(n).reliability_commitment.to_dict("list") == {"slow": [approx(1)]}
+    assert n.buses_t.marginal_price["bus"].item() == approx(20)
+    assert n.generators_t.status["slow"].item() == approx(0)
+    rt, settlement = played(n)
+    assert rt.cost.tolist() == approx(500 + BY_LEVEL)
+    # At the prices 40, 20 and 20 it loses its start, and 0, 20 and 20 on each of its 10 MW.
+    paid = settlement.cash_flows["make_whole_reliability"]
+    assert paid[[("Generator", "slow"), ("Load", "load")]].tolist() == approx(
+        [500 + 400 / 3, -500 - 400 / 3]
+    )
+
+
+def test_a_study_sets_it_beside_energy_only_and_the_stochastic_benchmark():
+    designs = [
+        "energy_only",
+        fo.MarketDesign("energy_only", "cautious", reliability_commitment=97.5),
+        fo.MarketDesign("energy_only", "bold", reliability_commitment=55),
+        "stochastic",
+    ]
+    summary = fo.compare(network(), designs, progress=False).summary
+    # The 55th percentile is 5 MW below the mean, and base has 10 MW to spare.
+    assert summary["expected_cost"].tolist() == approx([UNCOMMITTED, COMMITTED] * 2)
+    assert summary["reliability_commitment"].tolist() == approx([0, 50, 0, 0])
+    *markets, planner = summary["day_ahead_price"]
+    assert markets == approx([20] * 3)
+    assert (40 + 20 + 0) / 3 - 0.01 < planner < (40 + 20 + 20) / 3 + 0.01  # the top level is a kink
+
+
+@pytest.mark.slow
+def test_it_respects_the_grid_and_times_up_and_leaves_fast_starts_to_real_time():
+    """Wind may fail in the first hour alone. A cheaper unit is behind a full line."""
+    levels = pd.DataFrame([[10, 50, 90], [50] * 3, [50] * 3], small.hours(3))
+    n = network(
+        3, second={"marginal_cost": 40, "min_up_time": 2, **SLOW}, triggers={"wind": levels}
+    )
+    n.add("Bus", "far", carrier="AC")
+    n.add("Line", "line", bus0="far", bus1="bus", x=0.1, s_nom=0)
+    n.add("Generator", "cut off", bus="far", p_nom=50, **SLOW | {"start_up_cost": 1})
+    fo.add_product(n, "energy_only", reliability_commitment=100)
+    added = solve(n).reliability_commitment
+    assert added.to_numpy().T.ravel() == approx([1, 1, 0, 0, 0, 0])
+    played(n, real_time=fo.RollingDispatch("30min"))
+    n.add(
+        "Generator", "turbine", bus="bus", p_nom=30, marginal_cost=90, **SLOW | {"start_up_cost": 9}
+    )
+    fo.add_product(n, "energy_only", reliability_commitment=100, fast_start="turbine")
+    assert solve(n).reliability_commitment.to_numpy() == approx(0)
+
+
+@pytest.mark.slow
+def test_an_added_unit_moves_from_its_minimum_output_within_its_ramp():
+    """With 15 MW of room it reaches 25 MW, and 5 MW go unserved at the lowest level."""
+    solve(n := network(reliability_commitment=100, ramp={"slow": 15}))
+    rt = played(n)[0]
+    assert rt.dispatch["slow"].tolist() == approx([25, 10, 10])
+    study = fo.compare(n, ["stochastic"], progress=False)  # which schedules it 5 MW higher
+    assert study.summary["expected_cost"].item() == approx(COMMITTED)
+
+
+@pytest.mark.slow
+def test_sampled_scenarios_are_not_the_sampled_actuals():
+    n = network(2)
+    design = fo.MarketDesign("stochastic", scenarios=12, seed=0)
+    actuals = fo.sample_actuals(n, 12, seed=0)
+    first, second = (
+        fo.compare(n, [design], own, progress=False) for own in (actuals, actuals * 0 + 50)
+    )
+    assert first.prices["day_ahead_price"].tolist() == approx(second.prices["day_ahead_price"])
+    assert second.summary["expected_cost"].item() == approx(500 + 2 * BY_LEVEL[1])
+    mean = first.summary.iloc[0]
+    assert mean["day_ahead_price"] != approx(mean["real_time_price"], abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("settings", "close_out", "price"),
+    [
+        ({"strike": 60}, 20, 20 / 3),
+        ({"offer_price": 1}, 80 - (80 + 20 + 20) / 3 - 10, 30 / 3 + 1),
+    ],
+)
+def test_loads_pay_the_expected_close_out_of_call_options(settings, close_out, price, tmp_path):
+    """The second unit is flexible at 80, so real time's prices are 80, 20 and 20."""
+    solve(n := network(product="call_options", second={"marginal_cost": 80}, **settings))
+    n.export_to_netcdf(tmp_path / "n.nc")
+    cleared = audited(n := pypsa.Network(tmp_path / "n.nc"))
+    assert cleared.bought["wind"].iloc[0].tolist() == approx([40, 0])
+    assert cleared.prices["system", "up", 1].item() == approx(price)
+    ledger = played(n)[1].ledger.query("name == 'load'").set_index(["item", "case"])["amount"]
+    assert ledger["option_premium"].tolist() == approx([-40 * price] * 3)
+    assert ledger["option_payoff"].tolist() == approx([40 * close_out, 0, 0])
+
+
+@pytest.mark.parametrize(
+    ("design", "settings", "message"),
+    [
+        ("energy_only", {"reliability_commitment": 0.975}, "from 50 to 100"),
+        ("energy_only", {"reliability_commitment": True}, "from 50 to 100"),
+        ("call_options", {"strike": "high"}, "must be a number"),
+        ("imbalance_reserves", {"backed_share": 45}, "from 0 to 1"),
+        ("stochastic", {"scenarios": 1}, "a whole number from 2"),
+    ],
+)
+def test_bad_settings_are_refused(design, settings, message):
+    with pytest.raises(fo.InputError, match=message):
+        fo.compare(network(), [fo.MarketDesign(design, **settings)])
+
+
+@pytest.mark.slow
+def test_risk_is_measured_against_perfect_foresight():
+    """Wind's margins are 800 - 1000, 800 and 1200 under energy only (see `tests.small`).
+
+    With foresight it earns 50, 20 and 20 on 20, 40 and 60 MW.
+    """
+    designs = ["energy_only", "flexibility_options", "perfect_foresight"]
+    study = fo.compare(small.with_options(small.network(1)), designs, progress=False)
+    risk, weights = study.risk.xs("buyer", level="role"), small.PROBABILITIES
+
+    def deviation(values):
+        return np.sqrt(np.cov(values, aweights=weights, ddof=0))
+
+    departure = deviation(np.array([-200, 800, 1200]) - [1000, 800, 1200])
+    assert risk.loc["energy_only"].tolist() == approx(
+        [deviation([-200, 800, 1200]), *[departure] * 2]
+    )
+    assert risk.loc["perfect_foresight", "departure"] == 0
+    flows = study.cash_flows.loc["flexibility_options"].xs("wind", level="name")
+    energy = flows[["energy_day_ahead", "energy_real_time"]].sum(axis=1).to_numpy()
+    own = risk.loc["flexibility_options"]
+    assert own["unhedged_departure"] == approx(deviation(energy - [1000, 800, 1200]))
+    assert own["departure"] == approx(deviation(flows.sum(axis=1).to_numpy() - [1000, 800, 1200]))
+    assert own["departure"] < own["unhedged_departure"]
+
+
+@pytest.mark.slow
+def test_a_market_knows_of_an_outage_that_began_before_it_closed():
+    """Base is out from noon on day one until noon on day two. Wind is 50 MW for certain."""
+    n = network(small.hours(4, "12h"), triggers={"wind": [50, 50]})
+    n.snapshot_weightings.loc[:, :] = 12.0
+    n.generators.loc["slow", "min_up_time"] = 4
+    out = pd.DataFrame({"base": [False, True, True, False]}, n.snapshots)
+    designs = ["energy_only", "flexibility_options", "imbalance_reserves", "stochastic"]
+    rolling = fo.RollingDispatch(outages=out)
+    study = fo.compare(n, designs, {"wind": 50}, real_time=rolling, look_ahead=0, workers=1)
+    first, second = 12 * 50 * (20 + 2000), 500 + 12 * (50 * 40 + 10 * 40 + 40 * 20)
+    assert study.daily["cost"].tolist() == approx([first, second] * 4)
+    assert [note for note in study.notes if "replay" in note] == []
+    assert any("looks 0 hours" in note and "up to 48 hours" in note for note in study.notes)
