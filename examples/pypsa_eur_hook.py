@@ -18,6 +18,8 @@ import pypsa_flexoptions as fo
 def custom_extra_functionality(n: pypsa.Network, snapshots: Sequence, snakemake: Any) -> None:
     # An iterative or rolling solve calls this again, on a model that has the design already.
     if "Flex-constant" not in n.model.variables:
-        settings = {"sellers": "all", **snakemake.config.get("flexoptions", {})}
+        settings = {"sellers": "all", "rejoin_daily": True} | snakemake.config.get(
+            "flexoptions", {}
+        )
         fo.add_flexibility_options(n, **settings)
         fo.extra_functionality(n, snapshots)

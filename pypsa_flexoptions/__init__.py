@@ -17,6 +17,7 @@ from pypsa_flexoptions.plugin.api import (
 )
 from pypsa_flexoptions.plugin.hook import extra_functionality
 from pypsa_flexoptions.plugin.ledger import settle
+from pypsa_flexoptions.plugin.operating_limits import add_operating_limits
 from pypsa_flexoptions.plugin.results import audit, results
 from pypsa_flexoptions.plugin.sample import sample_actuals
 from pypsa_flexoptions.plugin.simulate import simulate_real_time
@@ -38,6 +39,7 @@ __all__ = [
     "SolveError",
     "add_flexibility_options",
     "add_imbalance_reserves",
+    "add_operating_limits",
     "add_product",
     "audit",
     "calibration",

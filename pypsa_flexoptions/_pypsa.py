@@ -195,6 +195,25 @@ def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
 
 
 @contextmanager
+def time_steps_alone(n: Network) -> Iterator[None]:
+    """Within it, a network with one investment period has none."""
+
+    def relabel(snapshots: pd.Index) -> None:
+        for table in (n._snapshots_data, *(t for c in n.c.values() for t in c.dynamic.values())):
+            if len(table) == len(snapshots):
+                table.index = snapshots
+
+    snapshots, periods = n.snapshots, n._investment_periods_data
+    relabel(snapshots.droplevel("period").rename("snapshot"))
+    n._investment_periods_data = periods.iloc[:0]
+    try:
+        yield
+    finally:
+        relabel(snapshots)
+        n._investment_periods_data = periods
+
+
+@contextmanager
 def quiet(*others: str) -> Iterator[None]:
     """Keep PyPSA's and linopy's remarks on our working copies out of the user's log."""
     loggers = [logging.getLogger(name) for name in others or ("pypsa", "linopy")]

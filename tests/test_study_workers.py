@@ -135,7 +135,7 @@ def test_a_resumed_study_takes_its_plan_from_the_folder(tmp_path, monkeypatch):
         return len(plans)
 
     unbroken, plan, file = later_days(None), Setup.plan, tmp_path / "plan.npz"
-    monkeypatch.setattr(Setup, "plan", lambda setup: plans.append(setup) or plan(setup))
+    monkeypatch.setattr(Setup, "plan", lambda *given: plans.append(given) or plan(*given))
     assert stopped(lambda state: True) == 1
     assert stopped(lambda state: state is not None) == 2  # no chunk rested on the first plan
     file.write_bytes(file.read_bytes()[:500])

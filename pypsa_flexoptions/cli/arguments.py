@@ -87,6 +87,7 @@ def _add_exports(parser: ArgumentParser) -> None:
     add = parser.add_argument_group("output").add_argument
     add("--html", metavar="FILE", help="write a self-contained report")
     add("--currency", default="", metavar="SIGN", help="for the report, such as $ or EUR")
+    add("--reference", metavar="DESIGN", help="that the report explains differences against")
     add("--csv", metavar="DIR", help="write the study's tables")
 
 
@@ -103,6 +104,15 @@ def _add_market(parser: ArgumentParser) -> None:
         help="the first day, or its number; `clear` takes it for RTS-GMLC alone",
     )
     add("--days", type=_count, metavar="N", help="how many days; default: all, or 3 of the demo")
+    add("--period", type=int, metavar="YEAR", help="the investment period, if there are several")
+    add("--scenario", metavar="NAME", help="one of PyPSA's scenarios, if there are any")
+    add(
+        "--operating-limits",
+        nargs="?",
+        const=True,
+        metavar="FILE",
+        help="give thermal plants commitment and ramp limits by carrier; default: PyPSA-Eur's",
+    )
     add("--cost-curves", action="store_true", help="RTS-GMLC: the units' true heat-rate curves")
     add("--reserves", action="store_true", help="RTS-GMLC: its spinning and regulation reserves")
     add("--portfolio", action="store_true", help="RTS-GMLC: the wind farms buy together")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import shutil
-import sys
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -30,10 +29,12 @@ from pypsa_flexoptions.plugin.api import stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.results import Results
 from pypsa_flexoptions.report import paper
-from pypsa_flexoptions.report.page import summary_text, write_report
+from pypsa_flexoptions.report.page import write_report
+from pypsa_flexoptions.report.tables import summary_text
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.system.buyers import Buyers
+from pypsa_flexoptions.system.periods import in_its_period
 
 OK, SOLVE_FAILED, BAD_INPUT, DAYS_FAILED, INTERRUPTED = 0, 1, 2, 3, 130
 _REAL_TIME = ("cost", "prices", "dispatch", "unserved", "curtailed", "dumped")
@@ -43,7 +44,7 @@ def clear(args: Namespace) -> int:
     out = check_output(args.out, folder=True)
     n = load_network(args)
     market = apply_design(n, args, args.design and load_design(args.design))
-    log_choices(n, stored_or_default(n), market)
+    in_its_period(log_choices)(n, in_its_period(stored_or_default)(n), market)
     actuals, options = load_actuals(n, market, args), dict(args.solver_option)
     rolling = load_real_time(n, args)
     silent = SolverChoice.silent(args.solver, options).keywords
@@ -92,6 +93,8 @@ def compare(args: Namespace) -> int:
         raise InputError("--designs names a design twice.")
     bidder: Any = {"virtual_bidder": True} if args.virtual_bidder else {}
     designs = [fo.MarketDesign(load_design(text), **bidder) for text in args.designs]
+    if args.reference not in (None, *(names := [design.name for design in designs])):
+        raise InputError(f"--reference is {args.reference!r}. Choose from {', '.join(names)}.")
     n = load_network(args)
     market = apply_design(n, args)
     actuals, snapshots = load_actuals(n, market, args), chosen_snapshots(market, args)
@@ -111,7 +114,6 @@ def compare(args: Namespace) -> int:
             block_days=args.block_days,
             workers=args.workers,
             client=args.scheduler,
-            progress=sys.stderr.isatty(),
         )
         if not study.summary["days"].any():
             design, _, _, reason = study.failed.iloc[0]
@@ -144,7 +146,7 @@ def _export(study: Study, args: Namespace) -> int:
     print(summary_text(study).to_string())
     print(f"\nReference: {study.reference}. Days: {study.summary['days'].iloc[0]}.")
     if args.html:
-        write_report(study, args.html, currency=args.currency)
+        write_report(study, args.html, currency=args.currency, reference=args.reference)
         say(f"Wrote {args.html}.")
     if args.csv:
         study.to_csv(args.csv)

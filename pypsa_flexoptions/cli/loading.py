@@ -24,6 +24,8 @@ from pypsa_flexoptions.plugin.hook import arm
 from pypsa_flexoptions.plugin.stored_design import has_design, store_design
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.study.chunks import Calendar
+from pypsa_flexoptions.system.kinds import has_fleets
+from pypsa_flexoptions.system.periods import in_its_period, picked
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
 _ROLLING = {  # flag: the setting of `RollingDispatch`
@@ -41,6 +43,19 @@ def say(message: str) -> None:
 
 
 def load_network(args: Namespace) -> pypsa.Network:
+    n = picked(_open_network(args), args.period, args.scenario)
+    if limits := args.operating_limits:
+        changed = fo.add_operating_limits(n, None if limits is True else limits)
+        say(f"{len(changed)} plants got operating limits.")
+    if args.commitment is None and has_fleets(n):
+        args.commitment = "linearized"
+        say(
+            "A plant may stand for a fleet, so commitment is linearised; --commitment changes that."
+        )
+    return n
+
+
+def _open_network(args: Namespace) -> pypsa.Network:
     source, demo = Path(args.network).expanduser(), args.network == "demo"
     if _is_rts(args):
         return fo.examples.rts_gmlc(
@@ -134,6 +149,7 @@ def load_design(text: str) -> str | Product:
     return defined[name]() if isinstance(defined[name], type) else defined[name]
 
 
+@in_its_period
 def apply_design(n: pypsa.Network, args: Namespace, product: str | Product | None = None) -> Market:
     """Put the flags on top of the design that the network stores, and store the result."""
     stored = stored_or_default(n)
@@ -174,6 +190,7 @@ def _probabilities(stored: tuple[float, ...], count: int) -> tuple[float, ...] |
     return None
 
 
+@in_its_period
 def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFrame | None:
     buyers = market.buyers
     draws = _given(args, "cases", "seed")

@@ -15,7 +15,7 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.offers import SIGN
 
-_COPY = re.compile(PREFIX + r"(?:headroom|budget|ramping|backing|link|expected)-(.+)")
+_COPY = re.compile(PREFIX + r"(?:headroom|budget|ramping|backing|stored|link|expected)-(.+)")
 
 
 def folded_duals(program: Program, duals: np.ndarray, market: Market, lay: Layout) -> np.ndarray:

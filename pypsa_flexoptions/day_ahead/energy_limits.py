@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.exercise import expected_moves, sold_columns
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
@@ -44,9 +45,28 @@ def priced_alone(program: Program, market: Market, lay: Layout, earlier: Earlier
         put(carried, energy_limits.find(draws.component, draws.name), drift)
         target = target + carried
     window, which = Window(len(market.snapshots)), system.plan.priced & energy_limits.is_store
-    return steered(
-        _at_strikes(program, market, lay), system, window, sparse.csr_array(expected), target, which
+    program = _with_rejoining(_at_strikes(program, market, lay), market, earlier)
+    return steered(program, system, window, sparse.csr_array(expected), target, which)
+
+
+def _with_rejoining(program: Program, market: Market, earlier: Earlier | None) -> Program:
+    """Where a store rejoins its schedule, it buys its expected drift back at the water value."""
+    draws, (_, first) = market.draws, market.draws.sources()
+    kept, limit = (
+        draws.kept[:, first],
+        market.system.energy_limits.find(draws.component, draws.name),
     )
+    rejoins = (np.roll(kept, -1, axis=0) == 0) & (limit[first] >= 0)
+    rejoins[-1] = False  # the end of the solve is paid for in any case
+    if not rejoins.any() or not market.traded.by_level:
+        return program
+    added, value = np.zeros(len(program.cost)), market.system.plan.water_value[:, limit[first]]
+    drift = program.columns[PREFIX + "drift"].index
+    put(added, drift, -(value * rejoins)[..., None] * market.probabilities)
+    if earlier is not None:  # the windows before paid for theirs
+        carried = earlier.drift[first] @ market.probabilities * kept.cumprod(axis=0)
+        put(added, program.columns[PREFIX + "constant"].index, (value * rejoins * carried).sum(1))
+    return replace(program, cost=program.cost + added)
 
 
 def _at_strikes(program: Program, market: Market, lay: Layout) -> Program:

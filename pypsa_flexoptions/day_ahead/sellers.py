@@ -25,7 +25,7 @@ from pypsa_flexoptions.solving.algebra import (
 )
 from pypsa_flexoptions.solving.expressions import TERM, expression, parts
 from pypsa_flexoptions.solving.program import Program, put
-from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN
+from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN, Draws
 from pypsa_flexoptions.system.tables import find_pairs, sum_by
 
 
@@ -68,7 +68,11 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     sold = variable(
         m, "sold", [lay.snapshot, lay.group, lay.direction, lay.tier], where=can_sell[..., None]
     )
-    constrain(m, "tiers", sold.sum("tier") - pooled, "<=")
+    # Storage offers just what it sells. As an equation, that lets a solver drop the variable.
+    unsold, draws = sold.sum("tier") - pooled, market.draws
+    is_storage = np.isin(np.arange(len(lay.group)), lay.group_of[draws.offer[draws.is_stored]])
+    constrain(m, "tiers", unsold, "<=", array(~is_storage, lay.group))
+    constrain(m, "offered", unsold, "=", array(is_storage, lay.group))
     strike = lay.by(lay.group_strike, lay.group, lay.direction)
     paid_for = lay.exercise_probability if market.traded.by_level else 1.0
     deviation = (sold * lay.exercise).sum(["direction", "tier"])
@@ -205,10 +209,31 @@ def limit_energy(
     constrain(m, "drift", balance, "=", array(stored, source))
 
     labels = labels_of(m, draws.variable[first], draws.name[first])
-    moves = [Move(labels, drift).only(stored), Move(labels, flow).only(~stored)]
+    levels, fuel = Move(labels, drift).only(stored), Move(labels, flow).only(~stored)
+    slope = _slopes(draws, start[0])
+    fullest, emptiest = (np.where(way * slope > 0, len(lay.level) - 1, 0) for way in SIGN)
+    outer = np.zeros((len(source), len(lay.level), 2))
+    outer[np.arange(len(source)), [fullest, emptiest], [[0], [1]]] = 1
+    extremes = (drift * array(outer, source, lay.level, axis("end", [1, 2]))).sum("level")
+    ends = Move(levels.labels, extremes.rename(end="level")).only(slope != 0)
+    hold_at_worst(m, "stored", _pypsa.CAPACITY_ROWS, [ends])
     for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS):
-        hold_at_each_level(m, "backing", rows, moves)
-    return moves
+        hold_at_each_level(m, "backing", rows, [levels.only(slope == 0), fuel])
+    return [levels, fuel]
+
+
+def _slopes(draws: Draws, start: np.ndarray) -> np.ndarray:
+    """By source: 1 if it is the fuller the higher the level, -1 if the emptier, and else 0.
+
+    Every seller injects less from level to level. If that fills a store whichever seller it is,
+    only the lowest level can run it empty, and only the highest make it overflow.
+    """
+    source_of, first = draws.sources()
+    slope = np.zeros(len(first))
+    for way in SIGN:
+        against = np.bincount(source_of, (way * draws.rate > 0).any(axis=0)) > 0
+        slope[~against & (way * np.diff(start) >= -1e-6).all(axis=1)] = way
+    return slope
 
 
 def without_failed(program: Program, market: Market, outages: Outages) -> Program:

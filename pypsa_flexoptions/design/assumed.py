@@ -25,14 +25,15 @@ _MOST_SPREAD = 0.95  # at 1, output would be all or nothing
 
 
 def capacities(n: Network, generators: pd.DataFrame) -> np.ndarray:
-    """MW by generator. A fleet that is yet to be planned is taken to grow to the peak load."""
+    """MW by generator. A fleet that is yet to be planned grows towards the peak load."""
     growing = generators["p_nom_extendable"].to_numpy(bool)
     size = np.where(growing & n.is_solved, generators["p_nom_opt"], generators["p_nom"])
     size = np.nan_to_num(size, posinf=0)
     if growing.any() and not n.is_solved:
         loads = active(n, "Load").index
         peak = np.nan_to_num(dense(n, "Load", "p_set", loads, n.snapshots)).sum(axis=1).max()
-        size = size + growing * max(peak - size.sum(), 0) / growing.sum()
+        grown = size + max(peak - size.sum(), 0) / growing.sum()
+        size = np.where(growing, grown.clip(generators["p_nom_min"], generators["p_nom_max"]), size)
     return size
 
 
@@ -98,13 +99,15 @@ def assumption(n: Network, design: Design, buyers: Buyers) -> str:
     """What was assumed, in MW and per cent."""
     generators, loads = (n.c[c].static.loc[buyers.name[buyers.component == c]] for c in BUYERS)
     errors = []
-    for kind, _, size, unit in fleets(n, generators, loads):
+    for kind, members, size, unit in fleets(n, generators, loads):
         error = design.spreads[kind] * np.sqrt(
             np.average(unit**2, weights=n.snapshot_weightings["objective"])
         )
-        base = "peak" if kind == "load" else "capacity"
+        is_guess = kind != "load" and members["p_nom_extendable"].any() and not n.is_solved
+        whose, base = "a guessed" if is_guess else "its", "peak" if kind == "load" else "capacity"
         errors.append(
-            f"{error:,.0f} MW for {kind} ({error / size.sum():.1%} of its {size.sum():,.0f} MW of "
+            f"{error:,.0f} MW for {kind} ({error / size.sum():.1%} of {whose} {size.sum():,.0f} MW "
+            "of "
             f"{base})"
         )
     sizes = " and ".join(errors) or "zero"

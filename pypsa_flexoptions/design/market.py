@@ -31,6 +31,7 @@ from pypsa_flexoptions.system.tables import (
     Key,
     Timed,
     active,
+    day_numbers,
 )
 
 
@@ -173,6 +174,8 @@ def read_market(
             design.rules.soft_balance,
             reserves,
         )
+        if design.rules.rejoin_daily:
+            draws = _rejoining_daily(n, draws, system)
     if traded.response_time is not None:
         offers = _within(pd.Timedelta(traded.response_time) / HOUR, offers, system)
     return Market(
@@ -210,6 +213,19 @@ def _offer_prices(
         prices,
     )
     return prices
+
+
+def _rejoining_daily(n: Network, draws: Draws, system: System) -> Draws:
+    """No drift outlasts midnight, except in stores of fuel and in those that a cap counts."""
+    limits, hours = system.energy_limits, n.snapshot_weightings["stores"].to_numpy(float)
+    opens_day = np.diff(day_numbers(n.snapshots, hours), prepend=0) > 0
+    capped = limits.counted_stores()[~limits.is_store[limits.terms.limit]]
+    stores = np.setdiff1d(np.flatnonzero(limits.refill > 0), capped)
+    rejoins = np.outer(
+        opens_day[n.snapshots.get_indexer(system.snapshots)],
+        np.isin(limits.find(draws.component, draws.name), stores),
+    )
+    return replace(draws, kept=draws.kept * ~rejoins)
 
 
 def _within(hours: float, offers: Offers, system: System) -> Offers:

@@ -17,7 +17,7 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import average_cost, has_cost_curve
 from pypsa_flexoptions.system.grid import Grid
-from pypsa_flexoptions.system.kinds import follows_resource, weather_kind
+from pypsa_flexoptions.system.kinds import STARTS_FAST, follows_resource, marked, weather_kind
 from pypsa_flexoptions.system.ports import link_ports
 from pypsa_flexoptions.system.storage import rechargeable_stores
 from pypsa_flexoptions.system.tables import Key, active, dense, has_curve
@@ -68,6 +68,8 @@ class SellerChoice:
         refuse(self.problems, "seller", "Generator", units.index, unfit)
         units = self._on_electric_buses("Generator", units[(picked | named) & fit])
         can_start = units.index[units["committable"] & ~units["p_nom_extendable"]]
+        if self.design.fast_start is None:
+            fast = can_start.intersection(units.index[marked(units, STARTS_FAST)])
         if (wrong := fast.difference(can_start)).size:
             self.problems.add(
                 f"`fast_start` names {some(wrong)}. A fast-start unit must be a committable "

@@ -134,7 +134,11 @@ class Settings(TypedDict, total=False):
     ]
     fast_start: Annotated[
         Selection | None,
-        Setting("Committable generators that sell from standstill, and may start in real time."),
+        Setting(
+            "Committable generators that sell from standstill, and may start in real time. By "
+            "default they are those that `add_operating_limits` has marked in the column "
+            "`starts_fast`."
+        ),
     ]
     strike_up: Annotated[
         Values | None,
@@ -222,6 +226,15 @@ class Settings(TypedDict, total=False):
             "`worst_case` jump between the outer levels.",
             _one_of("same_level", "worst_case"),
             "same_level",
+        ),
+    ]
+    rejoin_daily: Annotated[
+        bool | None,
+        Setting(
+            "Whether stored energy rejoins its schedule each midnight, at the water value. By "
+            "default what exercise takes from a store stays missing until the horizon ends. A "
+            "study clears each day anew in any case.",
+            _SWITCH,
         ),
     ]
     commitment: Annotated[

@@ -2,7 +2,8 @@
 
 `sources` and `workbook` turn a file into a `table` of cells, and `selection` keeps those that
 were asked for. `layout` finds the axis that each column stands for, with `stamps` for times that
-take several columns. `labels`, `times` and `numbers` read the cells, and `reader` assembles them.
+take several columns. `statements` finds what the rest of the file says about zones and units.
+`labels`, `times` and `numbers` read the cells, and `reader` assembles them.
 """
 
 from .labels import MAX_LEVELS

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, option, some
@@ -23,6 +25,24 @@ class Layout:
     rows: dict[str, pd.Series]
     columns: dict[str, pd.Series]
     stamps: Stamps | None
+
+
+def with_one_row_per_time(table: Table) -> Table:
+    """A table with a row for each day and a column for each time of day, as a long one."""
+    headings = table.header.iloc[-1].str.strip()
+    clocks = headings[headings.str.fullmatch(r"\d\d?:\d\d(?::\d\d)?")]
+    if len(table.header) > 1 or len(clocks) < 2:
+        return table
+    are_ends = bool(re.match("(?:24|0?0):00", clocks.iloc[-1]))
+    if are_ends:
+        clocks.iloc[-1] = "24:00"
+    at, value, days = clocks.index[0], clocks.index[1], len(table.body)
+    body = table.body.drop(columns=clocks.index).iloc[np.repeat(np.arange(days), len(clocks))]
+    body = body.reindex(columns=[*body.columns, at, value])
+    body[at], body[value] = np.tile(clocks, days), table.body[clocks.index].to_numpy().ravel()
+    header = table.header[body.columns].copy()
+    header[at], header[value] = "interval ending" if are_ends else "time", "value"
+    return replace(table, header=header, body=body)
 
 
 def find_layout(table: Table, axis: str, names: Collection[str]) -> Layout:
@@ -145,7 +165,6 @@ def _header_axes(
             cells,
             [sum(fits) > 1 and not fit for fit in fits],
             f"is no {axis}, unlike other headings. Pick the columns to read with "
-            f"{option('columns')}, which "
-            "can also head one 'name'.",
+            f"{option('columns')}, which can also head one 'name'.",
         )
     return {"name": cells} if "name" in unplaced else {}

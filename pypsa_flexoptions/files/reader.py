@@ -16,10 +16,11 @@ import xarray as xr
 from pypsa_flexoptions.errors import InputError, option, some
 
 from .labels import READERS, check_members, read_names
-from .layout import Layout, find_layout
+from .layout import Layout, find_layout, with_one_row_per_time
 from .numbers import read_numbers
-from .selection import Selection, to_megawatts
+from .selection import Selection
 from .sources import load
+from .statements import Statements, to_megawatts
 from .table import MAX_CELLS, are_gaps, as_text, check_size, refuse
 from .times import read_times, skipped_times
 from .zones import Clock
@@ -109,19 +110,24 @@ def read_table(
     known = dict.fromkeys(map(str, () if names is None else names))
     axis, optional = KINDS[kind]
     try:
-        table = load(Path(path).expanduser(), encoding, sheet)
-        table, replaced = Selection(known, columns, rows, name).apply(table, axis)
-        layout = find_layout(table, axis, known)
+        whole = with_one_row_per_time(load(Path(path).expanduser(), encoding, sheet))
+        table = Selection(known, columns, rows, name).apply(whole, axis)
+        layout, stated = find_layout(table, axis, known), Statements(whole, table)
         _check_axes(layout, axis, optional)
+        layout = replace(layout, stamps=layout.stamps and stated.times(layout.stamps, clock))
         if kind == "ensemble" and columns is None and rows is None:
             check_members({**layout.rows, **layout.columns}["member"])
         layout = _without_skipped_hour(layout, clock)
         places = _places(layout, axis, known, clock)
         values = read_numbers(layout.values, decimal, table.separator, percent=per_unit)
+        old, new = (each.header.iloc[-1] for each in (whole, table))
+        named = [c for c in layout.values if "name" in layout.columns and old[c] == new[c]]
+        units = stated.units(layout.values, named)
         if kind != "offers":
-            snapshots = places["snapshot"][1] if "snapshot" in places else None
-            values = values * to_megawatts((replaced.get(c, "") for c in layout.values), snapshots)
+            values = values * to_megawatts(units, places.get("snapshot", (None, None))[1])
             _check_values(layout.values, values, per_unit, gaps)
+        elif others := {unit for unit in units if unit[0] not in "mM"}:
+            raise InputError(f"states the unit {some(others)}. Give offers in MW and per MWh.")
         array, given = _assemble(values, places)
         if kind == "offers":
             return _offers(array, given)
@@ -137,6 +143,17 @@ def read_table(
         return array
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__
+
+
+def read_numbers_by_label(path: Path) -> pd.DataFrame:
+    """A plain table, with labels in its header and its first column."""
+    try:
+        table = load(path.expanduser(), None, None)
+        values = read_numbers(table.body.iloc[:, 1:], None, table.separator)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error.__cause__
+    rows, columns = as_text(table.body.iloc[:, 0]), table.header.iloc[-1, 1:]
+    return pd.DataFrame(values, [*rows.str.strip()], [*columns.str.strip()])
 
 
 def _check_axes(layout: Layout, axis: str, optional: Collection[str]) -> None:

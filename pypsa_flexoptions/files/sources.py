@@ -8,6 +8,7 @@ import io
 import math
 import re
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
@@ -31,6 +32,7 @@ from .workbook import read_workbook
 
 # Bytes that Windows-1252 would turn into nonsense: UTF-8's mark and accents, or another script.
 NOT_WESTERN = re.compile(rb"\A\xef\xbb\xbf|[\xc2\xc3][\x80-\xbf]|[\x80-\xff]{4}")
+_UNNAMED = "__xarray_dataarray_variable__"
 
 
 def load(path: Path, encoding: str | None, sheet: str | int | None) -> Table:
@@ -76,8 +78,7 @@ def _decode(data: bytes, encoding: str | None) -> str:
             return text.lstrip("\ufeff")
     raise InputError(
         f"is not text in {' or '.join(candidates)}. Pass its {option('encoding')}, or save it as "
-        "CSV, "
-        ".xlsx, Parquet or netCDF."
+        "CSV, .xlsx, Parquet or netCDF."
     )
 
 
@@ -103,7 +104,14 @@ def _csv(text: str) -> Table:
         skip_blank_lines=False,
         skipinitialspace=bool(re.search(f'[{separator}] +"', text)),  # else spaces are kept
     )
-    return split_header(numbered(grid, "line"), separator)
+    grid = numbered(grid, "line")
+    if set(grid[0]) - {""} == {
+        "C",
+        "I",
+        "D",
+    }:  # each line says if it is a comment, headings or data
+        grid = grid[grid[0] != "C"]
+    return split_header(grid, separator)
 
 
 def _parquet(path: Path) -> Table:
@@ -119,7 +127,9 @@ def _netcdf(path: Path) -> Table:
         check_size(math.prod(dataset.sizes.values()) * len(dataset), MAX_CELLS, "cells")
         extra = [c for c in dataset.coords if c not in dataset.dims and not meanings(str(c))]
         frame = dataset.drop_vars(extra).to_dataframe()
-    return _from_frame(frame.rename(columns={"__xarray_dataarray_variable__": "value"}))
+        said = [f"{name} in {own.attrs.get('units')}" for name, own in dataset.items()]
+    remarks = "\n".join(said).replace(_UNNAMED, "value")
+    return replace(_from_frame(frame.rename(columns={_UNNAMED: "value"})), remarks=remarks)
 
 
 def _from_frame(frame: pd.DataFrame) -> Table:

@@ -19,7 +19,7 @@ DATE = (
 )
 _CLOCK = r"\s*\d\d?:\d\d"
 _END = re.compile(r"(?<![A-Za-z])(?i:end|ende|ending|bis|to|he)(?![a-z])|(?i:ending)|[a-z]End\b")
-_START = re.compile(r"(?i)start|begin|from|von|anfang")
+START = re.compile(r"(?i)start|begin|from|von|anfang")
 _HOUR_ENDING = r"hourend(?:ing)?|he"
 _PARTS = ("year", "month", "day")
 _PERIODS = rf"period|interval|settlementperiod|hour|{_HOUR_ENDING}"
@@ -34,6 +34,8 @@ class Stamps:
     cells: pd.Series
     heading: str = ""
     ending: bool = False  # the cells mark the ends of their intervals
+    are_counted: bool = False  # the times were made from the numbers of hours or periods
+    elapsed: pd.Series | None = None  # if the cells are days: the minutes since local midnight
 
     @property
     def hourly(self) -> bool:
@@ -54,10 +56,14 @@ def _has_clock(cells: pd.Series) -> bool:
     return bool(text.str.contains(r"\d:\d\d").any())
 
 
+def are_whole_stamps(cells: pd.Series) -> bool:
+    return look_like_dates(cells) and _has_clock(cells)
+
+
 def _marks_end(heading: str, cells: pd.Series) -> bool:
     """A cell that holds a whole interval starts with its start, whatever the heading."""
     whole = as_text(cells[:1]).str.contains(":[0-9].*(?: [-\u2013] .*:|/[0-9]{4}-)").any()
-    return bool(_END.search(heading)) and not whole and not _START.search(heading)
+    return bool(_END.search(heading)) and not whole and not START.search(heading)
 
 
 def _role(heading: str) -> str:
@@ -108,20 +114,22 @@ def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
         if _look_like_clocks(clock):
             return Stamps(days + " " + as_text(clock), stated, ending)
         if re.fullmatch(_PERIODS, role):
-            return Stamps(days + " " + _clocks(days, clock, role), stated)
+            return _counted(days, clock, role, stated)
     raise InputError(
         f"the columns {some(headings)} all give the snapshot. Keep one, or a date and a time like "
         f"14:00, or head one of them 'snapshot' with {option('columns')}."
     )
 
 
-def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
+def _counted(days: pd.Series, cells: pd.Series, role: str, heading: str) -> Stamps:
     """The times at which numbered hours or periods of a day start."""
     numbers = pd.to_numeric(
         as_text(cells).str.extract(r"^\s*(\d{1,4})(?:[.,]0+)?\s*(?:\*|DST)?\s*$")[0]
     )
     refuse(cells, numbers.isna(), f"is no number of the day's {role}. Mend or remove the row.")
     first, count = 1, 24 if role == "hour" or re.fullmatch(_HOUR_ENDING, role) else numbers.max()
+    if count not in _PER_DAY and count * 24 / 25 in _PER_DAY:
+        count = count * 24 // 25
     if role == "hour" and numbers.min() == 0:
         first = 0
     elif count not in _PER_DAY or numbers.min() < 1 or (role == "hour" and numbers.max() < 24):
@@ -130,14 +138,11 @@ def _clocks(days: pd.Series, cells: pd.Series, role: str) -> pd.Series:
             "each starts. Give whole days counted from 1, or head the column 'hour ending' with "
             f"{option('columns')} if it is that."
         )
-    # Where periods are counted through a clock change, the later ones are an hour off.
+    # Where periods are counted through a clock change, the later ones do not follow the clock.
     last = numbers.groupby(days.to_numpy()).transform("max") - first + 1
     short = (last == count * 23 / 24) & (days != days.iloc[-1]) & (days != days.iloc[0])
-    refuse(
-        cells,
-        (numbers - first >= count) | (short & (numbers - first + 1 == last)),
-        f"ends a day of 23 or 25 hours. Give times, with {option('file_timezone')}, in place of "
-        "numbers.",
-    )
     minutes = ((numbers - first) * 1440 // count).astype(int)
-    return as_text(minutes // 60) + ":" + as_text(minutes % 60).str.zfill(2)
+    if (short | (last > count)).any():
+        return Stamps(days, heading, are_counted=True, elapsed=minutes)
+    clocks = as_text(minutes // 60) + ":" + as_text(minutes % 60).str.zfill(2)
+    return Stamps(days + " " + clocks, heading, are_counted=True)

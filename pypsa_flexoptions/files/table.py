@@ -36,6 +36,7 @@ class Table:
     header: pd.DataFrame
     body: pd.DataFrame
     separator: str | None = None
+    remarks: str = ""  # titles above the header, and a netCDF file's attributes
 
 
 def word(heading: str) -> str:
@@ -106,7 +107,9 @@ def split_header(grid: pd.DataFrame, separator: str | None = None) -> Table:
     if len(header) == 2 and stop < len(rows) and not widths[stop] and meanings(rows[stop][0]):
         stop += 1  # pandas gives the index's name a row of its own
     used = filled.iloc[start:].any()
-    return Table(header.loc[:, used], grid.loc[filled.index[stop:], used.index[used]], separator)
+    body = grid.loc[filled.index[stop:], used.index[used]]
+    titles = (", ".join(filter(None, row)) for row in top.iloc[:start].to_numpy())
+    return Table(header.loc[:, used], body, separator, "\n".join(titles))
 
 
 def check_size(size: int, limit: int, unit: str) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.errors import option
+from pypsa_flexoptions.errors import InputError, option
 
 from .stamps import HOUR, Stamps
 from .table import as_text, refuse
@@ -36,11 +36,28 @@ def _as_written(stamps: Stamps, clock: Clock) -> pd.Index:
     times = times.as_unit("us")
     if times.tz is None:
         times = times.round("s")  # a spreadsheet's sums of hours drift by milliseconds
+    if stamps.elapsed is not None:
+        return _since_midnight(times, stamps, clock)
     if stamps.ending:
         step = times.unique().sort_values().diff().min()
         step = HOUR if stamps.hourly and not step < HOUR else step
         refuse(cells[:1], [pd.isna(step)], "ends an interval of unknown length. Give its start.")
         times -= step
+    return times
+
+
+def _since_midnight(days: pd.DatetimeIndex, stamps: Stamps, clock: Clock) -> pd.DatetimeIndex:
+    """Periods that are counted through days of 23 and 25 hours."""
+    assert stamps.elapsed is not None
+    if not (zone := clock.zone_under(stamps.heading)):
+        raise InputError(
+            "counts periods through days of 23 or 25 hours. Pass the zone of its clock as "
+            f"{option('file_timezone')}, and that of the network as {option('timezone')}."
+        )
+    minutes = stamps.elapsed[stamps.cells.index].to_numpy()
+    times = days.tz_localize(zone) + pd.to_timedelta(minutes, "min")
+    is_later = times.tz_localize(None).normalize() != days
+    refuse(stamps.cells, is_later, f"has more periods than that day has in {zone}.")
     return times
 
 
@@ -73,8 +90,7 @@ def read_times(stamps: Stamps, series: np.ndarray, clock: Clock) -> pd.Index:
         cells[:1],
         [clock.timezone is None],
         f"is in a time zone, and PyPSA's snapshots have none. Pass {option('timezone')}, the zone "
-        "in which "
-        f"the network's snapshots are counted, such as {option('timezone', 'UTC')}.",
+        f"in which the network's snapshots are counted, such as {option('timezone', 'UTC')}.",
     )
     local = times.tz_convert(clock.timezone).tz_localize(None)
     refuse(
@@ -89,6 +105,8 @@ def read_times(stamps: Stamps, series: np.ndarray, clock: Clock) -> pd.Index:
 
 def _parse(cells: pd.Series, heading: str, dayfirst: bool | None) -> pd.Index:
     text = cells.str.lower().str.replace("[ \u00a0\u202f]+", " ", regex=True)
+    text = text.str.replace(r" (\d\d?) ?([ap])\.?m\b\.?", r" \1:00 \2m", regex=True)
+    text = text.str.replace(r"([ap])\.m\.", r"\1m", regex=True)
     text = text.str.replace(TRAILER, r"\1", regex=True)
     if text.str.match(COMPACT).all():
         text = text.str.replace(
@@ -107,6 +125,9 @@ def _parse(cells: pd.Series, heading: str, dayfirst: bool | None) -> pd.Index:
     if not stamped.any():
         return times
     refuse(cells, ~stamped, "has no UTC offset, unlike other times. Give all of them one.")
+    is_american = text.str.contains(r"cdt|[ap]m ").any()
+    rule = "may be in China or in America. Write the offset in its place, such as +08:00."
+    refuse(cells, (parts["zone"] == "cst") & (not is_american), rule)
     offsets = parts["zone"].map({zone: offset(zone) for zone in parts["zone"].unique()})
     lengths = (-pd.TimedeltaIndex(offsets) - pd.TimedeltaIndex(hours)) % (24 * HOUR)
     if hours.nunique() > 1 and lengths.nunique() == 1 and lengths[0] <= HOUR:
@@ -140,8 +161,8 @@ def _dates(cells: pd.Series, dates: pd.Series, dayfirst: bool | None) -> pd.Date
     refuse(
         cells,
         best.isna()[codes],
-        f"is not a date{order}, or is spelled unlike "
-        "the others. Write times like 2030-01-31 14:00.",
+        f"is not a date{order}, or is spelled unlike the others. Write times like 2030-01-31 "
+        "14:00.",
     )
     for other in readings:
         if not other.hasnans:

@@ -28,6 +28,13 @@ _LOCAL = {
     "America/Los_Angeles": ("ppt", "pdt pst"),
 }
 SUFFIXES = {"wet": 0, "west": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3, "mez": 1, "mesz": 2}
+SUFFIXES |= {f"{zone}st": -5 - west for west, zone in enumerate("ecmp")}
+SUFFIXES |= {f"{zone}dt": -4 - west for west, zone in enumerate("ecmp")}
+# A zone in running text, where "West" is none.
+ZONE = (
+    rf"(?:UTC|GMT)(?:[-+\u2212]\d\d?(?::?\d\d)?)?|{_REGION.pattern}"
+    r"|\b(?:[CEW]ES?T|MES?Z|[ECMP][SDP]T|[BIJK]ST|A[ECW][SD]T|NZ[SD]T)\b"
+)
 
 
 @dataclass(frozen=True)
@@ -61,7 +68,7 @@ class Clock:
             return None
         if self.timezone is None:
             logger.warning(
-                "The heading %r states a time zone, and the times are taken as they stand. If the "
+                "The file states a time zone (%r), and the times are taken as they stand. If the "
                 f"network's snapshots are in another, pass {option('timezone')}.",
                 heading,
             )
@@ -75,9 +82,13 @@ class Clock:
         if short and set(short) <= set(map(str.lower, own)):
             return None
         raise InputError(
-            f"the heading {heading!r} leaves open whether its clock changes in summer. Pass "
+            f"the zone in {heading!r} leaves open whether its clock changes in summer. Pass "
             f"{option('file_timezone')}, such as 'Europe/Berlin' if it does and '+01:00' if not."
         )
+
+
+def states_zone(heading: str) -> bool:
+    return any(pattern.search(heading) for pattern in (_OFFSET, _REGION, _SHORT))
 
 
 def offset(zone: str) -> pd.Timedelta:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
@@ -12,13 +13,15 @@ from pypsa_flexoptions.errors import InputError
 
 
 def check_output(path: str | PathLike[str], *, folder: bool = False) -> Path:
-    """Refuse a place where no file, or no folder, can be. Nothing is created."""
+    """Refuse a place where no file, or no folder, can be written. Nothing is created."""
     target = Path(path).expanduser()
     if target.exists() and target.is_dir() != folder:
         found, wanted = ("file", "folder") if folder else ("folder", "file")
         raise InputError(f"{path} is a {found}. Give the name of a {wanted}.")
     if not target.exists() and not (parent := _existing(target)).is_dir():
         raise InputError(f"{path} cannot be written, because {parent} is a file.")
+    if not os.access(parent := _existing(target if folder else target.parent), os.W_OK | os.X_OK):
+        raise InputError(f"{path} cannot be written, because {parent} is read-only.")
     return target
 
 

@@ -139,7 +139,7 @@ def costs(table: pd.DataFrame, title: str, ax: Axes | None = None, least: float 
     """
     ax = _by_row(ax, table.index.map(words))
     rows, (value, low, high) = np.arange(len(table)), table.to_numpy().T
-    handles: list = [ax.barh(rows, value, 0.6, color=_design_colours(table.index))]
+    handles: list = [ax.barh(rows, value, 0.6, color=design_colours(table.index))]
     if np.isfinite(low).any():
         handles = [ax.errorbar(value, rows, xerr=[value - low, high - value], fmt="ko", capsize=3)]
         _legend(ax, handles, ["95% confidence\ninterval"])
@@ -159,7 +159,7 @@ def margins(table: pd.DataFrame, weights: pd.Series, title: str, ax: Axes | None
     shown = np.argsort(-risk, kind="stable")[:MOST]
     ax = _by_row(ax, table.columns[shown], height=0.15 + 0.13 * len(designs))
     thickness, boxes = 0.8 / max(len(designs), 1), []
-    for i, (design, colour) in enumerate(zip(designs, _design_colours(designs), strict=True)):
+    for i, (design, colour) in enumerate(zip(designs, design_colours(designs), strict=True)):
         values, probability = table.loc[design].to_numpy()[:, shown], weights.loc[design].to_numpy()
         lowest, low, median, high, highest = np.quantile(
             values,
@@ -260,7 +260,7 @@ def _colour(i: int) -> str:
     return f"C{(0, 1, 2, 3, 4, 5, 6, 9, 8, 7)[i % 10]}"
 
 
-def _design_colours(designs: pd.Index) -> list[str]:
+def design_colours(designs: pd.Index) -> list[str]:
     """The built-in designs have the same colours in every study, which no other design takes."""
     others = itertools.cycle(["C3", "C5", "black", "#006d5b", "C7"])
     return [_DESIGN_COLOURS.get(design) or next(others) for design in designs]

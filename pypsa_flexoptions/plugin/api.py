@@ -23,6 +23,7 @@ from pypsa_flexoptions.plugin.stored_design import (
     store_design,
 )
 from pypsa_flexoptions.products import DEFAULT, ImbalanceReserves, Product
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import System, check_network
 
 
@@ -47,6 +48,7 @@ def add_imbalance_reserves(n: Network, **settings: Any) -> None:
     add_product(n, ImbalanceReserves().name, **settings)
 
 
+@in_its_period
 def add_product(n: Network, product: Product | str, **settings: Any) -> None:
     """Make `n.optimize()` clear any product together with energy.
 

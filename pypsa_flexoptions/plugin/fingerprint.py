@@ -17,6 +17,7 @@ from pypsa import Network
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.plugin.stored_design import is_input, record_of
 from pypsa_flexoptions.system.attributes import covered
+from pypsa_flexoptions.system.kinds import STARTS_FAST, marked
 from pypsa_flexoptions.system.ramp_limits import RAMP_RATE, column_of
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL, active, built_capacity, dense
 
@@ -35,7 +36,11 @@ _OUTPUTS = {"Generator": "p", "Link": "p0", "StorageUnit": "p", "Store": "p", "L
 
 def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
     """What version 1 covered, and every other input that can matter."""
-    mark = of_inputs_v1(n, snapshots) + _of_reserves(n, snapshots)
+    mark, generators = (
+        of_inputs_v1(n, snapshots) + _of_reserves(n, snapshots),
+        active(n, "Generator"),
+    )
+    mark = mark + _of_labels(generators["bus"][marked(generators, STARTS_FAST)], STARTS_FAST)
     for component in (*COMPONENTS, "Bus", "GlobalConstraint", "LineType", "TransformerType"):
         c, units = n.c[component], _in_use(n, component)
         if units.empty:

@@ -45,9 +45,12 @@ from pypsa_flexoptions.plugin import stored_results as stored
 from pypsa_flexoptions.plugin.stored_design import has_design, load_design
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.progress import heartbeat
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
 from pypsa_flexoptions.system.grid import PowerFlow
+from pypsa_flexoptions.system.kinds import has_fleets
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import check_network
 
 logger = logging.getLogger(__name__)
@@ -78,33 +81,54 @@ class MarketAccessor(_pypsa.Accessor):
 
     product: Product | None = None  # which a stored design can only name
 
+    @in_its_period
+    def __call__(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
+        return super().__call__(*args, **kwargs)
+
+    @in_its_period
+    def optimize_with_rolling_horizon(self, *args: Any, **kwargs: Any) -> Network:
+        return super().optimize_with_rolling_horizon(*args, **kwargs)
+
+    @in_its_period
     def create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
         n = self.network
         if not has_design(n):
             return super().create_model(*args, **kwargs)
-        given = inspect.signature(super().create_model).bind(*args, **kwargs).arguments
+        call = inspect.signature(super().create_model).bind(*args, **kwargs)
+        given = call.arguments
+        if "multi_investment_periods" in given:
+            given["multi_investment_periods"] = False  # a single one stands in ordinary columns
+        if has_fleets(n) and not given.get("linearized_unit_commitment"):
+            logger.warning(
+                "Each plant is switched on and off as a whole. If one stands for a fleet, pass "
+                "`linearized_unit_commitment=True`."
+            )
         check_network(n)
         market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
         if isinstance(product := market.rules.product, AbsentProduct):
             product.refuse()
-        model = _pypsa.build(n, super().create_model, *args, **kwargs)
+        model = _pypsa.build(n, super().create_model, *call.args, **call.kwargs)
         _attach(n, market, given.get("transmission_losses", False))
         return model
 
+    @in_its_period
     def solve_model(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
         n = self.network
         if has_design(n) and (model := _pypsa.attached_model(n)) is not None:
             extra_functionality(n, model.parameters["snapshots"].to_index())
         return super().solve_model(*args, **kwargs)
 
+    @in_its_period
     def assign_solution(self) -> None:
         with _pypsa.without_remarks_on(PREFIX, RESERVE):
             super().assign_solution()
 
+    @in_its_period
     def assign_duals(self, assign_all_duals: bool = False) -> None:
         with _pypsa.without_remarks_on(PREFIX, RESERVE):
             super().assign_duals(assign_all_duals)
 
+    @in_its_period
     def optimize_transmission_expansion_iteratively(
         self, *args: Any, **kwargs: Any
     ) -> tuple[str, str]:
@@ -140,6 +164,7 @@ class MarketAccessor(_pypsa.Accessor):
                 "it on a copy, after `remove_design`."
             )
 
+    @in_its_period
     def post_processing(self) -> None:
         n, clearing = self.network, _clearings.get(self.network.model)
         if clearing is None or clearing.solved is None:
@@ -160,6 +185,11 @@ class MarketModel(linopy.Model):
         clearing = _clearings.get(self)
         if clearing is None or (n := clearing.network()) is None:
             raise InputError("This copy of a market model needs `n.optimize.solve_model()`.")
+        return in_its_period(self._solve)(n, clearing, solver_name, keywords)
+
+    def _solve(
+        self, n: Network, clearing: _Clearing, solver_name: str | None, keywords: dict[str, Any]
+    ) -> tuple[str, str]:
         _check_current(n, self)
         if not np.isin(self[PREFIX + "constant"].labels, self.objective.vars).all():
             raise InputError(
@@ -179,7 +209,8 @@ class MarketModel(linopy.Model):
         stored.mark_failed(n, clearing.market.snapshots)
         clearing.solved = None
         self.reset_solution()
-        solved = _clear(exercised, clearing, choice)
+        with heartbeat(lambda: "still clearing the day-ahead market"):
+            solved = _clear(exercised, clearing, choice)
         solution = solved.solution
         if solution.ok:
             duals = folded_duals(solved.program, solution.duals, clearing.market, clearing.layout)
@@ -240,6 +271,11 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
     It does nothing to a model that has the design already.
     """
     if n.model not in _clearings:
+        if len(n.periods) == 1:
+            raise InputError(
+                "With an investment period, call `add_flexibility_options(n)` before "
+                "`n.optimize()`. The design cannot be added to a model that was built without it."
+            )
         if _has_market(n.model):
             _check_current(n, n.model)
         else:

@@ -14,6 +14,7 @@ from pypsa import Network
 from pypsa_flexoptions.day_ahead.awards import Cleared
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.real_time import RealTime, case_rows
@@ -21,6 +22,7 @@ from pypsa_flexoptions.plugin.results import by_product
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.settlement.accounts import Accounts, check_settleable
 from pypsa_flexoptions.settlement.postings import ITEMS, Posting
+from pypsa_flexoptions.system.periods import in_its_period
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -29,7 +31,7 @@ DAY_AHEAD = "day_ahead"  # the only case of a settlement without real time
 
 
 @dataclass(frozen=True, repr=False)
-class Settlement:
+class Settlement(Summarised):
     """Who pays whom. Positive is received.
 
     Attributes:
@@ -84,10 +86,14 @@ class Settlement:
     def _tables(self) -> dict[str, object]:
         return {**vars(self), "cash_flows": self.cash_flows}
 
-    def __repr__(self) -> str:
-        return f"<Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows>"
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        flows = self.cash_flows.groupby(level="component", observed=True).sum().T
+        is_paid = self.cash_flows.abs().max() > 0.005
+        headline = f"Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows"
+        return f"{headline}. Expected receipts:", flows[is_paid]
 
 
+@in_its_period
 def settle(
     n: Network, rt: RealTime | None = None, *, snapshots: Sequence | None = None
 ) -> Settlement:

@@ -21,6 +21,8 @@ from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.charts import DayTables
+from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.plugin.results import position_in
 from pypsa_flexoptions.real_time.actuals import Cases
 from pypsa_flexoptions.system.system import System
@@ -31,7 +33,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class RealTime:
+class RealTime(Summarised):
     """The real-time market in each case. Power is in MW.
 
     Tables have rows (case, snapshot). Under a rolling dispatch, each step is a snapshot there.
@@ -144,21 +146,7 @@ class RealTime:
         )
         rows = number == (0 if day is None else position_in(days, day, "day"))
         outcome = self._outcomes[0 if case is None else position_in(labels, case, "case")]
-        schedule = awards.schedule
-        buyers = {
-            "forecast": (system.mean * schedule.buyer_size(system.buyers)).sum(axis=1),
-            "schedule": schedule.injections(system.buyers).sum(axis=1),
-            "actual": outcome.available.sum(axis=1),
-        }
-        prices = {
-            "day ahead": market.grid.system_mean(schedule.prices),
-            "real time": market.grid.system_mean(outcome.dispatch.prices),
-        }
-        return plots.day(
-            pd.DataFrame(buyers, system.snapshots)[rows],
-            _moves(system, schedule, outcome)[rows],
-            pd.DataFrame(prices, system.snapshots)[rows],
-        )
+        return plots.day(*(table[rows] for table in day_tables(market, awards.schedule, outcome)))
 
     @cached_property
     def _by_step(self) -> tuple[Market, Awards]:
@@ -187,31 +175,67 @@ class RealTime:
             np.vstack([read(o) for o in self._outcomes]), rows, columns.rename("name")
         )
 
-    def __repr__(self) -> str:
-        return f"<RealTime: {len(self._outcomes)} cases, expected cost {self.expected_cost:,.2f}>"
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        market, table = self._market, pd.concat([self.probabilities, self.cost], axis=1)
+        prices = (market.grid.system_mean(outcome.dispatch.prices) for outcome in self._outcomes)
+        table["mean price"] = [np.average(own, weights=market.weight[:, 0]) for own in prices]
+        for name in ("unserved", "curtailed"):
+            by_case = getattr(self, name).sum(axis=1).to_numpy().reshape(len(table), -1)
+            table[f"{name} (MWh)"] = by_case @ market.weight[:, 0]
+        return f"Real time: {len(table)} cases, expected cost {self.expected_cost:,.2f}", table
 
 
 def case_rows(cases: pd.Index, snapshots: pd.Index) -> pd.MultiIndex:
     return pd.MultiIndex.from_product([cases, snapshots], names=["case", "snapshot"])
 
 
+def day_tables(market: Market, schedule: Dispatch, outcome: Outcome) -> DayTables:
+    """What the picture of a day shows. All that is given is by step."""
+    system = market.system
+    buyers = {
+        "forecast": (system.mean * schedule.buyer_size(system.buyers)).sum(axis=1),
+        "schedule": schedule.injections(system.buyers).sum(axis=1),
+        "actual": outcome.available.sum(axis=1),
+    }
+    prices = {
+        "day ahead": market.grid.system_mean(schedule.prices),
+        "real time": market.grid.system_mean(outcome.dispatch.prices),
+    }
+    return DayTables(
+        pd.DataFrame(buyers, system.snapshots),
+        _moves(system, schedule, outcome),
+        pd.DataFrame(prices, system.snapshots),
+    )
+
+
+def movers(system: System) -> pd.Index:
+    """The columns of `DayTables.moves`."""
+    labels = (_labels(system, port.component) for port in system.ports if port.component != "Load")
+    return pd.Index(sorted({"curtailed", "unserved or dumped"}.union(*labels)))
+
+
+def _labels(system: System, component: str) -> np.ndarray:
+    """Carriers. Units without one go by their names, unless they are too many."""
+    carriers = system.carriers[component]
+    is_few = (carriers == "").sum() <= 3 * plots.MOST
+    return np.where(carriers == "", system.names[component] if is_few else component, carriers)
+
+
 def _moves(system: System, schedule: Dispatch, outcome: Outcome) -> pd.DataFrame:
     """Steps x carriers: MW more than scheduled at electric buses, besides the buyers' errors."""
     buyers, moves = system.buyers, []
     for port in (port for port in system.ports if port.component != "Load"):
-        names, carriers = system.names[port.component], system.carriers[port.component]
+        names, labels = system.names[port.component], _labels(system, port.component)
         change = port.factor * (
             outcome.dispatch.values[port.variable] - schedule.values[port.variable]
         )
         counts = (port.bus >= 0) & system.grid.electric[port.bus]
         counts &= ~(names.isin(buyers.name[~buyers.is_load]) & (port.component == "Generator"))
-        moves.append(
-            pd.DataFrame(change, columns=np.where(carriers == "", names, carriers)).loc[:, counts]
-        )
+        moves.append(pd.DataFrame(change, columns=labels).loc[:, counts])
     rest = {
         "curtailed": -outcome.curtailed(system)[:, : len(buyers.name)].sum(axis=1),
         "unserved or dumped": (outcome.unserved - outcome.dumped).sum(axis=1)
         + outcome.self_hedged.sum(axis=1),
     }
     table = pd.concat([*moves, pd.DataFrame(rest)], axis=1).set_axis(system.snapshots)
-    return table.T.groupby(level=0).sum().T
+    return table.T.groupby(level=0).sum().T.reindex(columns=movers(system), fill_value=0.0)

@@ -14,8 +14,10 @@ from pypsa_flexoptions.checks.audit import broken_limits
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.system.offers import DIRECTIONS
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.tables import sum_by, unique_labels
 
 if TYPE_CHECKING:
@@ -23,7 +25,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Results:
+class Results(Summarised):
     """A cleared day-ahead market. Every table has a row per snapshot.
 
     Attributes:
@@ -92,13 +94,20 @@ class Results:
     def _product(self) -> str:
         return self.design.replace("_", " ")
 
-    def __repr__(self) -> str:
-        return (
-            f"<Results of {self.design}: {len(self.prices)} snapshots, "
-            f"expected cost {self.expected_cost:,.2f}>"
-        )
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        def mean(table: pd.DataFrame, how: str) -> pd.Series:
+            return table.mean().groupby(level=["direction", "tier"], sort=False).agg(how)
+
+        figures = {
+            "mean price": mean(self.prices, "mean"),
+            "sold (MW)": mean(self.sold, "sum"),
+            "self-hedged (MW)": mean(self.self_hedged, "sum"),
+        }
+        headline = f"Results of {self.design}: {len(self.prices)} snapshots"
+        return f"{headline}, expected cost {self.expected_cost:,.2f}", pd.DataFrame(figures)
 
 
+@in_its_period
 def results(n: Network, snapshots: Sequence | None = None) -> Results:
     """The prices and awards of the last `n.optimize()`, for all cleared snapshots or for some.
 
@@ -172,6 +181,7 @@ def by_product(values: np.ndarray, rows: pd.Index, who: pd.Index, market: Market
     return pd.DataFrame(values.reshape(len(rows), len(columns)), rows, columns)
 
 
+@in_its_period
 def audit(n: Network, snapshots: Sequence | None = None) -> pd.DataFrame:
     """The limits that the cleared market breaks, one per row; empty if there is none.
 

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -21,6 +22,7 @@ from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.real_time import case_rows
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.tables import as_duration
 
 _FINE = np.array(
@@ -29,6 +31,7 @@ _FINE = np.array(
 _MOST_SPREAD = 0.9
 
 
+@in_its_period
 def sample_actuals(
     n: Network, cases: int = 1, seed: int = 0, *, step: str | pd.Timedelta | None = None
 ) -> pd.DataFrame:
@@ -51,7 +54,18 @@ def sample_actuals(
     design, market = prepare(n, stored := stored_or_default(n), stored.rules.product, {})
     rows, drawn = draw(n, design, market, cases, (seed,), step)
     index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
-    return pd.DataFrame(drawn.reshape(len(index), -1), index, market.buyers.labels.rename("name"))
+    table = pd.DataFrame(drawn.reshape(len(index), -1), index, market.buyers.labels.rename("name"))
+    table.attrs["sampled"] = True
+    return table
+
+
+def source_of(actuals: Any) -> str:
+    """Whether they are the "levels", were "sampled" here, or were "given"."""
+    if isinstance(actuals, Mapping | list | tuple):
+        parts = actuals.values() if isinstance(actuals, Mapping) else actuals
+        return "sampled" if "sampled" in map(source_of, parts) else "given"
+    is_sampled = getattr(actuals, "attrs", {}).get("sampled")
+    return "levels" if actuals is None else "sampled" if is_sampled else "given"
 
 
 def draw(

@@ -33,12 +33,15 @@ from pypsa_flexoptions.real_time.resuming import resumed
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
 from pypsa_flexoptions.solving.program import Program
+from pypsa_flexoptions.solving.progress import heartbeat
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense, in_sequence
 
 
+@in_its_period
 def simulate_real_time(
     n: Network,
     actuals: Any = None,
@@ -102,7 +105,8 @@ def simulate_real_time(
         run = _Solve(
             part, awards.window(own), steps.window(own), real_time, _past(n, part), earlier
         )
-        by_solve.append(run.outcomes(program, cases.window(steps.within(own)), choice))
+        with heartbeat(lambda: "still dispatching real time"):
+            by_solve.append(run.outcomes(program, cases.window(steps.within(own)), choice))
     outcomes = [
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
         for parts in zip(*by_solve, strict=True)

@@ -13,11 +13,13 @@ from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.plugin.ledger import settle
 from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.system.grid import read_grid
+from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 Grouper = str | Callable
 
 
+@in_its_period
 def cash_flows(
     n: Network,
     rt: RealTime | None = None,

@@ -151,7 +151,8 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
         return None
     arrays = _read_frames(n, market, before)
     deviation = np.tensordot(arrays["sold"][0], market.exercise, ([1, 2], [1, 2]))
-    return Earlier(deviation, arrays["drift"][0][market.draws.sources()[0]])
+    drift = arrays["drift"][0][market.draws.sources()[0]]
+    return Earlier(deviation, drift * (market.draws.kept[0] > 0)[:, None])
 
 
 def last_build(n: Network) -> dict[str, Any] | None:

@@ -13,6 +13,21 @@ from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
+from pypsa_flexoptions.study.views import CONSUMERS
+
+_TIE_BREAKS = 1e-3  # of the cost: how far breaking ties otherwise has moved a study of RTS-GMLC
+_CAUSES = {
+    "stand_by": "for keeping plants on",
+    "unserved": "for unserved load",
+    "dumped": "for dumped energy",
+    "handed_on": "for stored energy, budgets and caps",
+    "other": "for other things",
+}
+_ACTUALS = {
+    "sampled": "The actuals were not measured. They were sampled at random from the forecasts.",
+    "given": "The actuals were given to the study, and are taken as measured.",
+    None: "This study's folder does not record where its actuals came from.",
+}
 
 
 def money(amount: float, currency: str) -> str:
@@ -28,9 +43,7 @@ def money(amount: float, currency: str) -> str:
 
 def finding(study: Study, currency: str) -> list[str]:
     """The cheapest market design against the others, and whose risks are lowest."""
-    summary, designs = study.summary, study.settings["designs"]
-    kinds = pd.Index([designs[name]["rules"]["kind"] for name in summary.index])
-    markets = summary[~kinds.isin(list(BENCHMARKS))].sort_values("expected_cost", kind="stable")
+    summary, markets = study.summary, _markets(study)
     if markets.empty:
         return [
             f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
@@ -43,7 +56,7 @@ def finding(study: Study, currency: str) -> list[str]:
     else:
         lead = "had the lowest cost of the market designs:" if len(others) else "cost"
         sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
-    if FORESIGHT.name in kinds:
+    if FORESIGHT.name in _kinds(study):
         above = markets["cost_difference_percent"].iloc[0]
         side = "below" if above < -0.005 else "above"
         sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
@@ -51,6 +64,79 @@ def finding(study: Study, currency: str) -> list[str]:
     if not tied.all():
         sentences += _differences(others, tied, float(markets["gap"].max()))
     return sentences + _risk(markets, currency)
+
+
+def _kinds(study: Study) -> pd.Index:
+    return pd.Index([design["rules"]["kind"] for design in study.settings["designs"].values()])
+
+
+def _markets(study: Study) -> pd.DataFrame:
+    """The summary without the benchmarks, the cheapest first."""
+    markets = study.summary[~_kinds(study).isin(list(BENCHMARKS))]
+    return markets.sort_values("expected_cost", kind="stable")
+
+
+def rival_of(study: Study, reference: str) -> str:
+    """The design whose difference from the reference is told: the cheapest other market."""
+    designs = [*_markets(study).index, *study.summary.index]
+    return next((design for design in designs if design != reference), reference)
+
+
+def winners(study: Study, design: str, reference: str, currency: str) -> list[str]:
+    """What consumers pay under the design, and who else gains and loses most."""
+    if design == reference:
+        return []
+    gains, least = study.gains(reference)[design], TIE * study.summary["expected_cost"].abs().max()
+    saved, paid = gains.get(CONSUMERS, 0.0), study.summary.at[reference, "load_payment"]
+    change = _change(-saved, currency)
+    change += f" ({abs(saved / paid):.1%})" if abs(paid) > least else ""
+    sentences = [
+        f"Against {words(reference)}, consumers pay "
+        f"{change if abs(saved) > least else 'the same'} under {words(design)}."
+    ]
+    for label, sign in (("gains", 1), ("losses", -1)):
+        amounts = sign * gains.drop(CONSUMERS, errors="ignore")
+        if (largest := amounts[amounts > max(least, 0.01 * gains.abs().max())].nlargest(3)).size:
+            named = [f"{who} ({money(amount, currency)})" for who, amount in largest.items()]
+            sentences.append(f"The largest {label} go to {_joined(named)}.")
+    return sentences
+
+
+def causes(study: Study, design: str, reference: str, currency: str) -> str:
+    """The largest parts of the design's cost difference."""
+    parts = study.costs.loc[design] - study.costs.loc[reference]
+    if abs(parts.sum()) <= TIE * abs(study.costs.loc[reference].sum()):
+        return f"{_name(design)} and {words(reference)} cost the same."
+    largest = parts.abs()[parts.abs() > 0.05 * parts.abs().max()].nlargest(3).index
+    named = [f"{_change(parts[k], currency)} {_CAUSES.get(k, f'for {words(k)}')}" for k in largest]
+    return (
+        f"Under {words(design)} the system costs {_change(parts.sum(), currency)} than under "
+        f"{words(reference)}. It spends {_joined(named)}."
+    )
+
+
+def telling_days(differences: pd.Series) -> pd.Index:
+    """The fewest days that make most of a design's difference, and no more than three."""
+    ordered = (differences * (np.sign(differences.sum()) or 1)).sort_values(ascending=False)
+    before = ordered.cumsum().shift(fill_value=0)
+    return ordered.index[before <= 0.8 * ordered.sum()][:3]
+
+
+def when(differences: pd.Series, days: pd.Index, reference: str, currency: str) -> str:
+    return (
+        f"{_name(differences.name)} cost less than {words(reference)} on {(differences < 0).sum()} "
+        f"of {len(differences)} days, and {_change(differences.sum(), currency)} in all. On "
+        f"{_joined([*map(day_name, days)])} alone it was "
+        f"{_change(differences[days].sum(), currency)}."
+    )
+
+
+def day_name(day: object) -> str:
+    return f"{day:%Y-%m-%d}" if isinstance(day, pd.Timestamp) else f"day {day}"
+
+
+def _change(amount: float, currency: str) -> str:
+    return f"{money(abs(amount), currency)} {'more' if amount > 0 else 'less'}"
 
 
 def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]:
@@ -63,7 +149,14 @@ def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]
         )
 
     sentences = [f"It ties with {_joined([*others.index[tied].map(words)])}."] if tied.any() else []
-    others = others[~tied]
+    is_small = ~tied & (others["cost_difference_percent"] <= 100 * max(gap, _TIE_BREAKS))
+    if is_small.any():
+        sentences.append(
+            "So close that the solver's gap, or its choice among equally good schedules, could "
+            f"explain it: {listing(others[is_small])}."
+        )
+    if (others := others[~tied & ~is_small]).empty:
+        return sentences
     if others["cost_difference_low"].isna().any():
         return [
             *sentences,
@@ -71,7 +164,7 @@ def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]
             f"With fewer than {LEAST_DAYS} days, none of these differences can be told from "
             "chance.",
         ]
-    clear = (others["cost_difference_low"] > 0) & (others["cost_difference_percent"] > 100 * gap)
+    clear = others["cost_difference_low"] > 0
     if clear.any():
         sentences.append(f"Clearly dearer: {listing(others[clear])}.")
     if not clear.all():
@@ -131,6 +224,8 @@ def assumptions(study: Study) -> list[str]:
     found[0] += (
         " Plants fail without warning." if rolling and rolling["outages"] else " No plant fails."
     )
+    if said := _ACTUALS.get(study._folder.manifest.get("actuals")):  # a note tells of the levels
+        found.insert(0, said)
     if settings["linearized_unit_commitment"]:
         found.append(
             "Plants can be committed in fractions, which makes them look more flexible than they "

@@ -29,9 +29,7 @@ _CONDITIONS = {
     "kObjectiveTarget": "terminated_by_limit",
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
-_PRICING, _DEVEX = "simplex_dual_edge_weight_strategy", 1
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
-_MEDIUM = 5_000  # rows, from which steepest-edge weights cost more than they save
 _LARGE = 20_000  # rows, from which presolve is worth more than another program's basis
 
 
@@ -113,8 +111,6 @@ class Highs:
             bounds = presolve.bounds(program)
             basis = self._start(program, presolve, bounds, related)
             self._highs = self._load(program, presolve, bounds)
-            if len(presolve.kept) > _MEDIUM and _PRICING not in self.options:
-                self._highs.setOptionValue(_PRICING, _DEVEX)
             if basis is not None:
                 self._highs.setBasis(basis)
                 self._prepare_next(self._highs)

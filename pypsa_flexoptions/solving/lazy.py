@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
@@ -16,6 +17,7 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 
 LEAST_ROWS = 1000  # to be saved; a smaller program is quicker as it is
 LEAST_FLOWS = 2000  # in a snapshot, for a pilot to pay
+_MANY_STORES = 300  # paths of stored energy
 _NEAR = 0.02  # a line that comes this close to its limit in one program may bind in the next
 
 
@@ -24,12 +26,17 @@ class Lazy:
         self._open, self._solver = open_solver, open_solver()
         self.target_gap, self.branching_time = self._solver.target_gap, self._solver.branching_time
         self._reduced: ReducedProblem | None = None
+        self._route: tuple[object, str] | None = None  # for the programs of one lineage
 
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
         if np.count_nonzero(program.role != NEEDED) < LEAST_ROWS:
             return self._solver.solve(program, start, spent)
+        if self._route is None or self._route[0] is not program.lineage[0]:
+            self._route = program.lineage[0], route(program)
+        if (method := self._route[1]) != "reduced":
+            return self._solver.solve(replace(program, interior=method == "interior"), start, spent)
         began, progress, guide = time.monotonic(), Progress(), program.guide
 
         def so_far() -> float | None:
@@ -60,6 +67,20 @@ class Lazy:
 
     def basis(self) -> None:
         return None
+
+
+def route(program: Program) -> Literal["reduced", "simplex", "interior"]:
+    """How to solve a large program: as a reduced problem, or whole by one of the two methods.
+
+    Rounds of lazy rows pay where the grid is most of the program. Where storage is, each round
+    moves all of it. Very many stores make every simplex step dear, and interior point is then
+    the quicker, unless capacities give it dense columns.
+    """
+    stores = np.count_nonzero((program.spans() > 0) & (program.row_lower == program.row_upper))
+    is_large = wants_pilot(program)
+    if stores >= _MANY_STORES * program.time.max() > 0 and program.time.min() == 0 and not is_large:
+        return "interior"
+    return "simplex" if stores > program.defined.sum() and not is_large else "reduced"
 
 
 def wants_pilot(program: Program) -> bool:

@@ -14,6 +14,7 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
@@ -23,6 +24,8 @@ from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.study.workers import run_study
+from pypsa_flexoptions.system.kinds import has_fleets
+from pypsa_flexoptions.system.periods import in_its_period, picked
 
 logger = logging.getLogger(__name__)
 
@@ -33,10 +36,12 @@ def compare(
     actuals: Any = None,
     *,
     snapshots: Any = None,
+    period: Any = None,
+    scenario: Any = None,
     real_time: RollingDispatch | None = None,
     folder: str | PathLike[str] | None = None,
     look_ahead: float = 12,
-    linearized_unit_commitment: bool = False,
+    linearized_unit_commitment: bool | None = None,
     transmission_losses: bool | int | Mapping[str, Any] | None = None,
     solver_name: str = "highs",
     solver_options: Mapping[str, Any] | None = None,
@@ -58,9 +63,13 @@ def compare(
             `n`, and change the day-ahead market and its settlement alone.
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
         snapshots: Study only the days that hold these snapshots, starting from the plan's state.
+        period, scenario: The investment period or PyPSA scenario to study, if `n` has several.
+            The study has the assets that are active then, and its costs are not discounted.
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
         folder: Where finished chunks are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
+        linearized_unit_commitment: As in `n.optimize`. By default commitment is integer, unless
+            `add_operating_limits` made the plants committable.
         transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
         extra_functionality: Your own constraints, for both markets.
         block_days: Cut the horizon into blocks that run in parallel, each from the plan's
@@ -73,6 +82,10 @@ def compare(
     if workers is not None and not (isinstance(workers, int) and workers > 0):
         raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")
     check_real_time(real_time)
+    with _pypsa.quiet():
+        n = picked(n, period, scenario)
+    if linearized_unit_commitment is None:
+        linearized_unit_commitment = has_fleets(n)
     schedule = Schedule(
         look_ahead,
         block_days,
@@ -83,12 +96,20 @@ def compare(
         real_time,
         transmission_losses,
     )
-    setup = Setup(n, read_designs(designs), actuals, snapshots, schedule, extra_functionality)
+    setup = in_its_period(Setup)(
+        n, read_designs(designs), actuals, snapshots, schedule, extra_functionality
+    )
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
     store = Folder.for_setup(path, setup)
     if folder is None:
         weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
-    run_study(setup, store, client, workers, progress)
+    try:
+        run_study(setup, store, client, workers, progress)
+    except KeyboardInterrupt:
+        kept = f"The finished days are in {path}. Run the same again to resume."
+        lost = "Nothing was kept. To be able to resume a study, give it a `folder` (`--folder`)."
+        logger.warning("The study was interrupted. %s", lost if folder is None else kept)
+        raise
     study = Study(store)
     for finding in study._findings:
         logger.warning(finding)

@@ -64,7 +64,8 @@ class _Days:
         cases = range(len(job.cases.labels))
         histories = [History(job, self.program, states[c] if states else None) for c in cases]
         days = [(int(edges[start]), int(edges[end])) for start, end, _ in job.windows]
-        record = Record(self.market, days, len(histories), job.extra_functionality is not None)
+        has_own_costs = job.extra_functionality is not None
+        record = Record(job.network, self.market, days, len(histories), has_own_costs)
         for number in range(len(days)):
             self._last = None
             for case, history in enumerate(histories):

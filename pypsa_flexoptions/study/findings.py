@@ -15,6 +15,11 @@ from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense
 
 TIE = 1e-4  # of the cost: designs that differ by less tie
+NOTHING_RIGID = (
+    "Nothing on this network is slow or inflexible: it has no unit commitment, no ramp limits and "
+    "no plant that keeps its schedule, so real time reaches the same dispatch from any schedule. "
+    "To see what a design is worth, call `add_operating_limits(n)` (`--operating-limits`)."
+)
 
 
 def rigidities(n: Network, system: System) -> list[str]:
@@ -38,14 +43,10 @@ def tie_remark(costs: pd.Series, rigid: list[str]) -> list[str]:
     """`costs` are those of the market designs."""
     if len(costs) < 2 or not np.ptp(costs.to_numpy()) <= TIE * costs.abs().max():
         return []
-    why = (
-        f"On these days the network's {' and '.join(rigid)} cost every design the same."
-        if rigid
-        else "Nothing on this network is slow or inflexible: it has no unit commitment, no ramp "
-        "limits and no plant that keeps its schedule, so real time reaches the same dispatch "
-        "from any schedule. Add those limits to see what a design is worth."
-    )
-    return [f"All market designs tie, within {TIE:.2%} of the cost. {why}"]
+    why = f"On these days the network's {' and '.join(rigid)} cost every design the same."
+    return [
+        f"All market designs tie, within {TIE:.2%} of the cost. {why if rigid else NOTHING_RIGID}"
+    ]
 
 
 def replay_remark(design: str, data: xr.Dataset) -> list[str]:

@@ -24,11 +24,11 @@ from pypsa_flexoptions.design.design import Design, as_plain, described, upgrade
 from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.dispatch import held_dispatch
+from pypsa_flexoptions.output.files import check_output
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.study.chunks import Chunk
 from pypsa_flexoptions.study.designs import DESIGNS
-from pypsa_flexoptions.study.findings import rigidities
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.system.attributes import inputs_of
@@ -70,6 +70,8 @@ class Folder:
         """A new folder, or one that holds part of this very study."""
         manifest = json.loads(json.dumps(_manifest(setup), default=str))
         if not (path / MANIFEST).exists():
+            if not path.is_file():
+                check_output(path, folder=True)
             if path.is_file() or any(p.suffix != ".partial" for p in path.glob("*")):
                 raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
             path.mkdir(parents=True, exist_ok=True)
@@ -127,7 +129,8 @@ class Folder:
         return self.file(chunk.design, chunk.days[0]).exists()
 
     def write(self, chunk: Chunk, data: xr.Dataset) -> None:
-        encoding = {name: {"zlib": True} for name in ("cash", "margin", "sold", "scheduled")}
+        large = "cash", "margin", "sold", "scheduled", "moves", "congested"
+        encoding = {name: {"zlib": True} for name in large}
         _atomically(
             self.file(chunk.design, chunk.days[0]), lambda to: data.to_netcdf(to, encoding=encoding)
         )
@@ -205,8 +208,9 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "day_starts": np.r_[0, lengths.cumsum()].tolist(),
         "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
         "weights": (system.weight[steps.owner] * steps.share)[studied, 0].tolist(),
+        "actuals": setup.source_of_actuals,
         "notes": setup.notes,
-        "rigid": rigidities(setup.network, system),
+        "rigid": setup.rigidities,
     }
 
 

@@ -5,21 +5,25 @@ from __future__ import annotations
 import functools
 import logging
 import pathlib
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 from zipfile import BadZipFile
 
 import numpy as np
+import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
+from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.chunks import Calendar, State
+from pypsa_flexoptions.study.chunks import Calendar, Schedule, State, build_model
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
@@ -28,9 +32,9 @@ from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
 
 logger = logging.getLogger(__name__)
 
-Build = Callable[[slice], Program]  # the plain model of some of the horizon's snapshots
 
 _STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if they need not all be
+_ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
 _SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, how it began
 
 
@@ -65,7 +69,7 @@ def fix_capacities(n: Network, problems: Problems) -> list[str]:
         units = units[units[f"{nominal}_extendable"]]
         built = units[f"{nominal}_opt"]
         solved = n.is_solved or not n.c.buses.dynamic["marginal_price"].empty
-        lacking = ~(built >= units[f"{nominal}_min"] * (1 - 1e-6) - 1e-3) | (not solved)
+        lacking = ~(built >= units[f"{nominal}_min"] * (1 - _ROUNDING) - 0.01) | (not solved)
         if lacking.any():
             problems.add(
                 f"{component} {some(units.index[lacking])} is extendable and has no planned "
@@ -85,34 +89,65 @@ def fix_capacities(n: Network, problems: Problems) -> list[str]:
     ]
 
 
-def plan_horizon(
-    n: Network, system: System, calendar: Calendar, build: Build, choice: SolverChoice, lead_up: int
-) -> Horizon:
+@dataclass(frozen=True)
+class Stretch:
+    """Snapshots that are planned together. It holds all that a worker needs for that."""
+
+    network: Network
+    market: Market  # for energy alone
+    schedule: Schedule
+    extra_functionality: Callable[[Network, pd.Index], None] | None
+
+    def window(self, span: slice) -> Stretch:
+        network = _pypsa.plain_copy(self.network, self.market.snapshots[span])
+        return replace(self, network=network, market=self.market.window(span))
+
+    @functools.cached_property
+    def model(self) -> Program:
+        n = _pypsa.plain_copy(self.network)
+        build_model(n, self.market, self.schedule)
+        try:
+            if self.extra_functionality is not None:
+                self.extra_functionality(n, n.snapshots)
+        except KeyError as error:
+            if _pypsa.PREFIX not in str(error):
+                raise
+            logger.warning(
+                "The plan has no products, so it lacks your constraints from %s on.", error
+            )
+        return program_of(n.model, self.market.system)
+
+    def solver(self) -> Solver:
+        return SolverChoice.silent(self.schedule.solver_name, self.schedule.solver_options).open()
+
+    def solve(self) -> Planned:
+        with _pypsa.quiet():
+            solved = solve_plan(self.model, self.market.system, self.solver())
+        if isinstance(solved, Solution):
+            raise solved.failure("The plan of the horizon")
+        return solved
+
+
+Solve = Callable[[Iterator[Stretch]], list[Planned]]  # several stretches, perhaps side by side
+
+
+def plan_horizon(whole: Stretch, calendar: Calendar, lead_up: int, solve: Solve) -> Horizon:
     """`lead_up` is how many snapshots before a run of days bear on it; 0 if none can be used."""
-    energy_limits, count = system.energy_limits, len(system.snapshots)
+    n, system = whole.network, whole.market.system
+    energy_limits, every = system.energy_limits, slice(0, len(system.snapshots))
     starts = [s for run in calendar.runs if (s := int(calendar.start[run[0]])) and lead_up]
     if not len(energy_limits) and not starts:
         return Horizon(Plan.blank(energy_limits), [], {})
-    whole = functools.cache(lambda: build(slice(None)))
-    found = _adopted(n, system, whole, choice) if _has_solution(n) else None
-    if found is not None:
-        source, parts = "the network's own solution", [(slice(0, count), slice(0, count), found)]
+    if _has_solution(n) and (found := _adopted(whole)) is not None:
+        source, parts = "the network's own solution", [(every, every, found)]
     else:
-        source, parts = "one plain solve at the mean forecast", []
+        source = "one plain solve at the mean forecast"
         if _has_solution(n):
             source += " (the network's own solution is not that of these inputs and forecasts)"
-        wanted = (
-            [0, count - 1, *calendar.positions, *(calendar.start - 1)]
-            if len(energy_limits)
-            else np.array(starts) - 1
-        )
-        for own, padded in _stretches(system, np.array(wanted)):
-            model = whole() if padded == slice(0, count) else build(padded)
-            if isinstance(
-                solved := solve_plan(model, system.window(padded), choice.open()), Solution
-            ):
-                raise solved.failure("The plan of the horizon")
-            parts.append((own, padded, solved))
+        spans = _stretches(system, _needed(system, calendar, starts))
+        windows = (whole.window(padded) for _, padded in spans)
+        solved = [whole.solve()] if spans == [(every, every)] else solve(windows)
+        parts = [(*span, part) for span, part in zip(spans, solved, strict=True)]
     lead_ups = {
         start: part.dispatch.window(
             slice(max(start - lead_up - padded.start, 0), start - padded.start)
@@ -124,28 +159,34 @@ def plan_horizon(
     return Horizon(_joined(energy_limits, parts), _notes(system, source), lead_ups)
 
 
+def _needed(system: System, calendar: Calendar, starts: list[int]) -> np.ndarray:
+    """The positions that the study runs, and those whose planned state it starts from."""
+    if not len(system.energy_limits):
+        return np.array(starts) - 1
+    return np.r_[calendar.positions, (calendar.start - 1).clip(min=0)]
+
+
 def _has_solution(n: Network) -> bool:
     return not n.c.buses.dynamic["marginal_price"].empty
 
 
-def _adopted(
-    n: Network, system: System, whole: Callable[[], Program], choice: SolverChoice
-) -> Planned | None:
+def _adopted(whole: Stretch) -> Planned | None:
+    n, system = whole.network, whole.market.system
     held, snapshots = held_dispatch(n, system), system.snapshots
     losses = np.zeros(len(snapshots))
     for component in PASSIVE:
         names = system.names[component]
         rated = active(n, component)["s_nom_opt"].to_numpy()
-        if not np.allclose(rated, system.capacity[component], rtol=1e-6, atol=1e-3):
+        if not np.allclose(rated, system.capacity[component], rtol=_ROUNDING, atol=0.01):
             return None
         ends = (np.nan_to_num(dense(n, component, end, names, snapshots)) for end in ("p0", "p1"))
         losses += np.abs(np.add(*ends)).sum(axis=1)
     duals = n.c.global_constraints.static["mu"].fillna(0.0)
-    return adopt_plan(whole(), system, held, duals, losses, choice.open())
+    return adopt_plan(whole.model, system, held, duals, losses, whole.solver())
 
 
-def _stretches(system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
-    """The parts of the horizon that hold wanted snapshots, and each with a day on either side."""
+def _stretches(system: System, needed: np.ndarray) -> list[tuple[slice, slice]]:
+    """The needed days in stretches of even length, and each with a day on either side."""
     count, days = len(system.snapshots), Calendar.of(system, None)
     step = max(_STRETCH_SIZE // (system.size * int((days.end - days.start).max())), 2)
     if len(days) <= step + 2 or _lasts_long(system.energy_limits):
@@ -154,12 +195,10 @@ def _stretches(system: System, wanted: np.ndarray) -> list[tuple[slice, slice]]:
     def span(first: int, last: int) -> slice:
         return slice(int(days.start[max(first, 0)]), int(days.end[min(last, len(days) - 1)]))
 
-    parts = [(span(d, d + step - 1), span(d - 1, d + step)) for d in range(0, len(days), step)]
-    return [
-        (own, padded)
-        for own, padded in parts
-        if ((own.start <= wanted) & (wanted < own.stop)).any()
-    ]
+    wanted = np.unique(days.end.searchsorted(needed, "right"))
+    runs = np.split(wanted, np.flatnonzero(np.diff(wanted) > 1) + 1)
+    parts = [part for run in runs for part in np.array_split(run, -(-len(run) // step))]
+    return [(span(own[0], own[-1]), span(own[0] - 1, own[-1] + 1)) for own in parts]
 
 
 def _lasts_long(energy_limits: EnergyLimits) -> bool:
@@ -173,7 +212,8 @@ def _joined(energy_limits: EnergyLimits, parts: list[tuple[slice, slice, Planned
         plan = part.plan.window(slice(own.start - padded.start, own.stop - padded.start))
         arrays[:, own] = plan.price, plan.water_value, plan.path.flow, plan.path.level
     # Cyclic storage ends the horizon with what it had at the start, which the first part chose.
-    level[-1, energy_limits.cyclic] = parts[0][2].plan.path.level[-1, energy_limits.cyclic]
+    if parts[0][0].start == 0:
+        level[-1, energy_limits.cyclic] = parts[0][2].plan.path.level[-1, energy_limits.cyclic]
     return Plan(np.ones(len(energy_limits), bool), price, water_value, Path(flow, level)).expired(
         energy_limits
     )

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pypsa import Network
 
 from pypsa_flexoptions.checks.adequacy import bidder_gap, unbacked
 from pypsa_flexoptions.checks.audit import replayed
@@ -17,10 +18,12 @@ from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.plugin.real_time import day_tables, movers
 from pypsa_flexoptions.settlement.accounts import Accounts
 from pypsa_flexoptions.settlement.postings import ITEMS, participants
 from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
+from pypsa_flexoptions.study.places import are_full, places
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -38,6 +41,10 @@ _DIMS = {
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
     "sold": ("day", "participant", "direction"),
+    "buyers": ("snapshot", "series"),
+    "moves": ("snapshot", "mover"),
+    "bus_price": ("day", "market", "bus"),
+    "congested": ("day", "branch"),
 }
 
 
@@ -45,12 +52,17 @@ class Record:
     """Everything is by case, and NaN until its day has been settled. Energy is in MWh."""
 
     def __init__(
-        self, market: Market, windows: list[tuple[int, int]], cases: int, own_costs: bool
+        self,
+        n: Network,
+        market: Market,
+        windows: list[tuple[int, int]],
+        cases: int,
+        own_costs: bool,
     ) -> None:
         """`windows` has each day's first step, and the step after its last."""
         self._windows, self._own_costs = windows, own_costs
         who, energy_limits = participants(market), market.system.energy_limits
-        self._coords = {
+        self._coords: dict[str, Any] = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
             "name": ("participant", who.get_level_values(1).to_numpy(str)),
             **{key: ("participant", labels) for key, labels in _described(market, who).items()},
@@ -61,12 +73,18 @@ class Record:
             "stock_component": ("stock", energy_limits.component.astype(str)),
             "stock_name": ("stock", energy_limits.name.astype(str)),
             "stock_size": ("stock", energy_limits.size),
+            "series": np.array(["forecast", "schedule", "actual"]),
+            "mover": movers(market.system).to_numpy(str),
+            "market": np.array(["day_ahead_price", "real_time_price"]),
+            **places(n, market.system),
         }
-        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, "cause")}
+        labelled = "cause", "series", "mover", "market", "bus"
+        sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, *labelled)}
         sizes |= {
             "day": len(windows),
             "snapshot": windows[-1][1] - windows[0][0],
             "participant": len(who),
+            "branch": len(self._coords["label"][1]),
             "stock": len(energy_limits),
         }
         self._data = {
@@ -104,7 +122,13 @@ class Record:
         sold = awards.sold.sum(axis=-1) * weight[..., None]
         volume = sum_by(awards.sold, grid.zone[market.offers.bus], len(grid.zones))
         added = awards.added[..., 0] * market.system.given_capacity.clip(max=1e30)
+        picture, share = day_tables(market, awards.schedule, outcome), weight[:, 0] / weight.sum()
+        prices = np.stack([awards.schedule.prices, outcome.dispatch.prices])[..., grid.electric]
         values = {
+            "buyers": picture.buyers.round(2),
+            "moves": picture.moves.round(2),
+            "bus_price": share @ prices,
+            "congested": share @ are_full(replay),
             "cost": outcome.cost.sum(),
             "cost_by_cause": costs.sum(),
             "violations": len(broken),

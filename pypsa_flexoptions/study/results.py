@@ -16,12 +16,14 @@ from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_rema
 from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
+from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
 from pypsa_flexoptions.study.totals import Totals, by_carrier, listed, participants_of
+from pypsa_flexoptions.study.views import Views
 from pypsa_flexoptions.system.energy_limits import STORAGE
 
 if TYPE_CHECKING:
@@ -48,7 +50,7 @@ _TABLES = (
 )
 
 
-class Study:
+class Study(Views, Summarised):
     """Designs compared on the same days. Energy is in MWh.
 
     Totals and means are over the days on which every design and case was solved. `failed` names
@@ -59,6 +61,7 @@ class Study:
         self._folder, self._totals = folder, Totals(folder)
         self._designs, self._data = self._totals.designs, self._totals.data
         self._counted = self.days[self._totals.good]
+        self._kinds = pd.Index([d["rules"]["kind"] for d in folder.manifest["designs"].values()])
 
     @property
     def settings(self) -> dict[str, Any]:
@@ -81,10 +84,6 @@ class Study:
         return [*self._designs[self._kinds == FORESIGHT.name], *self._designs][0]
 
     @cached_property
-    def _kinds(self) -> pd.Index:
-        return pd.Index([d["rules"]["kind"] for d in self._folder.manifest["designs"].values()])
-
-    @cached_property
     def summary(self) -> pd.DataFrame:
         """A row per design. Cost differences are against perfect foresight, or the first design."""
         return summarise(self._totals, self.reference)
@@ -104,10 +103,7 @@ class Study:
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
         """Each design's cost above the reference's, with a 95% confidence interval over days."""
-        reference, designs = reference or self.reference, list(self._designs)
-        if reference not in designs:
-            raise InputError(f"The study has no design {reference!r}. It has {designs}.")
-        return cost_differences(self._totals, reference)
+        return cost_differences(self._totals, self._baseline(reference or self.reference))
 
     @cached_property
     def daily(self) -> pd.DataFrame:
@@ -217,7 +213,8 @@ class Study:
     def notes(self) -> list[str]:
         """What the study took from its plan, and what to know before trusting its figures."""
         planned = json.loads(self._data[0].attrs.get("notes", "[]"))
-        return [*self._folder.manifest.get("notes", []), *planned, *self._findings]
+        notes = [*self._folder.manifest.get("notes", []), *planned, *self._findings]
+        return list(dict.fromkeys(notes))
 
     @cached_property
     def _findings(self) -> list[str]:
@@ -287,8 +284,17 @@ class Study:
         """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
         write_tables({name: getattr(self, name) for name in _TABLES}, folder)
 
-    def __repr__(self) -> str:
-        return f"<Study: {', '.join(self._designs)} over {len(self.days)} days>"
+    def _summary(self) -> tuple[str, pd.DataFrame]:
+        shown = {
+            "expected_cost": "expected cost",
+            "cost_difference_percent": f"% above {plots.words(self.reference)}",
+            "load_payment": "paid by load",
+            "unserved": "unserved (MWh)",
+            "real_time_price": "real-time price",
+        }
+        headline = f"Study: {len(self._counted)} of {len(self.days)} days solved"
+        table = self.summary[list(shown)].rename(columns=shown)
+        return f"{headline}. Read its {len(self.notes)} `notes` too.", table
 
 
 def open_study(folder: str | PathLike[str]) -> Study:

@@ -14,30 +14,30 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.outages import Outages
-from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
+from pypsa_flexoptions.plugin.sample import source_of
 from pypsa_flexoptions.plugin.stored_design import remove_stored
 from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
 from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
-from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.benchmarks import Benchmark
-from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule, build_model
+from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule
 from pypsa_flexoptions.study.designs import MarketDesign
-from pypsa_flexoptions.study.horizon import Horizon, fix_capacities, plan_horizon
+from pypsa_flexoptions.study.findings import NOTHING_RIGID, rigidities
+from pypsa_flexoptions.study.horizon import Horizon, Solve, Stretch, fix_capacities, plan_horizon
 from pypsa_flexoptions.study.losses import read_losses
 from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
+from pypsa_flexoptions.system.periods import OTHER_PERIOD, by_time_step
 from pypsa_flexoptions.system.system import System, check_network
 from pypsa_flexoptions.system.tables import active, dense
 
@@ -80,7 +80,9 @@ class Setup:
         self.notes = fix_capacities(n, problems) + notes
         self.base, self.plain = _base(n, stored, designs)
         self.system = self.plain.system
-        prepared = [prepare(n, stored, d.product, d.settings, self.system) for d in designs]
+        prepared = [
+            prepare(n, stored, d.product, by_time_step(d.settings), self.system) for d in designs
+        ]
         self.designs: list[Design] = [design for design, _ in prepared]
         self.markets = [self._as_run(*each) for each in prepared]
         self.calendar = Calendar.of(self.system, snapshots)
@@ -99,11 +101,13 @@ class Setup:
         for note in self.notes:
             logger.warning(note)
         self.notes[:0] = assumed
+        self.source_of_actuals, self.rigidities = source_of(actuals), rigidities(n, self.system)
+        if not self.rigidities and sum(not isinstance(d.product, Benchmark) for d in designs) > 1:
+            logger.warning("All market designs will tie. %s", NOTHING_RIGID)
         remove_stored(n)
 
-    def plan(self) -> Horizon:
+    def plan(self, solve: Solve) -> Horizon:
         schedule, n = self.schedule, self.network
-        choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
         committed = any(marked.any() for marked in self.system.committable.values())
         ramped = any(
             np.isfinite(dense(n, c, f"ramp_limit_{way}", names, n.snapshots)).any()
@@ -113,9 +117,8 @@ class Setup:
         # The plan's commitment is relaxed, so an integer study cannot start from it.
         usable = schedule.linearized_unit_commitment if committed else ramped
         with _pypsa.quiet():
-            return plan_horizon(
-                n, self.system, self.calendar, self._plain_model, choice, self._history * usable
-            )
+            whole = Stretch(n, self.plain, schedule, self.extra_functionality)
+            return plan_horizon(whole, self.calendar, self._history * usable, solve)
 
     def chains(self) -> list[list[Chunk]]:
         """The chunks of a chain follow one another. Chains can run side by side."""
@@ -192,20 +195,6 @@ class Setup:
         return [
             run[day : day + size] for run in self.calendar.runs for day in range(0, len(run), size)
         ]
-
-    def _plain_model(self, span: slice) -> Program:
-        n = _pypsa.plain_copy(self.network, self.system.snapshots[span])
-        build_model(n, self.plain.window(span), self.schedule)
-        try:
-            if self.extra_functionality is not None:
-                self.extra_functionality(n, n.snapshots)
-        except KeyError as error:
-            if PREFIX not in str(error):
-                raise
-            logger.warning(
-                "The plan has no products, so it lacks your constraints from %s on.", error
-            )
-        return program_of(n.model, self.system.window(span))
 
     def _read_cases(self, actuals: Any) -> tuple[Steps, Cases]:
         """For the whole horizon, though actuals are needed for the studied days alone."""
@@ -308,7 +297,8 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
     If every design brings forecasts that the network lacks, those of the first count.
     """
     own = [
-        {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs
+        {k: v for k, v in by_time_step(d.settings).items() if k in _FORECASTS and v is not None}
+        for d in designs
     ]
     if not all(own):
         return prepare(n, stored, EnergyOnly(), {})
@@ -330,7 +320,8 @@ def _unknown_caps(n: Network, system: System) -> Iterator[str]:
     unknown = [
         name
         for name in caps.index[caps["mu"].fillna(0).abs() > 1e-6]
-        if f"{CAP}-{name}" not in system.energy_limits.global_rows
+        if caps.at[name, "type"] != OTHER_PERIOD
+        and f"{CAP}-{name}" not in system.energy_limits.global_rows
     ]
     if unknown:
         yield (

@@ -28,7 +28,7 @@ class Totals:
         self.probabilities = pd.Series(manifest["probabilities"], self.cases, name="probability")
         snapshots = pd.Index(manifest["snapshots"], name="snapshot")
         self.snapshots = pd.to_datetime(snapshots) if manifest["dated"] else snapshots
-        starts = np.array(manifest["day_starts"])
+        self.day_starts = starts = np.array(manifest["day_starts"])
         numbers = pd.Index(np.arange(1, len(starts)))
         days = self.snapshots[starts[:-1]].normalize() if manifest["dated"] else numbers
         self.days = days.rename("day")
@@ -53,6 +53,11 @@ class Totals:
         """The mean over the snapshots."""
         weights = xr.DataArray(self._weights, dims="snapshot")
         return data.fillna(0).weighted(weights).mean("snapshot")
+
+    def over_days(self, data: Any) -> Any:
+        """In expectation, the mean over the days, each by its length."""
+        lengths = xr.DataArray(np.add.reduceat(self._weights, self.day_starts[:-1]), dims="day")
+        return self.expected(data).fillna(0).weighted(lengths).mean("day")
 
     def described(self, margins: np.ndarray, who: pd.Index) -> pd.DataFrame:
         """For margins as cases x days x `who`."""

@@ -7,7 +7,8 @@ import logging
 import sys
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
+from functools import partial
 from typing import Any
 
 import linopy
@@ -17,9 +18,12 @@ from tqdm.auto import tqdm
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.operation.planning import Planned
+from pypsa_flexoptions.solving.progress import Progress, heartbeat
 from pypsa_flexoptions.study.chunks import Chunk, Job, State
 from pypsa_flexoptions.study.days import run_chunk
 from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.horizon import Stretch
 from pypsa_flexoptions.study.record import states_of
 from pypsa_flexoptions.study.setup import Setup
 
@@ -44,12 +48,22 @@ def run_study(
             check_can_be_sent(f"The product {rules.kind!r}", rules.product)
     total = len(setup.calendar) * len(setup.names)
     done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
+    lines = Progress(pause=0)
+
+    def so_far() -> str:
+        return f"{done} of {total} days are done, counting each design's"
+
     with (
-        folder.planned(setup.plan) as horizon,
-        tqdm(total=total, initial=done, unit="day", desc="Comparing", disable=not progress) as bar,
+        nullcontext() if is_local else _connected(client, workers, len(chains)) as connection,
+        heartbeat(so_far),
+        folder.planned(partial(setup.plan, partial(_solve_on, connection))) as horizon,
+        # In a log file the heartbeat's lines take the place of the bar.
+        tqdm(
+            None, "Comparing", total, initial=done, unit="day", disable=not progress or None
+        ) as bar,
     ):
         for note in horizon.notes:
-            logger.warning(note)
+            logger.info(note)
 
         def inputs(chunk: Chunk) -> tuple[Job, list[State] | None]:
             job = setup.job(chunk, horizon)
@@ -59,15 +73,28 @@ def run_study(
             return job, states_of(folder.read(chunk.design, before))
 
         def finish(chunk: Chunk, data: xr.Dataset) -> None:
+            nonlocal done
             folder.write(chunk, data)
+            done += len(chunk.days)
             bar.update(len(chunk.days))
+            if progress and bar.disable:
+                lines.say(so_far())
 
-        if is_local:
+        if connection is None:
             for chunk in (chunk for chain in chains for chunk in chain):
                 finish(chunk, run_chunk(*inputs(chunk)))
         else:
-            with _connected(client, workers, len(chains)) as connection:
-                _run_on(connection, chains, inputs, finish)
+            _run_on(connection, chains, inputs, finish)
+
+
+def _solve_on(client: Any, stretches: Iterator[Stretch]) -> list[Planned]:
+    if client is None:
+        return [stretch.solve() for stretch in stretches]
+    futures = [_submit(client, Stretch.solve, stretch) for stretch in stretches]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        client.cancel(futures)
 
 
 def check_can_be_sent(what: str, code: object) -> None:
@@ -97,10 +124,7 @@ def _run_on(
         while waiting or running:
             while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
                 chain = waiting.pop(0)
-                packed = _packed(inputs(chain[0]))
-                with warnings.catch_warnings():  # a large network's task is large on purpose
-                    warnings.filterwarnings("ignore", "Sending large graph")
-                    future = client.submit(_run_packed, packed, pure=False)
+                future = _submit(client, run_chunk, *inputs(chain[0]))
                 running[future] = chain
                 finished.add(future)
             future = next(finished)
@@ -112,19 +136,23 @@ def _run_on(
         client.cancel(list(running))
 
 
-def _packed(inputs: tuple[Job, list[State] | None]) -> bytes:
+def _submit(client: Any, work: Callable, *inputs: Any) -> Any:
     """With the caller's options, and with the `__file__` that a callback of its script may use."""
     import cloudpickle
 
     with _main_as(_HIDDEN):
-        return cloudpickle.dumps((inputs, _pypsa.changed_options(), linopy.options["semantics"]))
+        task = work, inputs, _pypsa.changed_options(), linopy.options["semantics"]
+        packed = cloudpickle.dumps(task)
+    with warnings.catch_warnings():  # a large network's task is large on purpose
+        warnings.filterwarnings("ignore", "Sending large graph")
+        return client.submit(_run_packed, packed, pure=False)
 
 
-def _run_packed(packed: bytes) -> xr.Dataset:
+def _run_packed(packed: bytes) -> Any:
     import cloudpickle
 
     try:
-        inputs, options, semantics = cloudpickle.loads(packed)
+        work, inputs, options, semantics = cloudpickle.loads(packed)
     except ImportError as error:
         raise InputError(
             f"A worker cannot load your product or callback: {error}. Install that module on the "
@@ -133,7 +161,7 @@ def _run_packed(packed: bytes) -> xr.Dataset:
     pairs = itertools.chain.from_iterable(options.items())
     with pypsa.option_context(*pairs), linopy.options as settings:
         settings.set_value(semantics=semantics)
-        return run_chunk(*inputs)
+        return work(*inputs)
 
 
 @contextmanager

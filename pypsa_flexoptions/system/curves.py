@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -92,86 +93,113 @@ def linear_cost(
 def average_cost(n: Network, names: pd.Index, snapshots: pd.Index) -> np.ndarray:
     """Snapshots x generators: per MWh at full output, curves included."""
     cost = linear_cost(n, "Generator", names, snapshots)
-    for i in np.flatnonzero(has_curve(n, "Generator", "marginal_cost", names)):
-        edges, slopes = _breakpoints(n, "Generator", names[i])
+    piecewise = _breakpoints(n, "Generator")
+    for i in np.flatnonzero(names.isin(piecewise)):
+        edges, slopes = piecewise[names[i]]
         cost[:, i] = np.diff(edges) @ slopes
     square = dense(n, "Generator", "marginal_cost_quadratic", names, snapshots)
     return cost + square * np.nan_to_num(dense(n, "Generator", "p_nom", names, snapshots), posinf=0)
+
+
+class _Curve(NamedTuple):
+    """One unit's part of `Curves`."""
+
+    component: str
+    name: str
+    variable: str
+    is_square: bool
+    committable: bool
+    edges: np.ndarray
+    slopes: np.ndarray
+    start: np.ndarray
 
 
 def read_curves(
     n: Network, variables: np.ndarray, names: np.ndarray, snapshots: pd.Index, problems: Problems
 ) -> Curves:
     """The curves of those among the named variables that have one."""
-    found: list[tuple] = []
+    found: list[_Curve] = []
     for variable in sorted(set(variables) & {"Generator-p", "Link-p", "StorageUnit-p_dispatch"}):
-        component, own = variable.split("-")[0], pd.Index(names[variables == variable]).unique()
-        for name in own[has_cost_curve(n, component, own)]:
-            curve = _read_curve(n, component, name, snapshots, problems)
-            found += [(component, name, variable, *curve)] if curve else []
-    count = max((slopes.shape[1] for *_, slopes, _ in found), default=1)
+        own = pd.Index(names[variables == variable]).unique()
+        if (own := own[has_cost_curve(n, variable.split("-")[0], own)]).size:
+            found += _read_curves(n, variable, own, snapshots, problems)
+    count = max((curve.slopes.shape[1] for curve in found), default=1)
 
-    def padded(field: int, width: int) -> np.ndarray:
-        own = [
-            np.pad(row[field], ((0, 0), (0, width - row[field].shape[1])), "edge") for row in found
-        ]
+    def listed(field: str, kind: type) -> np.ndarray:
+        return np.array([getattr(curve, field) for curve in found], kind)
+
+    def padded(field: str, width: int) -> np.ndarray:
+        arrays = (getattr(curve, field) for curve in found)
+        own = [a[:, np.arange(width).clip(max=a.shape[1] - 1)] for a in arrays]
         return np.stack(own, axis=1) if own else np.zeros((len(snapshots), 0, width))
 
-    component, name, variable = (np.array([row[i] for row in found], object) for i in range(3))
-    is_square = np.array([row[3] for row in found], bool)
-    committable = np.array(
-        [n.c[c].static.loc[x].get("committable", False) for c, x, *_ in found], bool
-    )
     return Curves(
-        component,
-        name,
-        variable,
-        is_square,
-        committable,
-        padded(4, count + 1),
-        padded(5, count),
-        padded(6, 1)[..., 0],
+        *(listed(field, object) for field in ("component", "name", "variable")),
+        is_square=listed("is_square", bool),
+        committable=listed("committable", bool),
+        edges=padded("edges", count + 1),
+        slopes=padded("slopes", count),
+        start=padded("start", 1)[..., 0],
     )
 
 
-def _read_curve(
-    n: Network, component: str, name: str, snapshots: pd.Index, problems: Problems
-) -> tuple[bool, np.ndarray, np.ndarray, np.ndarray] | None:
-    """Whether it is a square, then by snapshot its edges, its slopes and its first cost."""
-    unit, every = n.c[component].static.loc[name], n.snapshots
-    least = (
-        0.0
-        if component == "StorageUnit"
-        else min(dense(n, component, "p_min_pu", [name], every).min(), 0.0)
-    )
-    most = max(dense(n, component, "p_max_pu", [name], every).max(), 1.0)
-    square = np.nan_to_num(dense(n, component, "marginal_cost_quadratic", [name], snapshots))
-    ones = np.ones(square.shape)
-    if is_square := not has_curve(n, component, "marginal_cost", [name]).item():
-        edges = unit["p_nom"] * np.linspace(least, most, SEGMENTS + 1) * ones
-        slopes, start = square * (edges[:, 1:] + edges[:, :-1]), square * edges[:, :1] ** 2
-    else:
-        per_unit, rising = _breakpoints(n, component, name)
-        edges, slopes, start = unit["p_nom"] * per_unit * ones, rising * ones, 0 * ones
-    faults = {
-        "is not convex: each segment must cost no less than the one before": (
-            np.diff(slopes) < -1e-9
-        ).any(),
-        "needs a fixed and finite `p_nom`": unit["p_nom_extendable"]
-        or not np.isfinite(unit["p_nom"]),
-        "is both piecewise and quadratic": not is_square and square.any(),
-        "does not reach from `p_min_pu` to `p_max_pu`": not is_square and (least < 0 or most > 1),
-    }
-    for fault in (fault for fault, applies in faults.items() if applies):
-        problems.add(
-            f"The cost of {component} {name!r} {fault}. Change that, or pass `sellers` without it "
-            "and the links that it fuels."
+def _read_curves(
+    n: Network, variable: str, names: pd.Index, snapshots: pd.Index, problems: Problems
+) -> Iterator[_Curve]:
+    component = variable.split("-")[0]
+    lowest = dense(n, component, "p_min_pu", names, n.snapshots).min(axis=0, initial=0)
+    units = (
+        n.c[component]
+        .static.loc[names]
+        .assign(
+            least=lowest * (component != "StorageUnit"),
+            most=dense(n, component, "p_max_pu", names, n.snapshots).max(axis=0, initial=1),
         )
-    return None if any(faults.values()) else (is_square, edges, slopes, start)
+    )
+    squares = np.nan_to_num(dense(n, component, "marginal_cost_quadratic", names, snapshots))
+    piecewise, ones = _breakpoints(n, component), np.ones((len(snapshots), 1))
+    for (name, unit), square in zip(
+        units.to_dict("index").items(), squares.T[..., None], strict=True
+    ):
+        size, least, most = unit["p_nom"], unit["least"], unit["most"]
+        if is_square := name not in piecewise:
+            edges = size * np.linspace(least, most, SEGMENTS + 1) * ones
+            slopes, start = square * (edges[:, 1:] + edges[:, :-1]), square * edges[:, :1] ** 2
+        else:
+            edges, slopes, start = (
+                size * piecewise[name][0] * ones,
+                piecewise[name][1] * ones,
+                0 * ones,
+            )
+        faults = {
+            "is not convex: each segment must cost no less than the one before": (
+                np.diff(slopes) < -1e-9
+            ).any(),
+            "needs a fixed and finite `p_nom`": unit["p_nom_extendable"] or not np.isfinite(size),
+            "is both piecewise and quadratic": not is_square and square.any(),
+            "does not reach from `p_min_pu` to `p_max_pu`": not is_square
+            and (least < 0 or most > 1),
+        }
+        for fault in (fault for fault, applies in faults.items() if applies):
+            problems.add(
+                f"The cost of {component} {name!r} {fault}. Change that, or pass `sellers` without "
+                "it and the links that it fuels."
+            )
+        if not any(faults.values()):
+            committable = unit.get("committable", False)
+            yield _Curve(component, name, variable, is_square, committable, edges, slopes, start)
 
 
-def _breakpoints(n: Network, component: str, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Edges per unit, and slopes. A breakpoint's value is the slope of the segment before it."""
-    table = n.c[component].piecewise["marginal_cost"][name].dropna()
-    edges = table.drop(columns="marginal_cost").to_numpy(float)[:, 0]
-    return edges, table["marginal_cost"].to_numpy(float)[1:]
+def _breakpoints(n: Network, component: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """By name: edges per unit, and slopes. A breakpoint has the slope of the segment before it."""
+    if not n.c[component].has_piecewise("marginal_cost"):
+        return {}
+    table, columns = n.c[component].piecewise["marginal_cost"], {}
+    for (name, attr), values in zip(table.columns, table.to_numpy(float).T, strict=True):
+        columns[name, attr == "marginal_cost"] = values
+    curves = {}
+    for name in {name for name, _ in columns}:
+        edges, slopes = columns[name, False], columns[name, True]
+        given = ~np.isnan(edges + slopes)
+        curves[name] = edges[given], slopes[given][1:]
+    return curves

@@ -22,6 +22,19 @@ _LEAST_SHEDDING_COST = 1000.0  # per MWh
 _SHEDDING_FACTOR = 10  # times a usual plant's cost, which keeps the rule true in any currency
 _FREE = 1.0  # per MWh: a plant that costs less burns no fuel
 
+# Columns that `add_operating_limits` writes, and a user may too.
+STARTS_FAST = "starts_fast"  # of generators: the default of `fast_start`
+IS_FLEET = "is_fleet"  # of generators and links: it may stand for many units
+
+
+def marked(units: pd.DataFrame, column: str) -> pd.Series:
+    """The committable units for which an optional column is true."""
+    return units["committable"] & (units[column] == 1 if column in units else False)
+
+
+def has_fleets(n: Network) -> bool:
+    return any(marked(n.c[c].static, IS_FLEET).any() for c in ("Generator", "Link"))
+
 
 def weather_kind(generators: pd.DataFrame) -> pd.Series:
     """`"wind"`, `"solar"` or `""`, by the carrier, or by the name where there is no carrier."""

@@ -118,10 +118,14 @@ def check_network(n: Network) -> None:
     if n.has_scenarios:
         problems.add(
             "PyPSA scenarios (stochastic networks) are not supported: the levels of the triggers "
-            "are this market's scenarios. Take one with `n.get_scenario(name)`."
+            "are this market's scenarios. Study one with `compare(n, scenario=...)`, or take it "
+            "with `n.get_scenario(name)`."
         )
     if isinstance(n.snapshots, pd.MultiIndex):
-        problems.add("Investment periods are not supported. Clear one period as its own network.")
+        problems.add(
+            "Investment periods are not supported where there are several. Study one with "
+            "`compare(n, period=...)`, or keep only its snapshots with `n.set_snapshots`."
+        )
     problems.raise_any()
     for component in COMPONENTS:
         units = active(n, component)

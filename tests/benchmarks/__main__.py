@@ -5,7 +5,17 @@ Every side of a ratio runs in a fresh process, with HiGHS on one thread.
 
 import argparse
 
-from tests.benchmarks import accelerators, horizons, others, rolling, rts, scaling, scigrid, texas
+from tests.benchmarks import (
+    accelerators,
+    horizons,
+    others,
+    rolling,
+    rts,
+    scaling,
+    scigrid,
+    storage,
+    texas,
+)
 from tests.data import data_folder
 
 BENCHMARKS = {
@@ -21,6 +31,12 @@ BENCHMARKS = {
     "rts-rolling": rolling.day,
     "rts-long": horizons.long_commitment,
     "planning": horizons.planning,
+    "storage-day": storage.day,
+    "storage-tenfold": storage.tenfold,
+    "storage-week": storage.week,
+    "storage-plan": storage.plan,
+    "curves": scaling.curves,
+    "routes": accelerators.routes,
     "texas": texas.options,
     "texas-commitment": texas.commitment,
     "texas-week": texas.week,

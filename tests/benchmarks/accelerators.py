@@ -1,13 +1,13 @@
 """What each of our own accelerators gains: solving with it switched off, over solving with it."""
 
-from contextlib import nullcontext
+from contextlib import ExitStack, nullcontext
 from unittest import mock
 
 import pypsa
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.solving import bases, highs, lazy, search
-from tests.benchmarks import rts, texas
+from pypsa_flexoptions.solving import bases, lazy, search
+from tests.benchmarks import rts, storage, texas
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, objectives, ratio, time_in
 from tests.data import data_folder
 
@@ -44,7 +44,7 @@ def rts_integer():
 CASES = {
     "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
     "the basis of the snapshot before": (texas_day, (bases, "carried_over", lambda *_: None)),
-    "cheaper simplex weights": (rts_days, (highs, "_MEDIUM", 10**9)),
+    "the basis of the day before": (rts_days, (bases, "carried_over", lambda *_: None)),
     "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
 }
 
@@ -66,3 +66,29 @@ def gains():
         off = apart(run, name, True)
         ratio(f"without and with {name}", off.seconds, on.seconds, "at least 1.5x")
         objectives(off.objective, on.objective, 5e-3 if work is rts_integer else 1e-6)
+
+
+def batteries():
+    n = storage.network(storage.DAYS["calm"], 1)
+    fo.add_flexibility_options(n, sellers="all")
+    n.optimize(**SOLVE | {"solver_options": HIGHS | {"time_limit": storage.LIMIT}})
+    return n.objective if n.is_solved else float("nan")
+
+
+def by_route(work, whole):
+    alone = mock.patch.object(lazy, "route", lambda _: "simplex")
+    no_start = mock.patch.object(bases, "stages", lambda *_: None)
+    with ExitStack() as stack:
+        for patch in (alone, no_start) if whole else ():
+            stack.enter_context(patch)
+        solving = stack.enter_context(time_in(lazy.Lazy, "solve"))
+        objective = work()
+    return {"seconds": solving.seconds, "objective": objective}
+
+
+def routes():
+    """Our choice of route, against handing each whole program to HiGHS."""
+    for work in (rts_days, europe, batteries):
+        ours, whole = apart(by_route, work, False), apart(by_route, work, True)
+        ratio(f"{work.__name__}: ours and HiGHS alone", ours.seconds, whole.seconds, "at most 1x")
+        objectives(ours.objective, whole.objective, 1e-6)

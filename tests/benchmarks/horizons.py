@@ -43,13 +43,14 @@ def rts_capped():
     return n
 
 
-def clear(make, with_options):
+def clear(make, settings):
+    """`settings` are those of a new design; None takes the stored one off."""
     n = make()
-    if not with_options:
-        fo.remove_design(n)
-    elif not n.generators["committable"].any():
-        fo.add_flexibility_options(n, sellers="all")
     with timed() as whole:
+        if settings is None:
+            fo.remove_design(n)
+        else:
+            fo.add_flexibility_options(n, **settings)
         _, condition = n.optimize(
             linearized_unit_commitment=True,
             **SOLVE | {"solver_options": HIGHS | {"time_limit": LIMIT}},
@@ -57,16 +58,18 @@ def clear(make, with_options):
     return {"seconds": whole.seconds, "condition": condition}
 
 
-def compare(*cases):
-    for make in cases:
-        ours, plain = apart(clear, make, True), apart(clear, make, False)
-        what = f"{make.__name__} with options ({ours.condition}) and without ({plain.condition})"
-        ratio(what, ours.seconds, plain.seconds, "at most 2x")
+def compare(make, settings, target):
+    ours, plain = apart(clear, make, settings), apart(clear, make, None)
+    what = f"{make.__name__} {settings} ({ours.condition}) and plain ({plain.condition})"
+    ratio(what, ours.seconds, plain.seconds, target)
 
 
 def planning():
-    compare(model_energy, europe_quarter)
+    compare(europe_quarter, {}, "at most 4x")
+    for make in (model_energy, europe_quarter):
+        compare(make, {"sellers": "all", "rejoin_daily": True}, "at most 10x")
 
 
 def long_commitment():
-    compare(rts_week, rts_capped)
+    for make in (rts_week, rts_capped):
+        compare(make, {}, "at most 2x")

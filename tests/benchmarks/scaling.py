@@ -7,7 +7,7 @@ import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
-from tests.benchmarks.measure import apart, clear_with_own_time, ratio
+from tests.benchmarks.measure import SOLVE, apart, clear_with_own_time, ratio, timed
 
 
 def network(snapshots, farms):
@@ -42,3 +42,25 @@ def tenfold():
         ratio(
             "peak allocation while building", large.allocated, usual.allocated, "at most 12x", "MB"
         )
+
+
+def clear_curves(with_options):
+    """600 units on one bus for a day, each with a curve of three segments."""
+    rng, n = np.random.default_rng(1), pypsa.Network()
+    n.set_snapshots(pd.date_range("2030-01-01", periods=24, freq="h"))
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=rng.uniform(40_000, 55_000, 24))
+    n.add("Generator", "wind", bus="bus", p_nom=30_000, p_max_pu=rng.uniform(0.2, 0.7, 24))
+    for unit, cost in enumerate(rng.uniform(15, 90, 600)):
+        curve = {0.0: 0.0, 0.4: cost, 0.7: 1.1 * cost, 1.0: 1.3 * cost}
+        n.add("Generator", f"unit {unit}", bus="bus", p_nom=100, marginal_cost=curve)
+    with timed() as whole:
+        if with_options:
+            fo.add_flexibility_options(n)
+        n.optimize(**SOLVE)
+    return {"seconds": whole.seconds}
+
+
+def curves():
+    ours, plain = apart(clear_curves, True), apart(clear_curves, False)
+    ratio("600 cost curves, with options and without", ours.seconds, plain.seconds, "at most 3x")
