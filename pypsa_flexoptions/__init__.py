@@ -1,5 +1,7 @@
 """Flexibility Options for PyPSA: clear them with energy, re-dispatch, settle and compare."""
 
+from importlib.metadata import version
+
 from pypsa_flexoptions import examples, products
 from pypsa_flexoptions.errors import InputError, NoResultsError, SolveError
 from pypsa_flexoptions.files import read_table
@@ -29,6 +31,8 @@ from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.laws import check_product
 from pypsa_flexoptions.study.results import open_study
+
+__version__ = version("pypsa-flexoptions")
 
 __all__ = [
     "InputError",

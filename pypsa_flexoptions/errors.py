@@ -10,7 +10,15 @@ import numpy as np
 
 
 class InputError(ValueError):
-    """Bad or unsupported input. `problems` has one sentence for each thing to mend."""
+    """Bad or unsupported input. `problems` has one sentence for each thing to mend.
+
+    Examples:
+        >>> try:
+        ...     fo.add_flexibility_options(fo.examples.paper(), tie_break=-1)
+        ... except fo.InputError as error:
+        ...     len(error.problems)
+        1
+    """
 
     def __init__(self, problems: str | Iterable[str]) -> None:
         self.problems = [problems] if isinstance(problems, str) else list(problems)
@@ -25,11 +33,24 @@ class InputError(ValueError):
 
 
 class NoResultsError(ValueError):
-    """The network holds no results that belong to its present inputs and dispatch."""
+    """The network holds no results that belong to its present inputs and dispatch.
+
+    Examples:
+        >>> try:
+        ...     fo.results(fo.examples.paper())
+        ... except fo.NoResultsError:
+        ...     print("Call `n.optimize()` first.")
+        Call `n.optimize()` first.
+    """
 
 
 class SolveError(RuntimeError):
-    """A market could not be solved, so there are no prices."""
+    """A market could not be solved, so there are no prices.
+
+    Examples:
+        >>> issubclass(fo.SolveError, RuntimeError)
+        True
+    """
 
 
 class Problems:

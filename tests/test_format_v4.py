@@ -1,7 +1,7 @@
 """A study folder of format version 4, which every later release must open. Never write it again.
 
 It is version 3's network, in pieces of a day and steps of 6 hours, with 100 MW of wind throughout.
-Gas is out for the first step of day two, and oil takes its place. Networks are still at version 3.
+Gas is out for the first step of day two, and oil takes its place.
 """
 
 from pathlib import Path

@@ -7,7 +7,8 @@ from tests.laws.checks import LAWS
 from tests.laws.runs import Runs
 
 QUICK = 1010  # a small system, with commitment, storage, heat and snapshots of unequal length
-SEEDS = [20, 22, 37, 13, 2]  # between them they have every feature, and every law applies
+# Between them they have every feature, and every law applies. From 2000 they have the rivals.
+SEEDS = [20, 22, 37, 13, 2, 2005]
 
 
 @pytest.mark.parametrize(

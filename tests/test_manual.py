@@ -1,5 +1,6 @@
 """The code in the manual, and the quick examples, run as they stand."""
 
+import doctest
 import re
 import runpy
 import sys
@@ -17,7 +18,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 @pytest.mark.parametrize(
     ("page", "printed"),
     [
-        ("README.md", "energy_day_ahead"),
+        ("README.md", "option_premium"),
         pytest.param("docs/tutorial.md", "overload", marks=pytest.mark.slow),
         pytest.param("docs/studies.md", "expected_cost", marks=pytest.mark.slow),
         pytest.param("docs/real-time.md", "energy_day_ahead", marks=pytest.mark.slow),
@@ -41,6 +42,29 @@ def test_quick_example(script, printed, tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "argv", [script])
     runpy.run_path(str(ROOT / "examples" / script), run_name="__main__")
     assert printed in capsys.readouterr().out
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("notebook", ["paper.ipynb", "pypsa_eur.ipynb"])
+def test_a_notebook_runs(notebook, tmp_path, monkeypatch, request):
+    nbclient, nbformat = pytest.importorskip("nbclient"), pytest.importorskip("nbformat")
+    if notebook == "pypsa_eur.ipynb":
+        monkeypatch.setenv("FLEXOPTIONS_DATA", str(request.getfixturevalue("data").resolve()))
+    cells = nbformat.read(ROOT / "examples" / notebook, 4)
+    nbclient.NotebookClient(cells, resources={"metadata": {"path": tmp_path}}).execute()
+    assert any(
+        "text/html" in out.get("data", ()) for c in cells.cells for out in c.get("outputs", ())
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [name for name in fo.__all__ if callable(getattr(fo, name))])
+def test_the_example_in_a_docstring(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = getattr(fo, name).__doc__
+    example = doctest.DocTestParser().get_doctest(text, {"fo": fo}, name, None, None)
+    failed, tried = doctest.DocTestRunner().run(example)
+    assert tried and not failed
 
 
 def test_links_lead_somewhere():

@@ -69,7 +69,7 @@ def test_periods_of_unknown_length_need_a_heading(read):
     assert list(table.index) == hours("2030-01-15", 2)
 
 
-def test_hours_counted_through_a_clock_change_are_refused(read):
+def test_hours_counted_through_a_clock_change_need_a_zone(read):
     days = {30: 24, 31: 23}
     rows = [f"2030-03-{d},{h},1" for d, count in days.items() for h in range(1, count + 1)]
     with pytest.raises(fo.InputError, match="23 or 25 hours"):

@@ -189,3 +189,15 @@ def test_a_market_knows_of_an_outage_that_began_before_it_closed():
     assert study.daily["cost"].tolist() == approx([first, second] * 4)
     assert [note for note in study.notes if "replay" in note] == []
     assert any("looks 0 hours" in note and "up to 48 hours" in note for note in study.notes)
+
+
+def test_sellers_of_calls_expect_the_prices_of_whole_units():
+    """Behind its line, "base" cannot deliver 10 MW of what it sells. A part of "slow" would then
+    fall short at the lowest level, but the whole of it does not, so no close-out is expected.
+    """
+    n = network(product="call_options", strike=60)
+    n.add("Bus", "far", carrier="AC")
+    n.add("Line", "line", bus0="far", bus1="bus", x=0.1, s_nom=60)
+    n.generators.loc["base", ["bus", "p_nom"]] = "far", 70
+    n.optimize(log_to_console=False)
+    assert played(n)[1].cash_flows["option_premium"].abs().max() == approx(0, abs=1e-6)

@@ -65,12 +65,12 @@ def page(study, tmp_path_factory):
 
 
 def test_the_page_needs_no_other_file(page):
-    assert sum(link.startswith("data:image/png;base64,") for link in page.links) == 2
-    assert all(link.startswith(("data:", "#")) for link in page.links)
+    assert page.links and all(link.startswith("#") for link in page.links)
+    assert any("Plotly.newPlot" in text for text in page.texts)
 
 
 def test_names_are_shown_and_not_run(page):
-    assert not page.tags & {"script", "b", "i"}
+    assert not page.tags & {"b", "i"} and "document.title='run'" not in page.texts
     assert {*SELLERS, "<i>_$options$"} <= set(page.texts)
 
 
@@ -87,7 +87,7 @@ def test_the_page_has_the_figures_the_failures_and_the_versions(study, page):
 @pytest.mark.slow
 def test_a_study_without_a_solved_day_still_has_a_report(tmp_path):
     page = Page(study_of(awkward_network(impossible=range(6))), tmp_path / "report.html")
-    assert "img" not in page.tags
+    assert "script" not in page.tags
     assert any(text.startswith("3 of 3 days") for text in page.texts)
 
 
@@ -137,18 +137,20 @@ def test_a_folder_is_no_place_for_the_page(study, tmp_path):
 def test_the_finding_says_which_differences_to_trust():
     """The design "dear" costs 100 more each day, and "near" 300 more and later 200 less."""
     extra = {"best": np.zeros(28), "near": np.repeat([300.0, -200], 14), "dear": np.full(28, 100.0)}
+    extra["like"] = np.full(28, 20.0)  # always dearer, but by less than ties can move a cost
     columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
     table = pd.DataFrame([total_with_interval(x) for x in extra.values()], list(extra), columns)
     table["cost_difference_percent"] = table["cost_difference"] / 1e4
     study = SimpleNamespace(
         summary=table.assign(
-            expected_cost=1e6 + table["cost_difference"], gap=0, days=28, buyer_spread=[5, 9, 7]
+            expected_cost=1e6 + table["cost_difference"], gap=0, days=28, buyer_spread=[5, 9, 7, 7]
         ),
         settings={"designs": {name: {"rules": {"kind": "energy_only"}} for name in extra}},
         cost_differences=lambda reference: table,
     )
-    first, clear, unclear, risk = story.finding(study, "EUR")
+    first, small, clear, unclear, risk = story.finding(study, "EUR")
     assert first == "Best had the lowest cost of the market designs: 1 million EUR."
+    assert small.startswith("So close") and small.endswith("like (+0.06%).")
     assert clear == "Clearly dearer: dear (+0.28%)."
     assert unclear.startswith("Too close to trust") and unclear.endswith("near (+0.14%).")
     assert "least under best, by 5 EUR, and most under near, by 9 EUR" in risk

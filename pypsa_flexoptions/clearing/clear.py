@@ -103,9 +103,10 @@ def _offer_expected_payoffs(
 
     Those are real time's at each level, after a first clearing without that surcharge.
     """
-    market, program = rehearsal.market, search.program.copy()
-    if not (solution := search.relaxation()).ok:
+    market = rehearsal.market
+    if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
         return solution
+    program = search.program.copy()
     schedule = read_dispatch(program, solution, market.system)
     if isinstance(prices := rehearsal.prices(schedule, choice, schedule.prices), Solution):
         return prices

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin.api import add_flexibility_options
 
@@ -22,6 +23,7 @@ RAMP = {
 }
 
 
+@_pypsa.quiet("pypsa", "pypsa_flexoptions")
 def paper(fleet: int = 1) -> Network:
     """One hour, 200 MW of load, five thermal units and the wind farm "RE", with options stored.
 

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa import Network
 from scipy.signal import lfilter
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.forecasts.triggers import triggers_from_history
 from pypsa_flexoptions.plugin.api import add_flexibility_options
@@ -37,6 +38,7 @@ _COMMITTED = {
 }
 
 
+@_pypsa.quiet("pypsa", "pypsa_flexoptions")
 def demo(days: int = 3, seed: int = 6, *, committable: bool = False) -> Network:
     """Four buses with wind, solar, a battery and four thermal units, and options stored.
 

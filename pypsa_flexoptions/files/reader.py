@@ -56,47 +56,38 @@ def read_table(
 ) -> Any:
     """Read a wide or long table from a CSV, Excel, Parquet or netCDF file.
 
-    Parameters
-    ----------
-    kind
-        What the file holds, which decides what is returned:
+    A file that is unreadable, incomplete or ambiguous raises an `InputError`.
 
-        - "triggers": a DataArray (snapshot, name, level), without snapshots if the file has
-          none, and with the coordinate `probability` if it has that column.
-        - "quantiles", "ensemble": a DataArray (snapshot, name, quantile or member).
-        - "series": a DataFrame of snapshots x names; rows are (case, snapshot) if it has cases.
-        - "offers": keyword arguments for `add_flexibility_options`.
-    names
-        The network's component names. A name that differs from one of them only in letter case
-        or spaces takes the network's spelling.
-    columns
-        The headings to read, or a new heading for each: a name, a label such as "p10", or an axis
-        such as "name". Columns of times and axes are kept. If only those are listed, all are.
-    rows
-        By heading, the value or values of the rows to read.
-    name
-        The buyer that a file without names is about.
-    gaps
-        Empty cells, "-" and "n/e" become NaN, which a history may hold.
-    per_unit
-        The values are per unit of `p_nom`, so any above 1 is refused.
-    dayfirst
-        Whether 01/02/2030 is in February. Needed only if the dates leave that open.
-    timezone
-        The zone in which the network's snapshots are counted. Times with a zone are converted.
-    file_timezone
-        The zone of times that state none, if it is not that of the network's snapshots.
-    decimal
-        "." or ",". Needed only if the numbers leave that open.
-    encoding
-        Of a text file that is not UTF-8, UTF-16 or Windows-1252.
-    sheet
-        The name, or position from 0, of the sheet in a workbook that has several.
+    Args:
+        path: The file. Its format is told from its content.
+        kind: What the file holds, which decides what is returned.
+        names: The network's component names. A name that differs from one of them only in letter
+            case or spaces takes the network's spelling.
+        columns: The headings to read, or a new heading for each: a name, a label such as "p10", or
+            an axis such as "name". Columns of times and axes are kept. If only those are listed,
+            all are.
+        rows: By heading, the value or values of the rows to read.
+        name: The buyer that a file without names is about.
+        gaps: Whether empty cells, "-" and "n/e" become NaN, which a history may hold.
+        per_unit: Whether the values are per unit of `p_nom`, so that any above 1 is refused.
+        dayfirst: Whether 01/02/2030 is in February. Needed only if the dates leave that open.
+        timezone: The zone in which the network's snapshots are counted.
+        file_timezone: The zone of times that state none, if it is not that of the snapshots.
+        decimal: "." or ",". Needed only if the numbers leave that open.
+        encoding: That of a text file which is not UTF-8, UTF-16 or Windows-1252.
+        sheet: The name, or position from 0, of the sheet in a workbook that has several.
 
-    Raises
-    ------
-    InputError
-        If the file is unreadable, incomplete or ambiguous.
+    Returns:
+        For "series", a DataFrame of snapshots x names in MW, with rows (case, snapshot) if it has
+            cases. For "triggers", "quantiles" and "ensemble", a DataArray by snapshot, name, and
+            level, quantile or member. Triggers may lack snapshots, and carry any `probability`.
+            For "offers", keyword arguments for `add_flexibility_options`.
+
+    Examples:
+        >>> with open("wind.csv", "w") as file:
+        ...     print("time,farm", "2030-01-15 00:00,80", sep="\\n", file=file)
+        >>> fo.read_table("wind.csv", "series")["farm"].tolist()
+        [80.0]
     """
     if kind not in KINDS:
         raise InputError(f"{option('kind')}{kind!r} is unknown. Use one of {some(KINDS)}.")

@@ -96,6 +96,13 @@ def calibration(
     `probabilities` default to the triggers' `probability` coordinate, or else are equal, as in the
     market. `portfolios={"name": [names]}` sums the actuals for a portfolio's triggers. The names
     in `loads` consume, so their up tiers lie at the top.
+
+    Examples:
+        >>> import pandas as pd
+        >>> triggers = {"farm": pd.DataFrame([[40, 60]] * 4)}
+        >>> actuals = pd.DataFrame({"farm": [30, 50, 50, 70]})
+        >>> fo.calibration(triggers, actuals).table["observed"].tolist()
+        [0.25, 0.75]
     """
     snapshots, tables = tables_by_name(triggers, "triggers", "level")
     size = next(iter(tables.values())).shape[1]

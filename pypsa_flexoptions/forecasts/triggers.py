@@ -45,6 +45,12 @@ def triggers_from_quantiles(
     on normal probability paper, then cut off at zero and at `capacity` (MW: one number or by name).
     `mean` (snapshots x names, MW) moves the levels so that their weighted mean equals it.
     Quantiles that cross are refused, or with `sort` put in order.
+
+    Examples:
+        >>> import pandas as pd
+        >>> quantiles = pd.DataFrame([[40, 50, 60]], columns=[0.1, 0.5, 0.9])
+        >>> fo.triggers_from_quantiles({"farm": quantiles}).round().values.tolist()
+        [[[32.0, 40.0, 50.0, 60.0, 68.0]]]
     """
     p = checked_probabilities(probabilities)
     check_method(method)
@@ -75,6 +81,12 @@ def triggers_from_ensemble(
     `members` is a DataArray `(snapshot, name, member)` or `{name: snapshots x members}`. Negative
     values count as zero. `portfolios={"name": [names]}` adds the levels of each portfolio's total,
     summed member by member. Beside generators, the names in `loads` count against that total.
+
+    Examples:
+        >>> import pandas as pd
+        >>> members = {"farm": pd.DataFrame([[10, 20, 30, 40]])}
+        >>> fo.triggers_from_ensemble(members, probabilities=[0.5, 0.5]).values.tolist()
+        [[[15.0, 35.0]]]
     """
     p = checked_probabilities(probabilities)
     check_method(method)
@@ -120,6 +132,14 @@ def triggers_from_history(
     midnight; with `past_only`, nor is any later day. `portfolios={"name": [names]}` adds the levels
     of each portfolio's total. Beside generators, the names in `loads` count against that total.
     Gaps in the history are left out.
+
+    Examples:
+        >>> import pandas as pd
+        >>> forecast = pd.DataFrame({"farm": 50.0}, pd.date_range("2030", periods=480, freq="h"))
+        >>> actuals = forecast.add([-10, 10] * 240, axis=0)
+        >>> triggers = fo.triggers_from_history(forecast, actuals, probabilities=[0.2, 0.6, 0.2])
+        >>> triggers[0, 0, [0, 2]].round().values.tolist()
+        [40.0, 60.0]
     """
     p = checked_probabilities(probabilities)
     check_method(method)

@@ -34,6 +34,15 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
     results, and re-arms it after a trip through a file. Any other call replaces the design; only
     stored forecasts and operating reserves carry over. Bad input raises one `InputError` and leaves
     `n` untouched.
+
+    Args:
+        n: Any PyPSA network.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> fo.add_flexibility_options(n, triggers={"RE": [130, 150, 170]}, sellers="all")
+        >>> n.optimize(log_to_console=False)
+        ('ok', 'optimal')
     """
     add_product(n, DEFAULT, **settings)
 
@@ -44,6 +53,10 @@ def add_imbalance_reserves(n: Network, **settings: Any) -> None:
     It takes the settings of `add_flexibility_options`, of which strikes then matter in real time
     only, and `offer_price`. It also takes those of `products.ImbalanceReserves`: `percentiles`,
     `price_cap` and `response_time`. Without settings it takes over those of a stored design.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> fo.add_imbalance_reserves(n, percentiles=(2.5, 97.5), price_cap=55)
     """
     add_product(n, ImbalanceReserves().name, **settings)
 
@@ -59,6 +72,10 @@ def add_product(n: Network, product: Product | str, **settings: Any) -> None:
     Args:
         product: A `Product`, or the name of a built-in one, such as "energy_only".
         settings: Those of `add_flexibility_options`, `offer_price`, and the product's own fields.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> fo.add_product(n, "call_options", strike=60, reliability_commitment=97.5)
     """
     check_keywords(product := as_product(product), settings)
     old = stored_or_default(n)
@@ -70,13 +87,18 @@ def add_product(n: Network, product: Product | str, **settings: Any) -> None:
     log_choices(n, design, market)
 
 
-add_flexibility_options.__doc__ = (
-    f"{add_flexibility_options.__doc__}{as_help(setting_names(DEFAULT))}"
+add_flexibility_options.__doc__ = str(add_flexibility_options.__doc__).replace(
+    "\n    Examples:", f"{as_help(setting_names(DEFAULT))}\n\n    Examples:"
 )
 
 
 def remove_design(n: Network) -> None:
-    """Take the market design and its results off the network."""
+    """Take the market design and its results off the network.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> fo.remove_design(n)  # `n.optimize()` now clears energy alone
+    """
     drop_market_model(n)
     remove_stored(n)
     if isinstance(n.optimize, MarketAccessor):

@@ -8,7 +8,7 @@ import logging
 import time
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -52,6 +52,7 @@ from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.kinds import has_fleets
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import check_network
+from pypsa_flexoptions.system.tables import NOMINAL
 
 logger = logging.getLogger(__name__)
 
@@ -83,7 +84,13 @@ class MarketAccessor(_pypsa.Accessor):
 
     @in_its_period
     def __call__(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
-        return super().__call__(*args, **kwargs)
+        n, call = self.network, inspect.signature(super().__call__).bind(*args, **kwargs)
+        if has_design(n) and not any(
+            n.c[c].static[f"{x}_extendable"].any() for c, x in NOMINAL.items()
+        ):
+            # There is no constant, so PyPSA need not warn that its default will change.
+            call.arguments.setdefault("include_objective_constant", False)
+        return super().__call__(*call.args, **call.kwargs)
 
     @in_its_period
     def optimize_with_rolling_horizon(self, *args: Any, **kwargs: Any) -> Network:
@@ -221,7 +228,8 @@ class MarketModel(linopy.Model):
             super().solve(
                 solver_name, **choice.keywords_after(time.monotonic() - (choice.began or 0.0))
             )
-        return self.assign_result(self._result(solution, choice.name))
+        with _pypsa.quiet("linopy.constants") if solution.ok else nullcontext():
+            return self.assign_result(self._result(solution, choice.name))
 
     def _add_rows_of(self, program: Program) -> None:
         """The rows that were added to the model's for solving, and the columns that they need."""
@@ -269,6 +277,15 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
     """Add the stored design to `n.model`, for workflows that pass PyPSA their own callback.
 
     It does nothing to a model that has the design already.
+
+    Args:
+        n: A network with a stored design, and a model that PyPSA has built.
+        snapshots: Those of the model.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> n.optimize(extra_functionality=fo.extra_functionality, log_to_console=False)
+        ('ok', 'optimal')
     """
     if n.model not in _clearings:
         if len(n.periods) == 1:

@@ -100,6 +100,19 @@ def settle(
     """Settle the day-ahead market, and each case of `rt` if it is given.
 
     `snapshots` limits a settlement without `rt`; with `rt`, its own snapshots are settled.
+
+    Args:
+        n: A network whose market has been cleared.
+        rt: What `simulate_real_time` returned for it.
+
+    Returns:
+        The ledger and the gross margins, in money. A positive amount is received.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> _ = n.optimize(log_to_console=False)
+        >>> round(float(fo.settle(n).cash_flows.at[("Generator", "CT2"), "option_premium"]))
+        30
     """
     cleared = read_cleared(n, snapshots if rt is None else rt._cleared.market.snapshots)
     check_settleable(cleared.market)

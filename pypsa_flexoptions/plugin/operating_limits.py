@@ -89,7 +89,9 @@ def add_operating_limits(
     remarks: dict[str, list[str]] = {}
     for (component, name), plant in _plants(n).iterrows():
         carrier = str(plant["carrier"]).lower()
-        carrier = carrier if carrier in limits.index else _ALIASES.get(carrier)
+        carrier = carrier if carrier in limits.index else _ALIASES.get(carrier, "")
+        if carrier not in limits.index and not plant["is_thermal"]:
+            continue
         if carrier not in limits.index:
             remarks.setdefault(
                 "These carriers are not in the table, and get no limits:", []
@@ -141,10 +143,10 @@ def _plants(n: Network) -> pd.DataFrame:
     """By (component, name): the carrier, and the electric MW, which are NaN until planned."""
     grid = read_grid(n, None, frozenset(), n.snapshots[:1], Problems())
     generators, links = active(n, "Generator"), active(n, "Link")
-    burns_fuel = ~follows_resource(n, generators) & ~generators.index.isin(load_shedding(n))
+    others = [*generators.index[follows_resource(n, generators)], *load_shedding(n)]
     feeds = grid.electric[grid.at(links["bus1"])] & ~grid.electric[grid.at(links["bus0"])]
     found = {
-        "Generator": generators[burns_fuel & grid.electric[grid.at(generators["bus"])]],
+        "Generator": generators[grid.electric[grid.at(generators["bus"])]],
         "Link": links[feeds],
     }
     for component, units in found.items():
@@ -152,7 +154,8 @@ def _plants(n: Network) -> pd.DataFrame:
         size = size.mask(units["p_nom_extendable"] & (not n.is_solved) | np.isinf(size))
         if component == "Link":
             size *= dense(n, component, "efficiency", units.index, n.snapshots).mean(axis=0)
-        found[component] = units[["carrier"]].assign(size=size)
+        is_thermal = ~units.index.isin(others if component == "Generator" else [])
+        found[component] = units[["carrier"]].assign(size=size, is_thermal=is_thermal)
     return pd.concat(found)
 
 

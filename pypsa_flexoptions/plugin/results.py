@@ -112,6 +112,19 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     """The prices and awards of the last `n.optimize()`, for all cleared snapshots or for some.
 
     Raises `NoResultsError` if that solve failed, or if the network has changed since.
+
+    Args:
+        n: A network whose market has been cleared.
+        snapshots: Some of the cleared snapshots; all by default.
+
+    Returns:
+        The prices per MW and hour and the awards in MW, as tables with a row for each snapshot.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> _ = n.optimize(log_to_console=False)
+        >>> round(float(fo.results(n).prices["system", "up", 2].item()))  # per MW and hour
+        17
     """
     cleared = read_cleared(n, snapshots)
     market, awards = cleared.market, cleared.awards
@@ -187,5 +200,18 @@ def audit(n: Network, snapshots: Sequence | None = None) -> pd.DataFrame:
 
     `excess` is in MW, or MWh for stored energy. `level` is set where the limit is broken by
     exercise at one level. Without deliverability, overloads are to be expected on a congested grid.
+
+    Args:
+        n: A network whose market has been cleared.
+        snapshots: Some of the cleared snapshots; all by default.
+
+    Returns:
+        The columns `check`, `component`, `name`, `snapshot`, `level` and `excess`.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> _ = n.optimize(log_to_console=False)
+        >>> fo.audit(n).empty
+        True
     """
     return broken_limits(n, read_cleared(n, snapshots, strict=False))

@@ -46,6 +46,10 @@ def sample_actuals(
 
     Returns:
         Snapshots x buyers in MW, with rows (case, snapshot) if there are several cases.
+
+    Examples:
+        >>> fo.sample_actuals(fo.examples.demo(days=1), step="15min").shape
+        (96, 3)
     """
     if not (isinstance(cases, Integral) and cases > 0 and isinstance(seed, Integral) and seed >= 0):
         raise InputError(

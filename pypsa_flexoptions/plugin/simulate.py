@@ -67,6 +67,15 @@ def simulate_real_time(
         real_time: A `RollingDispatch`. By default, real time knows a case's availability for all
             its snapshots at once.
         extra_functionality: Adds your own constraints to the dispatch, as in `n.optimize`.
+
+    Returns:
+        Prices per MWh, dispatch in MW and costs, for each case.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> _ = n.optimize(log_to_console=False)
+        >>> round(float(fo.simulate_real_time(n).prices.max(axis=None)))  # at the lowest level
+        50
     """
     check_real_time(real_time)
     cleared = read_cleared(n, snapshots)

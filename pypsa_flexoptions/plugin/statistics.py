@@ -37,6 +37,15 @@ def cash_flows(
             of these; False keeps the names. A link's bus is its electric one. The operator and
             portfolios, which have no such attributes, stand under their names.
         components: Only these, such as "Generator".
+
+    Returns:
+        Money over all snapshots, which is positive when received.
+
+    Examples:
+        >>> n = fo.examples.paper()
+        >>> _ = n.optimize(log_to_console=False)
+        >>> fo.cash_flows(n).loc["Generator"].index.tolist()
+        ['thermal', 'wind']
     """
     flows = settle(n, rt).cash_flows
     flows = flows.set_axis(flows.columns.astype(str), axis=1)

@@ -112,6 +112,12 @@ class Product:
 
     Override `tiers`, `demand` and `settle`. The sellers' limits, deliverability, clearing, real
     time, studies and the report are shared by all products. The defaults trade energy alone.
+
+    Examples:
+        >>> class NothingMore(fo.Product):
+        ...     "Only energy is traded."
+        >>> NothingMore().name
+        'nothing_more'
     """
 
     has_bidder: ClassVar[bool] = False  # whether it has a virtual bidder unless told otherwise

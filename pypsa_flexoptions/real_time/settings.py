@@ -40,6 +40,9 @@ class RollingDispatch:
         outages: A table of times x generators or links, true from the time that one is out. Or
             "sample", to draw them from the columns `forced_outage_rate` and `repair_time` (hours).
         seed: Of sampled outages.
+
+    Examples:
+        >>> rolling = fo.RollingDispatch(step="15min", look_ahead="1h", margin=0.5)
     """
 
     step: Duration | None = None

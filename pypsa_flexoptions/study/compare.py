@@ -78,6 +78,14 @@ def compare(
         piece_days: Days per built model and per file. By default up to 14, by the network's size.
         workers: Local processes; one per core by default. 1 runs everything in this process.
         client: A `distributed.Client`, or a scheduler's address, in place of local processes.
+
+    Returns:
+        The study, whose `summary` has a row for each design.
+
+    Examples:
+        >>> study = fo.compare(fo.examples.paper(), ["energy_only", "flexibility_options"])
+        >>> study.summary["expected_cost"].idxmin()
+        'flexibility_options'
     """
     if workers is not None and not (isinstance(workers, int) and workers > 0):
         raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")

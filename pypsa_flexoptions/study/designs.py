@@ -30,6 +30,10 @@ class MarketDesign:
             "deliverable_options" and "deliverable_reserves" are short for `deliverability=True`.
         name: Its label in the results. By default it is the name of its kind.
         settings: Those of `add_product`.
+
+    Examples:
+        >>> fo.MarketDesign("energy_only", "today", reliability_commitment=97.5).name
+        'today'
     """
 
     def __init__(self, kind: str | Product, name: str | None = None, **settings: Any) -> None:

@@ -20,6 +20,7 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.solving.coarse import Coarse
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -28,13 +29,15 @@ from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import NOMINAL, active, dense, sum_by
+from pypsa_flexoptions.system.tables import NOMINAL, active, day_numbers, dense, sum_by
 
 logger = logging.getLogger(__name__)
 
 
 _STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if they need not all be
 _ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
+_NEAR = 3  # days on either side of those that are studied, which are planned with all limits
+_FAR_STEP = 6  # hours, in the other days
 _SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, how it began
 
 
@@ -120,9 +123,19 @@ class Stretch:
     def solver(self) -> Solver:
         return SolverChoice.silent(self.schedule.solver_name, self.schedule.solver_options).open()
 
-    def solve(self) -> Planned:
+    def solve(self, is_far: np.ndarray | None = None) -> Planned:
+        """Snapshots that are far from the studied days only say what energy is worth. For that,
+        longer steps will do, and plants need no starts, times up and down or ramps.
+        """
         with _pypsa.quiet():
-            solved = solve_plan(self.model, self.market.system, self.solver())
+            model, solver, system = self.model, self.solver(), self.market.system
+            if is_far is not None:
+                slow = model.rows_like(_pypsa.SWITCHING_ROWS) | model.rows_like(_pypsa.RAMP_ROWS)
+                model = model.without_rows(slow & take(is_far, model.row_times(), False))
+                begins = (system.hours[:, 0].cumsum() - system.hours[:, 0] + 1e-9) // _FAR_STEP
+                step = np.where(is_far, begins, -1 - np.arange(len(is_far)))
+                solver = Coarse(solver, (np.diff(step, prepend=step[0]) != 0).cumsum())
+            solved = solve_plan(model, system, solver)
         if isinstance(solved, Solution):
             raise solved.failure("The plan of the horizon")
         return solved
@@ -144,9 +157,11 @@ def plan_horizon(whole: Stretch, calendar: Calendar, lead_up: int, solve: Solve)
         source = "one plain solve at the mean forecast"
         if _has_solution(n):
             source += " (the network's own solution is not that of these inputs and forecasts)"
-        spans = _stretches(system, _needed(system, calendar, starts))
-        windows = (whole.window(padded) for _, padded in spans)
-        solved = [whole.solve()] if spans == [(every, every)] else solve(windows)
+        spans = _stretches(system, needed := _needed(system, calendar, starts))
+        if spans != [(every, every)]:
+            solved = solve(whole.window(padded) for _, padded in spans)
+        else:
+            solved = [whole.solve(_are_far(system, needed))]
         parts = [(*span, part) for span, part in zip(spans, solved, strict=True)]
     lead_ups = {
         start: part.dispatch.window(
@@ -183,6 +198,13 @@ def _adopted(whole: Stretch) -> Planned | None:
         losses += np.abs(np.add(*ends)).sum(axis=1)
     duals = n.c.global_constraints.static["mu"].fillna(0.0)
     return adopt_plan(whole.model, system, held, duals, losses, whole.solver())
+
+
+def _are_far(system: System, needed: np.ndarray) -> np.ndarray | None:
+    """By snapshot: whether days lie between it and all that are needed. None if none do."""
+    day = day_numbers(system.snapshots, system.hours[:, 0])
+    is_far = ~np.isin(day, np.unique(day[needed])[:, None] + np.arange(-_NEAR, _NEAR + 1))
+    return is_far if is_far.any() else None
 
 
 def _stretches(system: System, needed: np.ndarray) -> list[tuple[slice, slice]]:

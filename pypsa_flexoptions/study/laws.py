@@ -37,6 +37,10 @@ def check_product(product: Product, **settings: Any) -> pd.DataFrame:
 
     Returns:
         A row for each law, with the columns `holds` and `found`.
+
+    Examples:
+        >>> bool(fo.check_product(fo.products.FlexibilityOptions())["holds"].all())
+        True
     """
     design = MarketDesign(product, "tried", **settings)
     check_can_be_sent(f"The product {design.kind!r}", design.product)

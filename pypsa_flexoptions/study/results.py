@@ -298,5 +298,14 @@ class Study(Views, Summarised):
 
 
 def open_study(folder: str | PathLike[str]) -> Study:
-    """The finished study that `compare(..., folder=folder)` wrote."""
+    """The finished study that `compare(..., folder=folder)` wrote.
+
+    Args:
+        folder: One of any release. Opening it runs no code that it names.
+
+    Examples:
+        >>> _ = fo.compare(fo.examples.paper(), ["energy_only"], folder="study")
+        >>> len(fo.open_study("study").days)
+        1
+    """
     return Study(Folder(Path(folder)))

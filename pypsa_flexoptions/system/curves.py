@@ -134,7 +134,9 @@ def read_curves(
         return np.stack(own, axis=1) if own else np.zeros((len(snapshots), 0, width))
 
     return Curves(
-        *(listed(field, object) for field in ("component", "name", "variable")),
+        component=listed("component", object),
+        name=listed("name", object),
+        variable=listed("variable", object),
         is_square=listed("is_square", bool),
         committable=listed("committable", bool),
         edges=padded("edges", count + 1),
