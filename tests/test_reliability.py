@@ -201,3 +201,11 @@ def test_sellers_of_calls_expect_the_prices_of_whole_units():
     n.generators.loc["base", ["bus", "p_nom"]] = "far", 70
     n.optimize(log_to_console=False)
     assert played(n)[1].cash_flows["option_premium"].abs().max() == approx(0, abs=1e-6)
+
+
+def test_sellers_of_calls_foresee_what_the_operator_adds():
+    """The market buys too little to commit "slow". Only the operator keeps the price from 2000."""
+    for cautious, price in {None: (2000 - 60) / 3, 97.5: 0}.items():
+        given = {"strike": 60, "percentiles": (45, 50), "reliability_commitment": cautious}
+        cleared = solve(network(product="call_options", **given))
+        assert cleared.prices["system", "up", 1].item() == approx(price, abs=0.02)

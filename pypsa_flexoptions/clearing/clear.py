@@ -19,7 +19,6 @@ from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
@@ -63,25 +62,36 @@ def clear(
         program = with_bid_steps(program, window.binding)
         bidder = VirtualBidder(rehearsal, choice, caution)
     search = Search(with_implied_rows(program), choice.for_task("day ahead"))
-    found: dict[str, Any] = {}
     if bidder is not None and not (relaxation := bidder.place_bids(search)).ok:
         return Solved(search.program, relaxation)
-    if market.traded.expects_prices:
-        if isinstance(prices := _offer_expected_payoffs(search, rehearsal, lay, choice), Solution):
+
+    def awarded(solution: Solution) -> Solved:
+        """With its awards, and what the operator adds to them."""
+        if not solution.ok:
+            return Solved(search.program, solution)
+        awards = read_awards(search.program, solution, market, lay)
+        if rules.reliability_commitment is not None:
+            whole_units = Rehearsal(model, market, window, outages)
+            added = commit_for_reliability(whole_units, awards.schedule, choice.for_preparation())
+            if isinstance(added, Solution):
+                return Solved(search.program, added)
+            awards = replace(awards, added=added)
+        return Solved(search.program, solution, awards)
+
+    found: dict[str, Any] = {}
+    if market.traded.expects_prices:  # those that follow a first clearing
+        if (first := awarded(search.priced(rules.commitment == "rounded"))).awards is None:
+            return first
+        schedule = first.awards.operating
+        if isinstance(prices := rehearsal.prices(schedule, choice, schedule.prices), Solution):
             return Solved(search.program, prices)
+        search.program = _with_expected_payoffs(search.program, market, lay, prices)
         found["expected_prices"] = prices
-    if not (solution := _priced(search, market, choice)).ok:
-        return Solved(search.program, solution)
-    awards = read_awards(search.program, solution, market, lay)
+    if (solved := awarded(_priced(search, market, choice))).awards is None:
+        return solved
     if bidder is not None:
-        found["foreseen"] = bidder.foresee(awards.schedule)
-    if rules.reliability_commitment is not None:
-        rehearsal = Rehearsal(model, market, window, outages)
-        added = commit_for_reliability(rehearsal, awards.schedule, choice.for_preparation())
-        if isinstance(added, Solution):
-            return Solved(search.program, added)
-        found["added"] = added
-    return Solved(search.program, solution, replace(awards, **found))
+        found["foreseen"] = bidder.foresee(solved.awards.schedule)
+    return replace(solved, awards=replace(solved.awards, **found))
 
 
 def _priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
@@ -96,20 +106,11 @@ def _priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
     return replace(solution, x=x, objective=solution.objective - saved)
 
 
-def _offer_expected_payoffs(
-    search: Search, rehearsal: Rehearsal, lay: Layout, choice: SolverChoice
-) -> np.ndarray | Solution:
-    """Raise the offers by what sellers expect to pay back, at the prices that are returned.
-
-    Those are real time's at each level, after a first clearing without that surcharge.
-    """
-    market = rehearsal.market
-    if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
-        return solution
-    program = search.program.copy()
-    schedule = read_dispatch(program, solution, market.system)
-    if isinstance(prices := rehearsal.prices(schedule, choice, schedule.prices), Solution):
-        return prices
+def _with_expected_payoffs(
+    program: Program, market: Market, lay: Layout, prices: np.ndarray
+) -> Program:
+    """Offers rise by what sellers expect to pay back at these real-time prices, by level."""
+    program = program.copy()
     axes = [market.snapshots.rename("snapshot"), market.grid.zones]
     payoff = market.rules.product.expected_payoff(
         array(prices, *axes, market.levels), array(market.probabilities, market.levels)
@@ -118,5 +119,4 @@ def _offer_expected_payoffs(
     by_group = by_zone[:, market.grid.zone[lay.group_bus]] * market.weight[..., None, None]
     sold = program.columns[PREFIX + "sold"].index
     put(program.cost, sold, take(program.cost, sold) + by_group)
-    search.program = program
-    return prices
+    return program

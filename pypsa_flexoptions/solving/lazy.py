@@ -10,7 +10,7 @@ from typing import Literal
 import numpy as np
 
 from pypsa_flexoptions.solving import bases
-from pypsa_flexoptions.solving.program import NEEDED, Basis, Program, put, take
+from pypsa_flexoptions.solving.program import NEEDED, SELDOM, Basis, Program, put, take
 from pypsa_flexoptions.solving.progress import Progress
 from pypsa_flexoptions.solving.reduced import Clock, ReducedProblem
 from pypsa_flexoptions.solving.solution import Solution, Solver
@@ -72,15 +72,17 @@ class Lazy:
 def route(program: Program) -> Literal["reduced", "simplex", "interior"]:
     """How to solve a large program: as a reduced problem, or whole by one of the two methods.
 
-    Rounds of lazy rows pay where the grid is most of the program. Where storage is, each round
-    moves all of it. Very many stores make every simplex step dear, and interior point is then
-    the quicker, unless capacities give it dense columns.
+    Rounds of lazy rows pay where the grid or the plants' ramps are most of the program. Where
+    storage is, each round moves all of it. Very many stores make every simplex step dear, and
+    interior point is then the quicker, unless capacities give it dense columns.
     """
+    if wants_pilot(program):
+        return "reduced"
     stores = np.count_nonzero((program.spans() > 0) & (program.row_lower == program.row_upper))
-    is_large = wants_pilot(program)
-    if stores >= _MANY_STORES * program.time.max() > 0 and program.time.min() == 0 and not is_large:
+    if stores >= _MANY_STORES * program.time.max() > 0 and program.time.min() == 0:
         return "interior"
-    return "simplex" if stores > program.defined.sum() and not is_large else "reduced"
+    ramps = np.count_nonzero((program.role == SELDOM) & ~program.rows_touching(program.defined))
+    return "simplex" if stores > max(program.defined.sum(), ramps / 2) else "reduced"
 
 
 def wants_pilot(program: Program) -> bool:
