@@ -152,7 +152,7 @@ def test_finer_actuals_are_averaged_and_cyclic_storage_is_announced(caplog):
     with caplog.at_level(logging.WARNING):
         study = compare(armed(n), ["energy_only"], fine, **HERE)
     assert "averaging" in caplog.text
-    assert "'battery' is cyclic" in caplog.text
+    assert any("'battery' is cyclic" in note for note in study.notes)
     # It ends with what it began with, so it saves no gas.
     assert study.summary["expected_cost"].item() == pytest.approx(48 * 100 * 50)
 

@@ -97,6 +97,10 @@ class MarketAccessor(_pypsa.Accessor):
         return super().optimize_with_rolling_horizon(*args, **kwargs)
 
     @in_its_period
+    def optimize_security_constrained(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
+        return super().optimize_security_constrained(*args, **kwargs)
+
+    @in_its_period
     def create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
         n = self.network
         if not has_design(n):

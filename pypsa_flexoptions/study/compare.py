@@ -84,8 +84,8 @@ def compare(
 
     Examples:
         >>> study = fo.compare(fo.examples.paper(), ["energy_only", "flexibility_options"])
-        >>> study.summary["expected_cost"].idxmin()
-        'flexibility_options'
+        >>> round(float(study.summary.at["flexibility_options", "expected_cost"]))  # Table III
+        1055
     """
     if workers is not None and not (isinstance(workers, int) and workers > 0):
         raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")
