@@ -149,3 +149,16 @@ def test_and_in_steps_of_six_hours():
     how = {"snapshots": n.snapshots[:24], "workers": 1, "progress": False}
     study = fo.compare(n, ["energy_only"], {"wind": 40}, **how)
     assert study.storage["worth"].item() == approx(20)
+
+
+@pytest.mark.slow
+def test_rejoining_carries_over_windows_that_cut_a_day():
+    """The second window starts at noon. Each day the two paths may still part by 120 MWh, once."""
+    n = small.network(small.hours(6, "12h"))
+    n.snapshot_weightings[:] = 12.0
+    n.add("StorageUnit", "battery", bus="bus", p_nom=20, max_hours=6, state_of_charge_initial=120)
+    given = {"triggers": {"wind": [20, 60]}, "probabilities": [0.5, 0.5], "sellers": "battery"}
+    small.with_options(n, **given, rejoin_daily=True)
+    n.optimize.optimize_with_rolling_horizon(horizon=3)
+    by_day = 12 * small.audited(n).sold.sum(axis=1).resample("D").sum()
+    assert by_day.tolist() == approx([120, 120, 0])  # on the last day the schedule empties it
