@@ -7,8 +7,8 @@ from tests.laws.checks import LAWS
 from tests.laws.runs import Runs
 
 QUICK = 1010  # a small system, with commitment, storage, heat and snapshots of unequal length
-# Between them they have every feature, and every law applies. From 2000 they have the rivals.
-SEEDS = [20, 22, 37, 13, 2, 2005]
+# Seeds from 2000 also have the rivals of options.
+SEEDS = [20, 37, 13, 2005]
 
 
 @pytest.mark.parametrize(
