@@ -81,7 +81,7 @@ def test_workers_plan_only_the_days_around_those_that_are_studied(monkeypatch):
     monkeypatch.setattr(horizon, "_STRETCH_SIZE", 1)
     sent, window = [], horizon.Stretch.window
     monkeypatch.setattr(
-        horizon.Stretch, "window", lambda *args: sent.append(args[1]) or window(*args)
+        horizon.Stretch, "window", lambda *args: sent.append(args[2]) or window(*args)
     )
     days = n.snapshots[[10, 11, 30, 31]]
     study = fo.compare(n, ["energy_only"], {"wind": 40}, snapshots=days, workers=2, progress=False)

@@ -38,6 +38,7 @@ _STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if th
 _ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
 _NEAR = 3  # days on either side of those that are studied, which are planned with all limits
 _FAR_STEP = 6  # hours, in the other days
+_EDGE_STEP = 3  # hours, in the day on either side of a stretch
 _SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, how it began
 
 
@@ -100,10 +101,14 @@ class Stretch:
     market: Market  # for energy alone
     schedule: Schedule
     extra_functionality: Callable[[Network, pd.Index], None] | None
+    step: np.ndarray | None = None  # by snapshot: the hours of a coarse step; zero for all detail
 
-    def window(self, span: slice) -> Stretch:
-        network = _pypsa.plain_copy(self.network, self.market.snapshots[span])
-        return replace(self, network=network, market=self.market.window(span))
+    def window(self, own: slice, padded: slice) -> Stretch:
+        """The snapshots `padded`, of which only the `own` ones need all detail."""
+        network = _pypsa.plain_copy(self.network, self.market.snapshots[padded])
+        step = np.full(len(self.market.snapshots), _EDGE_STEP)
+        step[own] = 0
+        return replace(self, network=network, market=self.market.window(padded), step=step[padded])
 
     @functools.cached_property
     def model(self) -> Program:
@@ -123,17 +128,20 @@ class Stretch:
     def solver(self) -> Solver:
         return SolverChoice.silent(self.schedule.solver_name, self.schedule.solver_options).open()
 
-    def solve(self, is_far: np.ndarray | None = None) -> Planned:
-        """Snapshots that are far from the studied days only say what energy is worth. For that,
-        longer steps will do, and plants need no starts, times up and down or ramps.
+    def solve(self) -> Planned:
+        """Snapshots that no day is run from only say what energy is worth, so longer steps will do.
+
+        Those that are far from the studied days need no starts, times up and down or ramps either.
         """
         with _pypsa.quiet():
             model, solver, system = self.model, self.solver(), self.market.system
-            if is_far is not None:
+            if self.step is not None and (is_coarse := self.step > 0).any():
                 slow = model.rows_like(_pypsa.SWITCHING_ROWS) | model.rows_like(_pypsa.RAMP_ROWS)
-                model = model.without_rows(slow & take(is_far, model.row_times(), False))
-                begins = (system.hours[:, 0].cumsum() - system.hours[:, 0] + 1e-9) // _FAR_STEP
-                step = np.where(is_far, begins, -1 - np.arange(len(is_far)))
+                is_far = take(self.step == _FAR_STEP, model.row_times(), False)
+                model = model.without_rows(slow & is_far)
+                begins = system.hours[:, 0].cumsum() - system.hours[:, 0] + 1e-9
+                own = -1 - np.arange(len(begins))  # a step for each snapshot
+                step = np.where(is_coarse, begins // self.step.clip(min=1), own)
                 solver = Coarse(solver, (np.diff(step, prepend=step[0]) != 0).cumsum())
             solved = solve_plan(model, system, solver)
         if isinstance(solved, Solution):
@@ -159,9 +167,9 @@ def plan_horizon(whole: Stretch, calendar: Calendar, lead_up: int, solve: Solve)
             source += " (the network's own solution is not that of these inputs and forecasts)"
         spans = _stretches(system, needed := _needed(system, calendar, starts))
         if spans != [(every, every)]:
-            solved = solve(whole.window(padded) for _, padded in spans)
+            solved = solve(whole.window(*span) for span in spans)
         else:
-            solved = [whole.solve(_are_far(system, needed))]
+            solved = [replace(whole, step=_FAR_STEP * _are_far(system, needed)).solve()]
         parts = [(*span, part) for span, part in zip(spans, solved, strict=True)]
     lead_ups = {
         start: part.dispatch.window(
@@ -200,11 +208,10 @@ def _adopted(whole: Stretch) -> Planned | None:
     return adopt_plan(whole.model, system, held, duals, losses, whole.solver())
 
 
-def _are_far(system: System, needed: np.ndarray) -> np.ndarray | None:
-    """By snapshot: whether days lie between it and all that are needed. None if none do."""
+def _are_far(system: System, needed: np.ndarray) -> np.ndarray:
+    """By snapshot: whether days lie between it and all that are needed."""
     day = day_numbers(system.snapshots, system.hours[:, 0])
-    is_far = ~np.isin(day, np.unique(day[needed])[:, None] + np.arange(-_NEAR, _NEAR + 1))
-    return is_far if is_far.any() else None
+    return ~np.isin(day, np.unique(day[needed])[:, None] + np.arange(-_NEAR, _NEAR + 1))
 
 
 def _stretches(system: System, needed: np.ndarray) -> list[tuple[slice, slice]]:
