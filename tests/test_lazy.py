@@ -37,7 +37,7 @@ def ring_with_storage(buses=8, hours=3):
 def as_if_large(monkeypatch, pilot=True, loose=True):
     monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
     if pilot:
-        monkeypatch.setattr(lazy, "LEAST_FLOWS", 1)
+        monkeypatch.setattr(lazy, "LEAST_FOR_PILOT", 1)
         monkeypatch.setattr(Program, "is_large_and_loose", lambda self: loose)
 
 
@@ -131,3 +131,20 @@ def test_a_large_grid_is_built_sparsely_to_the_same_result(monkeypatch, own_buil
     assert found[1][0] == near(found[0][0])
     assert found[1][1] == near(found[0][1])
     assert ("built again" in caplog.text) == gap
+
+
+@pytest.mark.slow
+def test_unlinked_snapshots_of_cost_curves_are_first_solved_alone(monkeypatch):
+    """A plant costs 10 up to 50 MW and then 30. Wind of 20 or 60 MW leaves it the rest."""
+    n = Network(snapshots=range(2))
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=pd.Series([100.0, 70]))
+    n.add("Generator", "wind", bus="bus", p_nom=100)
+    n.add("Generator", "plant", bus="bus", p_nom=100, marginal_cost={0.0: 0, 0.5: 10, 1.0: 30})
+    add_flexibility_options(n, triggers={"wind": [20, 60]})
+    monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
+    monkeypatch.setattr(lazy, "LEAST_FOR_PILOT", 1)
+    pilots, pilot = [], lazy._pilot
+    monkeypatch.setattr(lazy, "_pilot", lambda *args: pilots.append(1) or pilot(*args))
+    assert solve(n).expected_cost == near((500 + 30 * 30 + 400) / 2 + (500 + 100) / 2)
+    assert pilots == [1]

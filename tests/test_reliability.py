@@ -102,6 +102,22 @@ def test_an_added_unit_moves_from_its_minimum_output_within_its_ramp():
 
 
 @pytest.mark.slow
+def test_scenarios_that_share_the_look_ahead_each_keep_their_own_water():
+    """A reservoir stands in for "slow" at the lowest level only, so its level must differ by it.
+
+    Snapshots have 12 hours, so the last of each look-ahead is shared. Water costs 30, and the
+    reservoir cannot run empty. In a shared level, it would be used at all levels or at none.
+    """
+    n = network(small.hours(4, "12h"))
+    n.snapshot_weightings[:] = 12.0
+    water = {"p_nom": 30, "max_hours": 100, "state_of_charge_initial": 3000, "p_min_pu": 0}
+    n.add("StorageUnit", "dam", bus="bus", marginal_cost=30, **water)
+    fo.add_product(n, "energy_only", sellers="all")
+    study = fo.compare(n, ["stochastic"], look_ahead=24, workers=1, progress=False)
+    assert study.summary["expected_cost"].item() == approx(48 * (2100 + 1000 + 200) / 3)
+
+
+@pytest.mark.slow
 def test_sampled_scenarios_are_not_the_sampled_actuals():
     n = network(2)
     design = fo.MarketDesign("stochastic", scenarios=12, seed=0)

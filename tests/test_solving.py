@@ -105,3 +105,24 @@ def test_rounded_commitment_reports_its_proven_gap(small, options, commitment, c
     assert results(n).expected_cost == pytest.approx(cost)
     assert results(n).gap == pytest.approx(1 - bound / cost)
     assert audit(n).empty
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("most", "built", "short"), [(1000, 80, 0), (60, 60, 20)])
+def test_capacities_leave_the_guess_that_a_long_plan_starts_from(most, built, short, monkeypatch):
+    """Wind of 20 or 80 MW meets 100 MW of load. A plain plan builds 50 MW of gas for its mean."""
+    n = Network(snapshots=range(120))
+    n.add("Bus", "bus")
+    n.add("Load", "load", bus="bus", p_set=100)
+    n.add("Generator", "wind", bus="bus", p_nom=100)
+    plant = {"p_nom_extendable": True, "p_nom_max": most, "capital_cost": 900, "marginal_cost": 30}
+    n.add("Generator", "gas", bus="bus", **plant)
+    add_flexibility_options(n, triggers={"wind": [20, 80]})
+    staged, by_stage = [], bases.stage_by_stage
+    monkeypatch.setattr(bases, "stage_by_stage", lambda *a: staged.append(1) or by_stage(*a))
+    n.optimize(log_to_console=False)
+    assert staged == [1]
+    assert n.generators.at["gas", "p_nom_opt"] == pytest.approx(built)
+    running = (built * 30 + short * 2000 + 20 * 30) / 2
+    assert results(n).expected_cost == pytest.approx(built * 900 + 120 * running)
+    assert audit(n).empty

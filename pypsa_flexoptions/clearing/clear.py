@@ -9,7 +9,7 @@ import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.clearing.guide import guided
-from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions.clearing.pricing import priced
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.clearing.reliability import commit_for_reliability
 from pypsa_flexoptions.clearing.virtual import VirtualBidder, with_bid_steps
@@ -19,6 +19,7 @@ from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
@@ -30,6 +31,7 @@ from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.solving.widening import start_from
 from pypsa_flexoptions.system.offers import DIRECTIONS
 
 
@@ -48,8 +50,12 @@ def clear(
     window: Window,
     outages: Outages,
     caution: float = 1.0,
+    guess: Dispatch | None = None,
 ) -> Solved:
-    """`outages` are those that the market knows of, and `caution` is the virtual bidder's."""
+    """`outages` are those that the market knows of, and `caution` is the virtual bidder's.
+
+    `guess` has capacities near those that the market will choose, which saves time.
+    """
     rules, program, bidder = market.rules, model, None
     if market.deliverable and market.tiers.size:
         program = with_flow_limits(program, market)
@@ -58,10 +64,14 @@ def clear(
     program = with_reserve_energy(without_failed(program, market, outages), market.system)
     if rules.has_bidder or market.traded.expects_prices:
         rehearsal = Rehearsal(model.relaxed(), market, window, outages)
+    if rules.reliability_commitment is not None:
+        whole_units = Rehearsal(model, market, window, outages)
     if rules.has_bidder:
         program = with_bid_steps(program, window.binding)
         bidder = VirtualBidder(rehearsal, choice, caution)
     search = Search(with_implied_rows(program), choice.for_task("day ahead"))
+    if guess is not None:
+        start_from(search, guess.as_columns(search.program))
     if bidder is not None and not (relaxation := bidder.place_bids(search)).ok:
         return Solved(search.program, relaxation)
 
@@ -71,7 +81,6 @@ def clear(
             return Solved(search.program, solution)
         awards = read_awards(search.program, solution, market, lay)
         if rules.reliability_commitment is not None:
-            whole_units = Rehearsal(model, market, window, outages)
             added = commit_for_reliability(whole_units, awards.schedule, choice.for_preparation())
             if isinstance(added, Solution):
                 return Solved(search.program, added)
@@ -87,18 +96,16 @@ def clear(
             return Solved(search.program, prices)
         search.program = _with_expected_payoffs(search.program, market, lay, prices)
         found["expected_prices"] = prices
-    if (solved := awarded(_priced(search, market, choice))).awards is None:
+    if (solved := awarded(_tidied(search, market, choice))).awards is None:
         return solved
     if bidder is not None:
         found["foreseen"] = bidder.foresee(solved.awards.schedule)
     return replace(solved, awards=replace(solved.awards, **found))
 
 
-def _priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
+def _tidied(search: Search, market: Market, choice: SolverChoice) -> Solution:
     """The best solution with its prices, and without the starts and stops that do not happen."""
-    if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
-        return solution
-    if not (solution := repriced(search, solution, market, choice)).ok:
+    if not (solution := priced(search, market, choice)).ok:
         return solution
     solution = on_curves(search.program, solution, market)
     x = Switches(search.program).real(solution.x)

@@ -8,17 +8,21 @@ import numpy as np
 
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.dispatch import balance_rows
+from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
 
-def repriced(search: Search, solution: Solution, market: Market, choice: SolverChoice) -> Solution:
-    """The solution with the duals of `pricing`.
+def priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
+    """The best solution, with the duals of the market's `pricing`.
 
     Fixed at fractions, commitments leave prices open. The lowest are those without their costs.
     """
+    if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
+        return solution
     program, rule, found = search.program, market.rules.pricing, solution
     commitment = program.columns_like(r"\w+-(status|start_up|shut_down)$")
     if rule == "relaxed" and program.integer.any():
@@ -30,3 +34,12 @@ def repriced(search: Search, solution: Solution, market: Market, choice: SolverC
             aimed(fixed, "prices", np.zeros(1)), None, None
         )
     return replace(solution, duals=found.duals) if found.ok else found
+
+
+def priced_or_eased(program: Program, market: Market, choice: SolverChoice, task: str) -> Solution:
+    """The same for a benchmark's day, whose limits give way if its past leaves no other means."""
+
+    def solve(program: Program) -> Solution:
+        return priced(Search(program, choice.for_task(task)), market, choice)
+
+    return solved_or_eased(solve, program, choice, LastResort.of(program))

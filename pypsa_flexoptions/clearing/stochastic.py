@@ -7,20 +7,20 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions._pypsa import LEVELS
+from pypsa_flexoptions.clearing.pricing import priced_or_eased
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.day_ahead.awards import Awards, without_products
 from pypsa_flexoptions.operation.dispatch import read_dispatch
-from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
+from pypsa_flexoptions.operation.steering import SHORTFALL, STEERING
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.moves import Link
 from pypsa_flexoptions.solving.program import Block, Program, entries, take
-from pypsa_flexoptions.solving.search import Search
-from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
 # The schedule never happens, so its own cost only chooses among the schedules that would do.
 _SCHEDULE_WEIGHT = 1e-4
+_APART = 4  # hours of the look-ahead in which each scenario still has a dispatch of its own
 
 
 def commit_stochastically(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
@@ -30,28 +30,34 @@ def commit_stochastically(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
     """
     market, real_time = rehearsal.market, rehearsal.real_time
     system, mean = market.system, market.system.mean
-    first = rehearsal.facing(real_time.base, mean, 1.0)
-    first = first.fixed(first.columns_like("(own_supply|own_sink|unmet|off_schedule)$"), 0.0)
+    first, tomorrow = rehearsal.facing(real_time.base, mean, 1.0), _tomorrow(rehearsal)
+    real_time_only = first.columns_like("(own_supply|own_sink|unmet|off_schedule)$")
+    first = first.fixed(real_time_only & ~tomorrow, 0.0)
     scenarios = [
         rehearsal.facing(real_time.base, available, 1.0)
         for available in np.moveaxis(market.buyers.triggers, -1, 0)
     ]
     weights = np.r_[_SCHEDULE_WEIGHT, market.probabilities]
-    stack = _Stack([first, *scenarios], weights, real_time.stands)
+    stack = _Stack([first, *scenarios], weights, real_time.stands | tomorrow)
     program = stack.linked(real_time.links_to_schedule())
-
-    def solve(program: Program) -> Solution:
-        search = Search(program, choice.for_task("stochastic"))
-        found = search.priced(market.rules.commitment == "rounded")
-        return repriced(search, found, market, choice) if found.ok else found
-
-    found = solved_or_eased(solve, program, choice, LastResort.of(program))
+    found = priced_or_eased(program, market, choice, "stochastic")
     found.require("The stochastic commitment")
     x = Switches(first).real(found.x[stack.columns[0]])
     solution = replace(found, x=x, duals=take(found.duals, stack.rows).sum(axis=0))
     schedule = read_dispatch(first, solution, system).with_loads(system.buyers, mean)
     unserved, dumped = (take(x, first.columns[name].index) for name in ("unserved", "dumped"))
     return replace(without_products(market, schedule, found.gap), shortage=unserved - dumped)
+
+
+def _tomorrow(rehearsal: Rehearsal) -> np.ndarray:
+    """The columns of the look-ahead that all scenarios share, since it is the same in all of them.
+
+    Each keeps the stored energy that it is left with, and pays for what that lacks of the plan.
+    """
+    program, today = rehearsal.real_time.base, rehearsal.window.binding
+    hours = np.r_[0, rehearsal.market.hours[today:, 0].cumsum()]
+    own = program.columns_like(f"({'|'.join([*LEVELS.values(), SHORTFALL, STEERING])})$")
+    return (program.time >= today + hours.searchsorted(_APART - 1e-9)) & ~own
 
 
 class _Stack:

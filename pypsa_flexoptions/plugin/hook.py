@@ -48,6 +48,7 @@ from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.progress import heartbeat
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
+from pypsa_flexoptions.solving.widening import plans_long
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.kinds import has_fleets
 from pypsa_flexoptions.system.periods import in_its_period
@@ -347,18 +348,21 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
 
 
 def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solved:
-    """Plan the energy limits that need a price, then clear."""
-    market = clearing.market
-    if market.needs_plan.any():
+    """Plan the energy limits that need a price, then clear. The plan also guesses capacities."""
+    market, guess = clearing.market, None
+    wants_guess = plans_long(program) and market.traded.by_level and not market.rules.has_bidder
+    if (wants_guess := wants_guess and choice.keeps_basis) or market.needs_plan.any():
         found = solve_plan(program, market.system, choice.for_preparation().open())
         if isinstance(found, Solution):
             return Solved(program, found)
-        market = market.planned(
-            found.plan.of(market.needs_plan).expired(market.system.energy_limits)
-        )
-        program = priced_alone(program, market, clearing.layout, clearing.earlier)
+        guess = found.dispatch if wants_guess else None
+        if market.needs_plan.any():
+            plan = found.plan.of(market.needs_plan).expired(market.system.energy_limits)
+            market = market.planned(plan)
+            program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
-    solved = clear(program, market, clearing.layout, choice, window, Outages.none(window.binding))
+    outages = Outages.none(window.binding)
+    solved = clear(program, market, clearing.layout, choice, window, outages, guess=guess)
     if solved.solution.ok:
         clearing.solved = market, solved
     return solved

@@ -13,6 +13,8 @@ from pypsa_flexoptions.solving.program import Basis, Program, last_snapshots, pu
 
 _AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
 _STRETCH = 24  # snapshots
+LONG = 4 * _STRETCH
+PINNED = 1e-2  # MW: a capacity that has no more leeway than this either way ties no snapshots
 
 
 def slack(columns: int, rows: int) -> Basis:
@@ -53,11 +55,12 @@ def carried_over(highs: Any, old: tuple[Program, Presolve], new: tuple[Program, 
 def stages(program: Program, presolve: Presolve) -> np.ndarray | None:
     """By loaded column, the part of the horizon to solve it in first. None if that does not pay.
 
-    A long horizon goes in stretches. Commitment, or a budget such as a CO2 cap, ties those too
-    closely: their optima are then a poor start.
+    A long horizon goes in stretches. Commitment, capacities that are still to be chosen, or a
+    budget such as a CO2 cap, tie those too closely: their optima are then a poor start.
     """
     time = program.time[presolve.free]
-    if (time < 0).any() or time.max(initial=0) < 4 * _STRETCH or not len(presolve.kept):
+    is_open = (time < 0) & ((program.upper - program.lower)[presolve.free] > 3 * PINNED)
+    if is_open.any() or time.max(initial=0) < LONG or not len(presolve.kept):
         return None
     stretch = time // _STRETCH
     ties = np.diff(presolve.matrix.indptr)[spans(presolve.matrix, stretch) > 0]
@@ -78,8 +81,8 @@ def stage_by_stage(
     ones. What is left is to make the stages, which storage links, look ahead.
     """
     row_stage = last_snapshots(presolve.matrix, stage)
-    x, start = np.zeros(len(stage)), slack(len(stage), len(row_stage))
-    for now in np.unique(stage):
+    x, start = np.where(stage < 0, bounds.upper, 0.0), slack(len(stage), len(row_stage))
+    for now in np.unique(stage[stage >= 0]):
         columns, rows = np.flatnonzero(stage == now), np.flatnonzero(row_stage == now)
         block = presolve.matrix[rows]
         known, block = block @ x, block[:, columns]

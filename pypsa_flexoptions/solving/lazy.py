@@ -16,7 +16,7 @@ from pypsa_flexoptions.solving.reduced import Clock, ReducedProblem
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
 LEAST_ROWS = 1000  # to be saved; a smaller program is quicker as it is
-LEAST_FLOWS = 2000  # in a snapshot, for a pilot to pay
+LEAST_FOR_PILOT = 2000  # flows, or rows that seldom bind, in a snapshot
 _MANY_STORES = 300  # paths of stored energy
 _NEAR = 0.02  # a line that comes this close to its limit in one program may bind in the next
 
@@ -86,11 +86,14 @@ def route(program: Program) -> Literal["reduced", "simplex", "interior"]:
 
 
 def wants_pilot(program: Program) -> bool:
-    """Whether there are several snapshots, each with a large grid."""
+    """Whether there are several large snapshots: with a large grid, or with next to no ties."""
     count = program.time.max() + 1
-    return bool(
-        count > 1 and program.time.min() == 0 and program.defined.sum() >= LEAST_FLOWS * count
-    )
+    if count == 1 or program.time.min() < 0:
+        return False
+    if program.defined.sum() >= LEAST_FOR_PILOT * count:
+        return True
+    seldom = np.count_nonzero(program.role == SELDOM)  # such as the segments of cost curves
+    return bool(seldom >= LEAST_FOR_PILOT * count and (program.spans() > 0).mean() < 0.01)
 
 
 def _likely(before: ReducedProblem | None, program: Program) -> np.ndarray:

@@ -23,6 +23,7 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.squares import WithSquares
 
 _LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
+_FOR_LINOPY = _LINOPY_KEYWORDS - {"log_fn", "progress"}
 _SILENCE: dict[str, dict[str, Any]] = {
     "highs": {"output_flag": False},
     "gurobi": {"OutputFlag": 0},
@@ -74,15 +75,24 @@ class SolverChoice:
             self._by_task[task] = self.open()
         return self._by_task[task]
 
+    @property
+    def drives_highs(self) -> bool:
+        """Asking for problem or solution files takes linopy's route."""
+        others = {k: v for k, v in self.keywords.items() if k in _FOR_LINOPY and v}
+        return self.name == "highs" and others in ({}, {"io_api": "direct"})
+
+    @property
+    def keeps_basis(self) -> bool:
+        """Whether each solve goes on from where the last one ended."""
+        return self.drives_highs and self.keywords.get("solver", "choose") in ("simplex", "choose")
+
     def open(self) -> Solver:
-        """A new solver. Asking for problem or solution files takes linopy's route."""
-        options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
-        others = {k: v for k, v in self.keywords.items() if k in _LINOPY_KEYWORDS and v}
-        if log := others.pop("log_fn", None):
-            options["log_file"] = str(log)
-        others.pop("progress", None)
+        """A new solver."""
         solver: Solver = _ThroughLinopy(self)
-        if self.name == "highs" and others in ({}, {"io_api": "direct"}):
+        if self.drives_highs:
+            options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
+            if log := self.keywords.get("log_fn"):
+                options["log_file"] = str(log)
             solver = WithSquares(Lazy(lambda: Highs(options)))
         elif self.name in _NO_QUADRATIC:
             solver = WithSquares(solver)

@@ -8,7 +8,7 @@ from numbers import Integral
 import numpy as np
 from pypsa import Network
 
-from pypsa_flexoptions.clearing.pricing import repriced
+from pypsa_flexoptions.clearing.pricing import priced_or_eased
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.clearing.stochastic import commit_stochastically
 from pypsa_flexoptions.day_ahead.awards import Awards, by_step, without_products
@@ -18,7 +18,6 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.outages import Failing, Outages
-from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past, in_steps, rested
 from pypsa_flexoptions.operation.steps import Steps
@@ -28,8 +27,6 @@ from pypsa_flexoptions.real_time.dispatcher import Dispatcher, RealTimeResult, r
 from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.search import Search
-from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
 
@@ -104,13 +101,7 @@ class PerfectForesight(Benchmark):
         balancing = Balancing(model, market.system, replace(day.window, binding=today.stop))
         program = balancing.facing(balancing.base, day.available)
         Failing(program, market.system, day.outages).apply(program, day.outages.out)
-
-        def solve(program: Program) -> Solution:
-            search = Search(program, day.choice.for_task("foresight"))
-            found = search.priced(market.rules.commitment == "rounded")
-            return repriced(search, found, market, day.choice) if found.ok else found
-
-        solution = solved_or_eased(solve, program, day.choice, LastResort.of(program))
+        solution = priced_or_eased(program, market, day.choice, "foresight")
         solution.require("Perfect foresight")
         result = steps.window(slice(day.window.binding))
         found = read_result(balancing, solution, day.available, day.outages, result, day.past)

@@ -7,7 +7,7 @@ import pypsa
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.solving import bases, lazy, search
-from tests.benchmarks import rts, storage, texas
+from tests.benchmarks import rolling, rts, scaling, storage
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, objectives, ratio, time_in
 from tests.data import data_folder
 
@@ -21,30 +21,43 @@ def europe():
 
 
 def rts_days():
-    n, how = (
-        rts.network("2020-11-16", 4),
-        {"workers": 1, "progress": False, "solver_options": HIGHS},
-    )
+    n, how = rts.network("2020-11-16", 2), {"workers": 1, "progress": False, **rts.LINEARISED}
     rts.break_ties(n)
     study = fo.compare(
-        n, ["deliverable_options"], n.generators_t["actual"], **rts.LINEARISED, **how
+        n, ["deliverable_options"], n.generators_t["actual"], solver_options=HIGHS, **how
     )
     return study.summary["expected_cost"].item()
 
 
-def texas_day():
-    return texas.clear("no error")["objective"]
+def rts_bidder():
+    n = rts.network("2020-11-16", 1)
+    rts.break_ties(n)
+    fo.add_product(n, "energy_only", virtual_bidder=True, virtual_rounds=4)
+    n.optimize(**rts.LINEARISED, **SOLVE)
+    return n.objective
+
+
+def rts_steps():
+    n, actuals = rolling.cleared(plain=False), fo.examples.rts_gmlc_actuals(None, rolling.DAY, 1)
+    how = {"real_time": fo.RollingDispatch("5min", "1h"), "solver_options": HIGHS}
+    return fo.simulate_real_time(n, actuals, **how).expected_cost
+
+
+def curves():
+    return scaling.clear_curves(True)["objective"]
 
 
 def rts_integer():
     return sum(rts.commit(day, "exact")["objective"] for day in ("2020-02-23", "2020-08-27"))
 
 
+NOT_CARRIED = bases, "carried_over", lambda *_: None
 # name: the work, and the patch that switches the accelerator off
 CASES = {
     "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
-    "the basis of the snapshot before": (texas_day, (bases, "carried_over", lambda *_: None)),
-    "the basis of the day before": (rts_days, (bases, "carried_over", lambda *_: None)),
+    "a carried basis, in a bidder's rounds": (rts_bidder, NOT_CARRIED),
+    "a carried basis, in rolling steps": (rts_steps, NOT_CARRIED),
+    "a carried basis, from snapshot to snapshot": (curves, NOT_CARRIED),
     "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
 }
 
@@ -60,10 +73,8 @@ def run(name, off):
 
 
 def gains():
-    with_all = {}
     for name, (work, _) in CASES.items():
-        on = with_all[work] = with_all.get(work) or apart(run, name, False)
-        off = apart(run, name, True)
+        on, off = apart(run, name, False), apart(run, name, True)
         ratio(f"without and with {name}", off.seconds, on.seconds, "at least 1.5x")
         objectives(off.objective, on.objective, 5e-3 if work is rts_integer else 1e-6)
 

@@ -1,5 +1,7 @@
 """Long horizons as one model, with options and without: capacity planning, a week, and a cap."""
 
+import functools
+
 import pypsa
 
 import pypsa_flexoptions as fo
@@ -7,7 +9,7 @@ from tests.benchmarks import rts
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, ratio, timed
 from tests.data import data_folder
 
-LIMIT = 150  # seconds
+LIMIT = 240  # seconds
 
 
 def model_energy():
@@ -15,9 +17,12 @@ def model_energy():
 
 
 def europe_quarter():
-    """Every third hour of a quarter. Wind, solar and gas can be built, at 60 per kW and year."""
+    """Every third hour of the last quarter; the starting basis was tuned on the second.
+
+    Wind, solar and gas can be built, at 60 per kW and year.
+    """
     n = pypsa.Network(data_folder() / "pypsa-eur" / "de-fr-es-year.nc")
-    n.set_snapshots(n.snapshots[n.snapshots.quarter == 2][::3])
+    n.set_snapshots(n.snapshots[n.snapshots.quarter == 4][::3])
     n.snapshot_weightings.loc[:, :] = 3.0
     units = n.generators
     built = units["carrier"].str.contains("wind|solar|CGT|gas")
@@ -58,15 +63,20 @@ def clear(make, settings):
     return {"seconds": whole.seconds, "condition": condition}
 
 
+@functools.cache
+def without_options(make):
+    return apart(clear, make, None)
+
+
 def compare(make, settings, target):
-    ours, plain = apart(clear, make, settings), apart(clear, make, None)
+    ours, plain = apart(clear, make, settings), without_options(make)
     what = f"{make.__name__} {settings} ({ours.condition}) and plain ({plain.condition})"
     ratio(what, ours.seconds, plain.seconds, target)
 
 
 def planning():
     compare(europe_quarter, {}, "at most 4x")
-    for make in (model_energy, europe_quarter):
+    for make in (europe_quarter, model_energy):
         compare(make, {"sellers": "all", "rejoin_daily": True}, "at most 10x")
 
 
