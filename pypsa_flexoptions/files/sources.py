@@ -104,14 +104,12 @@ def _csv(text: str) -> Table:
         skip_blank_lines=False,
         skipinitialspace=bool(re.search(f'[{separator}] +"', text)),  # else spaces are kept
     )
-    grid = numbered(grid, "line")
-    if set(grid[0]) - {""} == {
-        "C",
-        "I",
-        "D",
-    }:  # each line says if it is a comment, headings or data
-        grid = grid[grid[0] != "C"]
-    return split_header(grid, separator)
+    return split_header(_without_comments(numbered(grid, "line")), separator)
+
+
+def _without_comments(grid: pd.DataFrame) -> pd.DataFrame:
+    """In AEMO's files each line says whether it is a comment (C), headings (I) or data (D)."""
+    return grid[grid[0] != "C"] if set(grid[0]) - {""} == set("CID") else grid
 
 
 def _parquet(path: Path) -> Table:

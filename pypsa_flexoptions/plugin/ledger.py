@@ -87,8 +87,9 @@ class Settlement(Summarised):
         return {**vars(self), "cash_flows": self.cash_flows}
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
-        flows = self.cash_flows.groupby(level="component", observed=True).sum().T
-        is_paid = self.cash_flows.abs().max() > 0.005
+        by_participant = self.cash_flows
+        flows = by_participant.groupby(level="component", observed=True).sum().T
+        is_paid = by_participant.abs().max() > 0.005
         headline = f"Settlement: {len(self.probabilities)} cases, {len(self.ledger):,} ledger rows"
         return f"{headline}. Expected receipts:", flows[is_paid]
 

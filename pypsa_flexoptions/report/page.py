@@ -16,7 +16,6 @@ from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.report import story, tables
 from pypsa_flexoptions.report.tables import Table, number
-from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
 
@@ -95,8 +94,8 @@ def _content(study: Study, currency: str, reference: str) -> dict[str, Any]:
 
 def _explanation(study: Study, rival: str, reference: str, currency: str) -> dict[str, Any]:
     """The charts that have something to show, and the sentences that go with them."""
-    least = TIE * study.summary["expected_cost"].abs().max()
-    differ = bool((study.daily_differences(reference).abs().sum() > least).any())
+    least, explained = study._tie, study.daily_differences(reference)
+    differ = bool((explained.abs().sum() > least).any())
     found: dict[str, Any] = dict.fromkeys(("costs", "causes", "days", "gains", "maps"))
     content: dict[str, Any] = {"charts": found, "pictures": {}}
     if (study.summary["cost_difference"].abs() > least).any():
@@ -107,7 +106,6 @@ def _explanation(study: Study, rival: str, reference: str, currency: str) -> dic
         content["why"] = story.causes(study, rival, reference, currency)
         content["causes"] = Table.of(study.costs.T.rename(index=words).map(number))
     if differ:
-        explained = study.daily_differences(reference)
         if explained[rival].abs().sum() <= least:  # then another design makes the difference
             rival = explained.abs().sum().idxmax()
         days = story.telling_days(explained[rival])

@@ -56,7 +56,7 @@ def finding(study: Study, currency: str) -> list[str]:
     else:
         lead = "had the lowest cost of the market designs:" if len(others) else "cost"
         sentences = [f"{_name(best)} {lead} {money(cost, currency)}"]
-    if FORESIGHT.name in _kinds(study):
+    if FORESIGHT.name in study._kinds:
         above = markets["cost_difference_percent"].iloc[0]
         side = "below" if above < -0.005 else "above"
         sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
@@ -66,14 +66,9 @@ def finding(study: Study, currency: str) -> list[str]:
     return sentences + _risk(markets, currency)
 
 
-def _kinds(study: Study) -> pd.Index:
-    return pd.Index([design["rules"]["kind"] for design in study.settings["designs"].values()])
-
-
 def _markets(study: Study) -> pd.DataFrame:
     """The summary without the benchmarks, the cheapest first."""
-    markets = study.summary[~_kinds(study).isin(list(BENCHMARKS))]
-    return markets.sort_values("expected_cost", kind="stable")
+    return study.summary.loc[study._markets].sort_values("expected_cost", kind="stable")
 
 
 def rival_of(study: Study, reference: str) -> str:
@@ -86,7 +81,7 @@ def winners(study: Study, design: str, reference: str, currency: str) -> list[st
     """What consumers pay under the design, and who else gains and loses most."""
     if design == reference:
         return []
-    gains, least = study.gains(reference)[design], TIE * study.summary["expected_cost"].abs().max()
+    gains, least = study.gains(reference)[design], study._tie
     saved, paid = gains.get(CONSUMERS, 0.0), study.summary.at[reference, "load_payment"]
     change = _change(-saved, currency)
     change += f" ({abs(saved / paid):.1%})" if abs(paid) > least else ""
@@ -105,7 +100,7 @@ def winners(study: Study, design: str, reference: str, currency: str) -> list[st
 def causes(study: Study, design: str, reference: str, currency: str) -> str:
     """The largest parts of the design's cost difference."""
     parts = study.costs.loc[design] - study.costs.loc[reference]
-    if abs(parts.sum()) <= TIE * abs(study.costs.loc[reference].sum()):
+    if abs(parts.sum()) <= study._tie:
         return f"{_name(design)} and {words(reference)} cost the same."
     largest = parts.abs()[parts.abs() > 0.05 * parts.abs().max()].nlargest(3).index
     named = [f"{_change(parts[k], currency)} {_CAUSES.get(k, f'for {words(k)}')}" for k in largest]

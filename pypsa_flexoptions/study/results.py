@@ -13,12 +13,11 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
-from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
-from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
+from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
@@ -87,19 +86,6 @@ class Study(Views, Summarised):
     def summary(self) -> pd.DataFrame:
         """A row per design. Cost differences are against perfect foresight, or the first design."""
         return summarise(self._totals, self.reference)
-
-    @cached_property
-    def costs(self) -> pd.DataFrame:
-        """Designs x causes: the expected cost, as the replay of each day works it out again.
-
-        A row sums to the summary's `expected_cost`. `other` is what the network's tables do not
-        explain, such as costs of your own. Format versions 1 to 3 have no causes, so all is NaN.
-        """
-        table = pd.DataFrame(np.nan, self._designs, pd.Index(CAUSES, name="cause"))
-        for design, data in zip(self._designs, self._data, strict=True):
-            if "cost_by_cause" in data and not self._counted.empty:
-                table.loc[design] = self._totals.total(data["cost_by_cause"]).to_numpy()
-        return table
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
         """Each design's cost above the reference's, with a 95% confidence interval over days."""
@@ -221,8 +207,7 @@ class Study(Views, Summarised):
         manifest = self._folder.manifest
         if manifest["format_version"] == 1 or self._counted.empty:
             return []
-        is_market = ~self._kinds.isin(list(BENCHMARKS))
-        found = tie_remark(self.summary["expected_cost"][is_market], manifest["rigid"])
+        found = tie_remark(self.summary["expected_cost"][self._markets], manifest["rigid"])
         for name, data in zip(self._designs, self._data, strict=True):
             found += replay_remark(plots.words(name), data)
             totals = self._totals.total(data[["unbacked", "self_hedged"]])
@@ -239,7 +224,7 @@ class Study(Views, Summarised):
         table = self.cost_differences(reference).iloc[:, :3]
         title = f"Cost above {plots.words(reference or self.reference)}"
         # A shorter axis would blow a tie up into long bars.
-        return plots.costs(table, title, ax, 10 * TIE * self.summary["expected_cost"].abs().max())
+        return plots.costs(table, title, ax, 10 * self._tie)
 
     def plot_margins(self, ax: Axes | None = None, *, names: Sequence[str] | None = None) -> Axes:
         """How daily gross margins are spread over days and cases.
@@ -261,6 +246,11 @@ class Study(Views, Summarised):
         table = table.set_axis(plots.participant_labels(table.columns), axis=1).loc[:, chosen]
         weights = self.probabilities.reindex(table.index, level="case")
         return plots.margins(table, weights, "Gross margins", ax)
+
+    @property
+    def _tie(self) -> float:
+        """The amount of money below which a difference between designs does not count."""
+        return TIE * self.summary["expected_cost"].abs().max()
 
     @property
     def _is_large(self) -> bool:

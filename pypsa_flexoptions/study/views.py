@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.errors import InputError, NoResultsError
 from pypsa_flexoptions.output import charts
 from pypsa_flexoptions.output.plots import words
@@ -30,9 +32,18 @@ class Views:
     _totals: Totals
     _kinds: pd.Index
 
-    @property
+    @cached_property
     def costs(self) -> pd.DataFrame:
-        raise NotImplementedError
+        """Designs x causes: the expected cost, as the replay of each day works it out again.
+
+        A row sums to the summary's `expected_cost`. `other` is what the network's tables do not
+        explain, such as costs of your own. Format versions 1 to 3 have no causes, so all is NaN.
+        """
+        table = pd.DataFrame(np.nan, self._totals.designs, pd.Index(CAUSES, name="cause"))
+        for design, data in zip(self._totals.designs, self._totals.data, strict=True):
+            if "cost_by_cause" in data and self._totals.good.any():
+                table.loc[design] = self._totals.total(data["cost_by_cause"]).to_numpy()
+        return table
 
     def gains(self, reference: str | None = None) -> pd.DataFrame:
         """Carriers x designs: the gross margin above that under the reference, over all days.
@@ -124,7 +135,12 @@ class Views:
         designs = self._totals.designs
         if design is not None and design not in designs:
             raise InputError(f"The study has no design {design!r}. It has {list(designs)}.")
-        return design or [*designs[~self._kinds.isin(list(BENCHMARKS))], *designs][0]
+        return design or [*self._markets, *designs][0]
+
+    @property
+    def _markets(self) -> pd.Index:
+        """The designs that are no benchmarks."""
+        return self._totals.designs[~self._kinds.isin(list(BENCHMARKS))]
 
     def _above(self, table: pd.DataFrame, reference: str | None) -> pd.DataFrame:
         reference = self._baseline(reference)
