@@ -13,6 +13,12 @@ from pypsa_flexoptions.design.settings import SETTINGS, explained
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PUBLIC = {
+    name: getattr(module, name)
+    for module in (fo, fo.products, fo.examples)
+    for name in module.__all__
+    if callable(getattr(module, name))
+}
 
 
 @pytest.mark.parametrize(
@@ -58,10 +64,10 @@ def test_a_notebook_runs(notebook, tmp_path, monkeypatch, request):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", [name for name in fo.__all__ if callable(getattr(fo, name))])
+@pytest.mark.parametrize("name", PUBLIC)
 def test_the_example_in_a_docstring(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    text = getattr(fo, name).__doc__
+    text = PUBLIC[name].__doc__
     example = doctest.DocTestParser().get_doctest(text, {"fo": fo}, name, None, None)
     failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed

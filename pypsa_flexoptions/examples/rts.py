@@ -58,11 +58,22 @@ def rts_gmlc(
     The network is that of `read_network`, which lists the simplifications, and the triggers are
     those of `history_triggers`, fairly priced. Combustion turbines that start from cold within the
     hour are fast-start sellers.
-    With `portfolio`, the wind farms buy together as "wind".
 
-    With `past_only`, a day's triggers are learnt from the days up to two before it, and the
-    year's first 14 days have assumed errors. `reserves` adds the data's spinning and regulation
-    reserves as operating reserves; or name them, from "spinning", "regulation" and "flexibility".
+    Args:
+        path: A clone of RTS-GMLC. By default the data is that of the extra `rts`.
+        start, days: The first day, and how many. By default it is all of 2020.
+        committable: Whether thermal units have unit commitment.
+        cost_curves: Whether they have their heat-rate curves, in place of a straight line.
+        probabilities: One for each level of the triggers.
+        portfolio: Whether the wind farms buy together, as "wind".
+        past_only: Whether a day's triggers are learnt only from the days up to two before it. The
+            year's first 14 days then have assumed errors.
+        reserves: True adds the data's spinning and regulation reserves as operating reserves. Or
+            name them, from "spinning", "regulation" and "flexibility".
+
+    Examples:
+        >>> len(fo.examples.rts_gmlc(start="2020-07-01", days=1).buses)
+        73
     """
     source = Source.read(path)
     n = _network(source, source.window(start, days), committable, cost_curves)
@@ -85,7 +96,15 @@ def rts_gmlc(
 def rts_gmlc_actuals(
     path: str | Path | None = None, start: str | pd.Timestamp | None = None, days: int | None = None
 ) -> pd.DataFrame:
-    """What the buyers of `rts_gmlc` really had or took, in MW, every five minutes."""
+    """What the buyers of `rts_gmlc` really had or took, in MW, every five minutes.
+
+    Args:
+        path, start, days: As for `rts_gmlc`.
+
+    Examples:
+        >>> fo.examples.rts_gmlc_actuals(start="2020-07-01", days=1).shape
+        (288, 80)
+    """
     source = Source.read(path)
     hours = source.window(start, days)
     return source.actual[source.actual.index.floor("h").isin(hours)]

@@ -27,8 +27,15 @@ RAMP = {
 def paper(fleet: int = 1) -> Network:
     """One hour, 200 MW of load, five thermal units and the wind farm "RE", with options stored.
 
-    The fleets, 1 to 6, differ in their ramps. The design has the paper's soft balance, with the
-    coefficients (5, 550) of its authors' input files.
+    The design has the paper's soft balance, with the coefficients (5, 550) of its authors' input
+    files.
+
+    Args:
+        fleet: From 1 to 6. The fleets differ in their ramps.
+
+    Examples:
+        >>> fo.examples.paper().generators.index.tolist()
+        ['ST1', 'CT2', 'CT3', 'CT4', 'CT5', 'RE']
     """
     if fleet not in RAMP:
         raise InputError(f"The paper has the fleets 1 to 6; got {fleet!r}.")

@@ -42,12 +42,19 @@ _COMMITTED = {
 def demo(days: int = 3, seed: int = 6, *, committable: bool = False) -> Network:
     """Four buses with wind, solar, a battery and four thermal units, and options stored.
 
-    The weather is drawn from `seed`, and the triggers are learnt from 120 earlier days of it.
-    What really blew and shone is in `n.generators_t["actual"]`, in MW. With the default seed, the
-    lines from the coast are full in windy hours.
+    The triggers are learnt from 120 earlier days of the same made-up weather. What really blew and
+    shone is in `n.generators_t["actual"]`, in MW. The design has `deliverability`, and the battery
+    sells.
 
-    With `committable`, the combined cycle has a minimum output and start-up costs. A study then
-    takes minutes, or seconds with `linearized_unit_commitment=True`.
+    Args:
+        days: How many days of hourly snapshots.
+        seed: Of the weather. With the default, the lines from the coast are full in windy hours.
+        committable: Whether the combined cycle has a minimum output and start-up costs. A study
+            then takes minutes, or seconds with `linearized_unit_commitment=True`.
+
+    Examples:
+        >>> len(fo.examples.demo(days=1).snapshots)
+        24
     """
     if days < 1:
         raise InputError(f"`days` is {days!r} and must be 1 or more.")

@@ -46,6 +46,12 @@ class Auction(Forecast):
             buyer, and what one of surplus saves it.
         tie_break: The setting of that name.
         is_soft: Whether the market has a `soft_balance`.
+
+    Examples:
+        >>> def demand(self, market):  # buyers go without what costs more than 50 per MW and hour
+        ...     need = fo.products.each_way(market.mean - market.percentile(10), 0)
+        ...     short = market.add_variable("short", "buyer", "direction")
+        ...     return fo.products.Demand(need, self_hedged=short, costs=[short * 50])
     """
 
     size: LinearExpression

@@ -26,6 +26,9 @@ class CallOptions(ImbalanceReserves):
     Args:
         strike: Per MWh. By default it follows the expected real-time price.
         strike_margin: Per MWh: how far the default strike lies above that price.
+
+    Examples:
+        >>> fo.add_product(fo.examples.paper(), fo.products.CallOptions(strike=60))
     """
 
     strike: float | None = None

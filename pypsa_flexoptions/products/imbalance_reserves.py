@@ -30,6 +30,10 @@ class ImbalanceReserves(Product):
         response_time: Such as "30min". A running plant sells what it can ramp in that time.
         deliverable_share: Of an award, that the grid must be able to carry under `deliverability`.
         backed_share: Of an award, that storage must back with energy.
+
+    Examples:
+        >>> fo.products.ImbalanceReserves(percentiles=(2.5, 97.5), price_cap=55).name
+        'imbalance_reserves'
     """
 
     percentiles: tuple[float, float] = (0.0, 100.0)

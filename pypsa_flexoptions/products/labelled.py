@@ -16,7 +16,15 @@ from pypsa_flexoptions.system.tables import ratio, sum_by
 
 
 def each_way(up: Any, down: Any) -> Any:
-    """One array or expression with the dimension `direction`, from its two halves."""
+    """One array or expression with the dimension `direction`, from its two halves.
+
+    Args:
+        up, down: Numbers, arrays or linopy expressions.
+
+    Examples:
+        >>> fo.products.each_way(30, 20).sel(direction="down").item()
+        20
+    """
     is_up = array([True, False], DIRECTIONS)
     if all(isinstance(half, xr.DataArray | int | float) for half in (up, down)):
         return xr.where(is_up, up, down)
@@ -24,12 +32,30 @@ def each_way(up: Any, down: Any) -> Any:
 
 
 def bands(levels: xr.DataArray) -> xr.DataArray:
-    """The distance from each level to the next, with the dimension `tier` in place of `level`."""
+    """The distance from each level to the next, with the dimension `tier` in place of `level`.
+
+    Args:
+        levels: An array that ascends along `level`, such as triggers in MW.
+
+    Examples:
+        >>> import xarray as xr
+        >>> fo.products.bands(xr.DataArray([50, 80, 90], {"level": [1, 2, 3]})).values.tolist()
+        [30, 10]
+    """
     return levels.diff("level", label="lower").rename(level="tier").clip(min=0)
 
 
 def share(part: xr.DataArray, whole: xr.DataArray) -> xr.DataArray:
-    """`part / whole`, and zero where the whole is no more than a solver's rounding."""
+    """`part / whole`, and zero where the whole is no more than a solver's rounding.
+
+    Args:
+        part, whole: Arrays in the same unit.
+
+    Examples:
+        >>> import xarray as xr
+        >>> fo.products.share(xr.DataArray([1.0, 0]), xr.DataArray([4.0, 0])).values.tolist()
+        [0.25, 0.0]
+    """
     return xr.apply_ufunc(ratio, part, whole)
 
 

@@ -23,7 +23,14 @@ _PRODUCTS = ["direction", "tier"]
 
 @dataclass(frozen=True)
 class FlexibilityOptions(Product):
-    """Wind and solar owners buy options on flexible plants against their forecast error."""
+    """Wind and solar owners buy options on flexible plants against their forecast error.
+
+    It has no fields. Its settings are the shared ones of `add_flexibility_options`.
+
+    Examples:
+        >>> fo.products.FlexibilityOptions().tiers().by_level
+        True
+    """
 
     def tiers(self) -> Tiers:
         return Tiers(by_level=True, free_schedule=True)

@@ -36,6 +36,10 @@ class Tiers:
             able to carry under `deliverability`, and how much storage must back with energy.
         expects_prices: Whether the market works out the real-time prices that it expects at each
             level, for `Product.expected_payoff` and `Trades.expected_prices`.
+
+    Examples:
+        >>> fo.products.Tiers(response_time="30min", price_cap=55).by_level
+        False
     """
 
     by_level: bool = False
@@ -76,6 +80,11 @@ class Demand:
             its dimensions.
         tie_breaks: The same, for terms that choose among equal optima and are not reported as cost.
         left_open: The part that becomes unmet load under a soft balance.
+
+    Examples:
+        >>> def demand(self, market):  # all that the buyers may lack, whatever it costs
+        ...     shortfall = market.mean - market.percentile(0)
+        ...     return fo.products.Demand(fo.products.each_way(shortfall, 0))
     """
 
     need: Term
@@ -97,6 +106,12 @@ class Payment:
         loads: By zone. A zone's loads share it pro rata to their demand.
         operator: The operator's own gain or loss.
         congestion_rent: What the operator keeps because prices differ between buses.
+
+    Examples:
+        >>> def settle(self, trades, real_time=None):  # loads pay the sellers, a day ahead
+        ...     paid = trades.sold * trades.seller_price
+        ...     payment = fo.products.Payment(sellers=paid, loads=-trades.by_zone(paid))
+        ...     return {"capacity_payment": payment} if real_time is None else {}
     """
 
     sellers: xr.DataArray | None = None
@@ -169,4 +184,9 @@ class Product:
 
 @dataclass(frozen=True)
 class EnergyOnly(Product):
-    """Only energy is traded a day ahead, at the mean forecast."""
+    """Only energy is traded a day ahead, at the mean forecast.
+
+    Examples:
+        >>> fo.MarketDesign(fo.products.EnergyOnly(), virtual_bidder=True).name
+        'energy_only'
+    """

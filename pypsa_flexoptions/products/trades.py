@@ -29,6 +29,12 @@ class Trades(Forecast):
         is_load: By buyer.
         is_locational: Whether the setting `settlement` is "locational".
         is_soft: Whether the market has a `soft_balance`.
+
+    Examples:
+        >>> def premiums(trades):  # buyers pay what their zone's sellers get, pro rata
+        ...     paid = trades.sold * trades.seller_price
+        ...     charged = trades.passed_on(paid, trades.bought)
+        ...     return fo.products.Payment(sellers=paid, buyers=charged)
     """
 
     sold: xr.DataArray
@@ -76,6 +82,10 @@ class RealTimeMarket:
         buyer_price: By buyer: that of its bus.
         moved: MW by seller: how much more it injected than it was scheduled to. One that stands
             more than once has this shared out pro rata to its awards.
+
+    Examples:
+        >>> def shortfall(trades, real_time):  # MW by snapshot and buyer
+        ...     return (trades.schedule - real_time.available).clip(min=0)
     """
 
     available: xr.DataArray
