@@ -13,6 +13,16 @@ from pypsa_flexoptions.design.settings import SETTINGS, explained
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PRINTED = {  # by page that has code to run: a word of its output
+    "tutorial": "overload",
+    "forecasts": "stated_at_most",
+    "studies": "expected_cost",
+    "own-product": "ramp_payment",
+    "real-time": "energy_day_ahead",
+    "settlement": "option_payoff",
+    "rivals": "virtual_gap",
+    "input-formats": "36.5",
+}
 PUBLIC = {
     name: getattr(module, name)
     for module in (fo, fo.products, fo.examples)
@@ -25,11 +35,7 @@ PUBLIC = {
     ("page", "printed"),
     [
         ("README.md", "option_premium"),
-        pytest.param("docs/tutorial.md", "overload", marks=pytest.mark.slow),
-        pytest.param("docs/studies.md", "expected_cost", marks=pytest.mark.slow),
-        pytest.param("docs/real-time.md", "energy_day_ahead", marks=pytest.mark.slow),
-        pytest.param("docs/own-product.md", "ramp_payment", marks=pytest.mark.slow),
-        pytest.param("docs/rivals.md", "virtual_gap", marks=pytest.mark.slow),
+        *(pytest.param(f"docs/{k}.md", v, marks=pytest.mark.slow) for k, v in PRINTED.items()),
     ],
 )
 def test_code_in_a_page(page, printed, tmp_path, monkeypatch, capsys):
@@ -71,6 +77,12 @@ def test_the_example_in_a_docstring(name, tmp_path, monkeypatch):
     example = doctest.DocTestParser().get_doctest(text, {"fo": fo}, name, None, None)
     failed, tried = doctest.DocTestRunner().run(example)
     assert tried and not failed
+
+
+def test_no_page_has_code_that_is_not_run():
+    """Code that needs a file of the reader's is marked `py`, and not `python`."""
+    with_code = {page.stem for page in PAGES if "```python" in page.read_text("utf-8")}
+    assert with_code == {"README", *PRINTED}
 
 
 def test_links_lead_somewhere():

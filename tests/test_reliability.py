@@ -110,11 +110,12 @@ def test_scenarios_that_share_the_look_ahead_each_keep_their_own_water():
     """
     n = network(small.hours(4, "12h"))
     n.snapshot_weightings[:] = 12.0
-    water = {"p_nom": 30, "max_hours": 100, "state_of_charge_initial": 3000, "p_min_pu": 0}
+    water = {"p_nom": 40, "max_hours": 100, "state_of_charge_initial": 3000, "p_min_pu": 0}
     n.add("StorageUnit", "dam", bus="bus", marginal_cost=30, **water)
     fo.add_product(n, "energy_only", sellers="all")
     study = fo.compare(n, ["stochastic"], look_ahead=24, workers=1, progress=False)
     assert study.summary["expected_cost"].item() == approx(48 * (2100 + 1000 + 200) / 3)
+    assert study.prices["day_ahead_price"].to_numpy() == approx((30 + 20 + 20) / 3, abs=0.01)
 
 
 @pytest.mark.slow

@@ -38,16 +38,17 @@ nav:
       - tutorial.md
   - How-to guides:
       - own-network.md
-      - Your own forecasts: forecasts.md
-      - A comparison: studies.md
+      - forecasts.md
+      - studies.md
       - report.md
       - own-product.md
       - pypsa-eur.md
   - Explanation:
       - The product: options.md
-      - The equations: formulation.md
+      - formulation.md
       - real-time.md
       - settlement.md
+      - study-method.md
       - rivals.md
       - rts-gmlc.md
       - validation.md

@@ -1,4 +1,4 @@
-"""Each law as a check of one random system. docs/studies.md states them.
+"""Each law as a check of one random system. docs/study-method.md states them.
 
 A check returns False if its law does not apply to the system.
 """
