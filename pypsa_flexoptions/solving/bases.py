@@ -9,7 +9,7 @@ import highspy
 import numpy as np
 
 from pypsa_flexoptions.solving.presolve import Bounds, Presolve
-from pypsa_flexoptions.solving.program import Basis, Program, last_snapshots, put, spans
+from pypsa_flexoptions.solving.program import Basis, Program, last_snapshots, spans
 
 _AT_BOUND, _BASIC = highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic
 _STRETCH = 24  # snapshots
@@ -22,11 +22,10 @@ def slack(columns: int, rows: int) -> Basis:
     return Basis(np.full(columns, _AT_BOUND, object), np.full(rows, _BASIC, object))
 
 
-def unfolded(highs: Any, program: Program, presolve: Presolve) -> Basis:
+def unfolded(known: Any, program: Program, presolve: Presolve) -> Basis:
     """HiGHS's basis, for all of the program's columns and rows."""
-    basis, known = slack(len(program.cost), len(program.row_lower)), highs.getBasis()
-    if known.valid:
-        basis.columns[presolve.free], basis.rows[presolve.kept] = known.col_status, known.row_status
+    basis = slack(len(program.cost), len(program.row_lower))
+    basis.columns[presolve.free], basis.rows[presolve.kept] = known.col_status, known.row_status
     return basis
 
 
@@ -34,22 +33,10 @@ def folded(basis: Basis, presolve: Presolve) -> Any:
     return _basis(basis.columns[presolve.free], basis.rows[presolve.kept])
 
 
-def carried_over(highs: Any, old: tuple[Program, Presolve], new: tuple[Program, Presolve]) -> Any:
-    """The basis of `old` for a program of the same shape, such as the next day's; else None."""
-    basis, places = highs.getBasis(), [program.places() for program, _ in (old, new)]
-    if not basis.valid or [*map(len, places[0])] != [*map(len, places[1])]:
-        return None
-    before, after = _loaded(places[0], *old), _loaded(places[1], *new)
-    if all(map(np.array_equal, before, after)):
-        return basis
-    statuses = []
-    for known, default, was, now in zip(
-        (basis.col_status, basis.row_status), (_AT_BOUND, _BASIC), before, after, strict=True
-    ):
-        by_place = np.full(max(was.max(initial=0), now.max(initial=0)) + 2, default, object)
-        put(by_place, was, np.array(known, object))
-        statuses.append(by_place[now])
-    return _basis(*statuses)
+def extended(basis: Basis, program: Program) -> Basis:
+    """For a program that has gained rows."""
+    rows = np.full(len(program.role) - len(basis.rows), _BASIC, object)
+    return Basis(basis.columns, np.r_[basis.rows, rows])
 
 
 def stages(program: Program, presolve: Presolve) -> np.ndarray | None:
@@ -103,13 +90,3 @@ def _basis(columns: np.ndarray, rows: np.ndarray) -> Any:
     basis.col_status, basis.row_status = columns.tolist(), rows.tolist()
     basis.alien = True  # HiGHS is to check and complete it
     return basis
-
-
-def _loaded(
-    places: tuple[np.ndarray, np.ndarray], program: Program, presolve: Presolve
-) -> tuple[np.ndarray, np.ndarray]:
-    """The place of each column and row that HiGHS holds; -1 for one without a name."""
-    columns, rows = np.full(len(program.cost), -1), np.full(len(program.row_lower), -1)
-    put(columns, places[0], np.arange(len(places[0])))
-    put(rows, places[1], np.arange(len(places[1])))
-    return columns[presolve.free], rows[presolve.kept]

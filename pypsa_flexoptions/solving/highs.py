@@ -30,7 +30,6 @@ _CONDITIONS = {
 }
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
-_LARGE = 20_000  # rows, from which presolve is worth more than another program's basis
 
 
 class Highs:
@@ -72,7 +71,9 @@ class Highs:
         return _read(highs, condition, program, presolve, bounds)
 
     def basis(self) -> Basis | None:
-        return None if self._loaded is None else bases.unfolded(self._highs, *self._loaded)
+        if self._loaded is None or not (known := self._highs.getBasis()).valid:
+            return None
+        return bases.unfolded(known, *self._loaded)
 
     def _may_choose_method(self) -> bool:
         return not self.options.keys() & {"solver", "run_crossover"}
@@ -125,13 +126,12 @@ class Highs:
             return None
         if program.basis is not None:
             return bases.folded(program.basis, presolve)
-        basis = None
-        if self._loaded is not None and (related or len(presolve.kept) <= _LARGE):
-            basis = bases.carried_over(self._highs, self._loaded, (program, presolve))
-        if basis is None and (stage := bases.stages(program, presolve)) is not None:
-            cost = program.cost[presolve.free]
-            return bases.stage_by_stage(stage, cost, presolve, bounds, self._open, self._run)
-        return basis
+        if related and (last := self.basis()) is not None:
+            return bases.folded(bases.extended(last, program), presolve)
+        if (stage := bases.stages(program, presolve)) is None:
+            return None
+        cost = program.cost[presolve.free]
+        return bases.stage_by_stage(stage, cost, presolve, bounds, self._open, self._run)
 
     def _open(self) -> Any:
         highs = highspy.Highs()

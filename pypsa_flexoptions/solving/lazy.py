@@ -98,9 +98,9 @@ def wants_pilot(program: Program) -> bool:
 
 def _likely(before: ReducedProblem | None, program: Program) -> np.ndarray:
     """The rows that bound the program before, if it had this shape, as yesterday's has."""
-    likely, places = np.zeros(len(program.role), bool), program.places()[1]
-    if before is not None and len(before.places[1]) == len(places):
-        put(likely, places, take(before.binding(_NEAR), before.places[1], False))
+    likely, places = np.zeros(len(program.role), bool), program.places()
+    if before is not None and len(before.places) == len(places):
+        put(likely, places, take(before.binding(_NEAR), before.places, False))
     return likely
 
 

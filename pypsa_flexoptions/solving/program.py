@@ -172,16 +172,12 @@ class Program:
             return False
         return bool((self.spans()[rows] > 0).mean() < 0.1)
 
-    def places(self) -> tuple[np.ndarray, np.ndarray]:
-        """The named columns and rows, block after block, with -1 where a block has none.
+    def places(self) -> np.ndarray:
+        """The named rows, block after block, with -1 where a block has none.
 
-        Where two programs have as many places, such as two days, those in one place are alike.
+        Where two programs have as many places, such as two days, the rows in one place are alike.
         """
-        columns, rows = (
-            np.concatenate([np.empty(0, int), *(np.ravel(b.index) for b in blocks.values())])
-            for blocks in (self.columns, self.rows)
-        )
-        return columns, rows
+        return np.concatenate([np.empty(0, int), *(np.ravel(b.index) for b in self.rows.values())])
 
     def row_times(self) -> np.ndarray:
         """The snapshot that each row was written for; -1 for one that has none."""

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from pypsa_flexoptions.solving import bases
 from pypsa_flexoptions.solving.elimination import Elimination
-from pypsa_flexoptions.solving.program import NEEDED, SELDOM, Basis, Block, Program, last_snapshots
+from pypsa_flexoptions.solving.program import NEEDED, SELDOM, Basis, Program, last_snapshots
 from pypsa_flexoptions.solving.progress import Progress
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
@@ -125,8 +125,8 @@ class ReducedProblem:
             upper=program.upper[kept],
             integer=program.integer[kept],
             time=program.time[kept],
-            columns=self._blocks[0],
-            rows=self._blocks[1],
+            columns={},
+            rows={},
             role=np.full(len(rows), NEEDED, np.int8),
             defined=np.zeros(len(kept), bool),
             lineage=self._lineage,
@@ -174,13 +174,3 @@ class ReducedProblem:
         self._matrix = sparse.vstack([self._matrix, added], format="csr")
         self._rows, self._waiting[rows] = np.r_[self._rows, rows], False
         self._lineage = (*self._lineage, object())
-        self._blocks: list[dict[str, Block]] = []
-        for own, size, places in zip(
-            (self._elimination.kept, self._rows),
-            program.matrix.shape[::-1],
-            self.places,
-            strict=True,
-        ):
-            position = np.full(size + 1, -1)
-            position[own] = np.arange(len(own))
-            self._blocks.append({"all": Block(position[places], dims=())})

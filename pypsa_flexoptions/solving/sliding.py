@@ -39,9 +39,7 @@ class Sliding:
         r, c = (slice(*edges[[start, stop]]) for edges in (self._row_edges, self._column_edges))
         rows, columns, matrix = self._rows[r], self._columns[c], self._matrix[r, c]
         known, last = self._whole[r] @ self.x, self._last
-        blocks = {"all": np.arange(len(columns))}
-        for name, index in named.items():
-            blocks[name] = (take(self._place, index, -1) - c.start).clip(min=-1)
+        blocks = {k: (take(self._place, at, -1) - c.start).clip(min=-1) for k, at in named.items()}
         curved = program.hessian.nnz
         window = Program(
             matrix=matrix,

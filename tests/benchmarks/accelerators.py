@@ -7,7 +7,7 @@ import pypsa
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.solving import bases, lazy, search
-from tests.benchmarks import rolling, rts, scaling, storage
+from tests.benchmarks import rts, storage
 from tests.benchmarks.measure import HIGHS, SOLVE, apart, objectives, ratio, time_in
 from tests.data import data_folder
 
@@ -29,35 +29,13 @@ def rts_days():
     return study.summary["expected_cost"].item()
 
 
-def rts_bidder():
-    n = rts.network("2020-11-16", 1)
-    rts.break_ties(n)
-    fo.add_product(n, "energy_only", virtual_bidder=True, virtual_rounds=4)
-    n.optimize(**rts.LINEARISED, **SOLVE)
-    return n.objective
-
-
-def rts_steps():
-    n, actuals = rolling.cleared(plain=False), fo.examples.rts_gmlc_actuals(None, rolling.DAY, 1)
-    how = {"real_time": fo.RollingDispatch("5min", "1h"), "solver_options": HIGHS}
-    return fo.simulate_real_time(n, actuals, **how).expected_cost
-
-
-def curves():
-    return scaling.clear_curves(True)["objective"]
-
-
 def rts_integer():
     return sum(rts.commit(day, "exact")["objective"] for day in ("2020-02-23", "2020-08-27"))
 
 
-NOT_CARRIED = bases, "carried_over", lambda *_: None
 # name: the work, and the patch that switches the accelerator off
 CASES = {
     "a basis from stretches of days": (europe, (bases, "stages", lambda *_: None)),
-    "a carried basis, in a bidder's rounds": (rts_bidder, NOT_CARRIED),
-    "a carried basis, in rolling steps": (rts_steps, NOT_CARRIED),
-    "a carried basis, from snapshot to snapshot": (curves, NOT_CARRIED),
     "branching on counts": (rts_integer, (search, "is_within_reach", lambda *_: False)),
 }
 

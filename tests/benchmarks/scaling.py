@@ -58,7 +58,7 @@ def clear_curves(with_options):
         if with_options:
             fo.add_flexibility_options(n)
         n.optimize(**SOLVE)
-    return {"seconds": whole.seconds, "objective": n.objective}
+    return {"seconds": whole.seconds}
 
 
 def curves():
