@@ -35,6 +35,7 @@ plugins:
 nav:
   - Getting started:
       - Overview: index.md
+      - The product: options.md
       - tutorial.md
   - How-to guides:
       - own-network.md
@@ -44,7 +45,6 @@ nav:
       - own-product.md
       - pypsa-eur.md
   - Explanation:
-      - The product: options.md
       - formulation.md
       - real-time.md
       - settlement.md

@@ -240,8 +240,9 @@ class Settings(TypedDict, total=False):
     commitment: Annotated[
         Literal["exact", "rounded"] | None,
         Setting(
-            "`rounded` keeps the first schedule that rounding the relaxation gives, and reports "
-            "its proven gap. For fractions, pass `linearized_unit_commitment=True` to the solve.",
+            "`rounded` solves with fractional commitment, rounds it, searches no further, and "
+            "reports the proven gap. For fractions, pass `linearized_unit_commitment=True` to the "
+            "solve.",
             _one_of("exact", "rounded", flag=False),
             "exact",
         ),
@@ -272,8 +273,8 @@ class Settings(TypedDict, total=False):
         float | None,
         Setting(
             "The percentile of net load, such as 97.5, for which the operator commits further slow "
-            "units after the day-ahead market. It ends at the outer level. By default there is "
-            "none.",
+            "units after the day-ahead market. It is capped at the outermost trigger. By default "
+            "there is none.",
             _between(50, 100, "PERCENT"),
         ),
     ]

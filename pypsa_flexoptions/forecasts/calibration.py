@@ -97,6 +97,9 @@ def calibration(
     market. `portfolios={"name": [names]}` sums the actuals for a portfolio's triggers. The names
     in `loads` consume, so their up tiers lie at the top.
 
+    Returns:
+        An object with the `table` by level, the `tiers` as priced and exercised, and a `plot()`.
+
     Examples:
         >>> import pandas as pd
         >>> triggers = {"farm": pd.DataFrame([[40, 60]] * 4)}

@@ -46,6 +46,11 @@ def triggers_from_quantiles(
     `mean` (snapshots x names, MW) moves the levels so that their weighted mean equals it.
     Quantiles that cross are refused, or with `sort` put in order.
 
+    Args:
+        probabilities: One for each level, summing to 1.
+        method: "means" takes each bin's mean as its level. "fair" places the levels so that each
+            tier is exercised by the share at which it is priced.
+
     Examples:
         >>> import pandas as pd
         >>> quantiles = pd.DataFrame([[40, 50, 60]], columns=[0.1, 0.5, 0.9])
@@ -81,6 +86,11 @@ def triggers_from_ensemble(
     `members` is a DataArray `(snapshot, name, member)` or `{name: snapshots x members}`. Negative
     values count as zero. `portfolios={"name": [names]}` adds the levels of each portfolio's total,
     summed member by member. Beside generators, the names in `loads` count against that total.
+
+    Args:
+        probabilities: One for each level, summing to 1.
+        method: "means" takes each bin's mean as its level. "fair" places the levels so that each
+            tier is exercised by the share at which it is priced.
 
     Examples:
         >>> import pandas as pd
@@ -132,6 +142,11 @@ def triggers_from_history(
     midnight; with `past_only`, nor is any later day. `portfolios={"name": [names]}` adds the levels
     of each portfolio's total. Beside generators, the names in `loads` count against that total.
     Gaps in the history are left out.
+
+    Args:
+        probabilities: One for each level, summing to 1.
+        method: "means" takes each bin's mean as its level. "fair" places the levels so that each
+            tier is exercised by the share at which it is priced.
 
     Examples:
         >>> import pandas as pd

@@ -42,6 +42,8 @@ def sample_actuals(
     its members stray further. A case does not depend on how many are drawn.
 
     Args:
+        cases: How many courses of events to draw.
+        seed: The same seed gives the same draws.
         step: Such as "5min", for rows that are finer than the snapshots.
 
     Returns:

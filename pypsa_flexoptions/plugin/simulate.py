@@ -54,9 +54,8 @@ def simulate_real_time(
 ) -> RealTime:
     """Re-dispatch a cleared network against what was really available. `n` stays as it is.
 
-    Commitments stand, except that fast-start units may start.
-    Snapshots that were cleared by separate solves, as in a
-    rolling horizon, are re-dispatched separately.
+    Commitments stand, except that fast-start units may start. Snapshots that were cleared by
+    separate solves, as in a rolling horizon, are re-dispatched separately.
 
     Args:
         actuals: Each buyer's availability (a load's consumption) in MW. One case is a DataFrame
@@ -66,6 +65,7 @@ def simulate_real_time(
         snapshots: Some of the cleared snapshots; all by default.
         real_time: A `RollingDispatch`. By default, real time knows a case's availability for all
             its snapshots at once.
+        solver_name, solver_options: As in `n.optimize`.
         extra_functionality: Adds your own constraints to the dispatch, as in `n.optimize`.
 
     Returns:

@@ -37,6 +37,7 @@ def cash_flows(
             of these; False keeps the names. A link's bus is its electric one. The operator and
             portfolios, which have no such attributes, stand under their names.
         components: Only these, such as "Generator".
+        nice_names: Whether carriers appear under their `nice_name`.
 
     Returns:
         Money over all snapshots, which is positive when received.

@@ -36,6 +36,7 @@ class Auction(Forecast):
     The triggers of an extendable buyer are per unit of its capacity. Multiply them by `size`.
 
     Attributes:
+        triggers, probabilities: MW injected by (snapshot, buyer, level), and how likely a level is.
         size: An expression by (snapshot, buyer): the capacity of an extendable buyer, else one.
         schedule: An expression by (snapshot, buyer): the day-ahead injection in MW, with any
             upward operating reserve that the buyer holds.

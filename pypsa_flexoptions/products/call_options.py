@@ -21,7 +21,7 @@ from pypsa_flexoptions.products.trades import RealTimeMarket, Trades
 class CallOptions(ImbalanceReserves):
     """Loads buy call options on real-time energy, as much as wind and solar may fall short.
 
-    The requirement and its settings are those of imbalance reserves, upward.
+    The requirement and its settings are those of `ImbalanceReserves`, upward.
 
     Args:
         strike: Per MWh. By default it follows the expected real-time price.

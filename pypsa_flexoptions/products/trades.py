@@ -20,6 +20,7 @@ class Trades(Forecast):
     for each segment of its cost curve.
 
     Attributes:
+        triggers, probabilities: MW injected by (snapshot, buyer, level), and how likely a level is.
         sold, bought, self_hedged: MW.
         seller_price, buyer_price: The product's price at each one's bus, per MW and hour.
         strike: Per MWh: what a seller asks for moving up, and gives back for moving down.

@@ -71,13 +71,14 @@ def compare(
         linearized_unit_commitment: As in `n.optimize`. By default commitment is integer, unless
             `add_operating_limits` made the plants committable.
         transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
+        solver_name, solver_options: As in `n.optimize`, for both markets.
         extra_functionality: Your own constraints, for both markets.
         block_days: Cut the horizon into blocks that run in parallel, each from the plan's
-            storage levels and the units' initial state. By default
-            it is unbroken, and only the designs run in parallel.
+            storage levels and the units' initial state. By default only the designs do.
         piece_days: Days per built model and per file. By default up to 14, by the network's size.
         workers: Local processes; one per core by default. 1 runs everything in this process.
         client: A `distributed.Client`, or a scheduler's address, in place of local processes.
+        progress: Whether to show a progress bar, or in a log file a line for each finished chunk.
 
     Returns:
         The study, whose `summary` has a row for each design.

@@ -33,6 +33,7 @@ def check_product(product: Product, **settings: Any) -> pd.DataFrame:
     that do not sum to zero, raises its `InputError`.
 
     Args:
+        product: The product to try.
         settings: Those of `add_product`, such as `deliverability=True`.
 
     Returns:
