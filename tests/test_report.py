@@ -145,7 +145,8 @@ def test_the_finding_says_which_differences_to_trust():
         summary=table.assign(
             expected_cost=1e6 + table["cost_difference"], gap=0, days=28, buyer_spread=[5, 9, 7, 7]
         ),
-        settings={"designs": {name: {"rules": {"kind": "energy_only"}} for name in extra}},
+        _markets=table.index,
+        _kinds=["energy_only"] * len(extra),
         cost_differences=lambda reference: table,
     )
     first, small, clear, unclear, risk = story.finding(study, "EUR")
