@@ -151,6 +151,23 @@ def test_and_in_steps_of_six_hours():
     assert study.storage["worth"].item() == approx(20)
 
 
+def test_far_days_keep_a_down_time_that_binds_the_studied_day():
+    """Standing by costs "base" 100 an hour, and it is idle on the second day. If it stopped then,
+    it could not run on the studied day, where it serves 60 MW at 20.
+    """
+    n = small.network(small.hours(10, "D"))
+    n.snapshot_weightings[:] = 24.0
+    n.loads_t.p_set["load"] = [100.0, 40] + [100] * 8
+    n.generators.loc["base", ["committable", "min_down_time", "stand_by_cost"]] = True, 8, 100
+    n.generators.loc["base", "p_nom"] = 60
+    n.add("StorageUnit", "empty", bus="bus", p_nom=1, max_hours=50, p_min_pu=0)
+    small.with_options(n, triggers={"wind": [40, 40, 40]})
+    how = {"snapshots": n.snapshots[7:8], "linearized_unit_commitment": True, "workers": 1}
+    study = fo.compare(n, ["energy_only"], {"wind": 40}, progress=False, **how)
+    assert study.daily["cost"].item() == approx(24 * (60 * 20 + 100))
+    assert not any("violations" in note for note in study.notes)
+
+
 @pytest.mark.slow
 def test_rejoining_carries_over_windows_that_cut_a_day():
     """The second window starts at noon. Each day the two paths may still part by 120 MWh, once."""

@@ -38,7 +38,7 @@ _STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if th
 _ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
 _NEAR = 3  # days on either side of those that are studied, which are planned with all limits
 _FAR_STEP = 6  # hours, in the other days
-_EDGE_STEP = 3  # hours, in the day on either side of a stretch
+_EDGE_STEP = 3  # hours, in the day on either side of a stretch, which keeps all limits
 _SHORT = 48  # hours: storage that empties sooner forgets, within a day or so, how it began
 
 
@@ -169,7 +169,10 @@ def plan_horizon(whole: Stretch, calendar: Calendar, lead_up: int, solve: Solve)
         if spans != [(every, every)]:
             solved = solve(whole.window(*span) for span in spans)
         else:
-            solved = [replace(whole, step=_FAR_STEP * _are_far(system, needed)).solve()]
+            step = _FAR_STEP * _are_far(system, needed)
+            for before in (slice(max(start - lead_up, 0), start) for start in starts):
+                step[before] = step[before].clip(max=_EDGE_STEP)  # its starts and stops still bind
+            solved = [replace(whole, step=step).solve()]
         parts = [(*span, part) for span, part in zip(spans, solved, strict=True)]
     lead_ups = {
         start: part.dispatch.window(
