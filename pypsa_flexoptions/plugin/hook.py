@@ -350,8 +350,9 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
 def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solved:
     """Plan the energy limits that need a price, then clear. The plan also guesses capacities."""
     market, guess = clearing.market, None
-    wants_guess = plans_long(program) and market.traded.by_level and not market.rules.has_bidder
-    if (wants_guess := wants_guess and choice.keeps_basis) or market.needs_plan.any():
+    can_start_warm = choice.keeps_basis and not market.rules.has_bidder
+    wants_guess = can_start_warm and market.traded.by_level and plans_long(program)
+    if wants_guess or market.needs_plan.any():
         found = solve_plan(program, market.system, choice.for_preparation().open())
         if isinstance(found, Solution):
             return Solved(program, found)
