@@ -59,6 +59,18 @@ def test_every_design_on_each_solver(solver):
     assert study.summary["expected_cost"].tolist() == pytest.approx(costs)
 
 
+def test_a_solution_keeps_its_bounds_exactly():
+    """Two thirds of a fleet run, and 0.666666667 stops. The next step starts from the rest."""
+    model = linopy.Model()
+    status, stop = (model.add_variables(0, 1, name=name) for name in ("status", "stop"))
+    model.add_constraints(status + stop == 2 / 3)
+    model.add_objective(1 * stop)
+    program, solver = Program.from_model(model), Highs({"output_flag": False})
+    assert solver.solve(program).x.tolist() == pytest.approx([2 / 3, 0])
+    program.lower[1] = round(2 / 3, 9)
+    assert solver.solve(program).x[0] == 0  # and not -3e-10
+
+
 @pytest.mark.parametrize("solver", installed("gurobi"))
 @pytest.mark.parametrize("spelt", ["TimeLimit", "time_limit"])
 def test_one_time_limit_covers_all_solves(solver, spelt, monkeypatch):

@@ -230,7 +230,7 @@ def _read(
     interior = condition == "unknown" and info.ipm_iteration_count > 0 and found.dual_valid
     if condition != "optimal" and not incumbent and not (interior and found.value_valid):
         return Solution(condition)
-    x = presolve.primal(program, _array(found.col_value))
+    x = presolve.primal(program, bounds.hold(_array(found.col_value)))
     objective = float(program.costs(x).sum())
     if integer:
         return Solution(condition, x, objective=objective, bound=info.mip_dual_bound)

@@ -24,6 +24,13 @@ class Bounds:
     implied: tuple[np.ndarray, np.ndarray]  # by each one-variable row
     feasible: bool
 
+    def hold(self, x: np.ndarray) -> np.ndarray:
+        """A solver's `x`, put back where its tolerance let it pass a bound.
+
+        Later programs take it as a fact, and a status of -1e-9 leaves a large unit no output.
+        """
+        return x.clip(self.lower, self.upper)
+
 
 class Presolve:
     def __init__(self, program: Program, fixed: np.ndarray) -> None:

@@ -147,7 +147,9 @@ class _ThroughLinopy:
                 name: getattr(bounds, name) for name in ("lower", "upper", "row_lower", "row_upper")
             },
         )
-        if not (found := self._solve(folded, spent)).duals.size:
+        if (found := self._solve(folded, spent)).x.size:
+            found = replace(found, x=bounds.hold(found.x))
+        if not found.duals.size:
             return found
         reduced_costs = program.cost + program.hessian @ found.x - found.duals @ folded.matrix
         duals = presolve.duals(program, bounds, found.duals, reduced_costs)
