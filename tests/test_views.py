@@ -12,6 +12,7 @@ import pytest
 from pytest import approx
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions.output import charts
 from pypsa_flexoptions.output.files import check_output
 from pypsa_flexoptions.study import workers
 from tests import small
@@ -53,6 +54,14 @@ def test_who(study):
     assert study.gains("cautious")["energy_only"].tolist() == approx((-gains).tolist())
     with pytest.raises(fo.InputError, match="no design 'other'"):
         study.plot_gains("other")
+
+
+def test_a_design_keeps_its_colour_and_skipped_days_take_no_room():
+    days = pd.to_datetime(["2030-01-01", "2030-01-04"])
+    table = pd.DataFrame(1.0, days, ["first", "second"])
+    whole, part = (charts.days(t, "", table.columns) for t in (table, table[["second"]]))
+    assert whole.data[0].marker.color != whole.data[2].marker.color == part.data[0].marker.color
+    assert list(part.layout.xaxis.rangebreaks[0].values) == ["2030-01-02 00:00", "2030-01-03 00:00"]
 
 
 def test_where(study):

@@ -33,11 +33,11 @@ class MapTables(NamedTuple):
     branches: pd.DataFrame  # bus0, bus1, and the share of the time that each was `congested`
 
 
-def costs(table: pd.DataFrame, unit: str) -> Figure:
+def costs(table: pd.DataFrame, unit: str, designs: pd.Index) -> Figure:
     """Designs x (cost difference, its lower bound, its upper bound). Bounds may be NaN."""
     value, low, high = table.to_numpy().T
     interval = {"array": high - value, "arrayminus": value - low, "color": _INK}
-    bar = _bar(table.iloc[:, 0], marker_color=_colours(table.index), showlegend=False)
+    bar = _bar(table.iloc[:, 0], marker_color=_colours(table.index, designs), showlegend=False)
     bar["error_x"] = interval if np.isfinite(low).all() else None
     return _by_row([bar], len(table), unit)
 
@@ -54,29 +54,32 @@ def causes(table: pd.DataFrame, unit: str) -> Figure:
     return _by_row(traces, len(table), unit).update_layout(barmode="relative")
 
 
-def gains(table: pd.DataFrame, unit: str) -> Figure:
+def gains(table: pd.DataFrame, unit: str, designs: pd.Index) -> Figure:
     """Groups of participants x designs. Small groups are left out."""
     size = table.abs().max(axis=1)
     table = table.loc[size[size > _NOISE * size.max()].nlargest(_MOST_ROWS).index]
     traces = [
         _bar(table[design], name=_text(design), marker_color=colour)
-        for design, colour in zip(table, _colours(table.columns), strict=True)
+        for design, colour in zip(table, _colours(table.columns, designs), strict=True)
     ]
     return _by_row(traces, len(table) * (0.35 + 0.3 * table.shape[1]), unit)
 
 
-def days(table: pd.DataFrame, unit: str) -> Figure:
+def days(table: pd.DataFrame, unit: str, designs: pd.Index) -> Figure:
     """Days x designs: each day's difference, and its running sum."""
     figure = _panels(["On each day", "Summed from the first day"], 1, height=520)
-    for design, colour in zip(table, _colours(table.columns), strict=True):
+    for design, colour in zip(table, _colours(table.columns, designs), strict=True):
         own = {"x": table.index, "name": _text(design), "legendgroup": _text(design)}
         figure.add_bar(y=table[design], marker_color=colour, row=1, col=1, **own)
         running = {"y": table[design].cumsum(), "line_color": colour, "showlegend": False}
         figure.add_scatter(row=2, col=1, **running, **own)
     figure.update_yaxes(title_text=_text(unit), hoverformat=",.0f")
     dated = isinstance(table.index, pd.DatetimeIndex)
-    ticks = {"dtick": 86_400_000 if dated else 1} if len(table) < 8 else {}
-    return figure.update_xaxes(tickformat="%d %b" if dated else "d", **ticks)
+    if dated and len(table):  # sample weeks stand side by side
+        skipped = pd.date_range(*table.index[[0, -1]]).difference(table.index)
+        figure.update_xaxes(rangebreaks=[{"values": skipped.strftime("%Y-%m-%d %H:%M")}])
+    ticks = table.index[:: 1 if len(table) < 12 else 7 * (1 + len(table) // 84)]
+    return figure.update_xaxes(tickformat="%d %b" if dated else "d", tickvals=ticks)
 
 
 def day(tables: Mapping[str, DayTables], shown: Iterable[str]) -> Figure:
@@ -221,10 +224,12 @@ def _panels(titles: list[str], columns: int, height: int) -> Figure:
     return figure.update_xaxes(automargin=True).update_yaxes(automargin=True)
 
 
-def _colours(designs: pd.Index) -> list[str]:
+def _colours(shown: pd.Index, designs: pd.Index) -> list[str]:
+    """Each of a study's `designs` keeps its colour, whichever of them a chart has `shown`."""
     from matplotlib.colors import to_hex
 
-    return [to_hex(colour) for colour in design_colours(designs)]
+    colours = dict(zip(designs, design_colours(designs), strict=True))
+    return [to_hex(colours[design]) for design in shown]
 
 
 def _text(label: object) -> str:

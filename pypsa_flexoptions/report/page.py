@@ -100,7 +100,8 @@ def _explanation(study: Study, rival: str, reference: str, currency: str) -> dic
     content: dict[str, Any] = {"charts": found, "pictures": {}}
     if (study.summary["cost_difference"].abs() > least).any():
         above = study.cost_differences().drop(study.reference).iloc[:, :3]
-        found["costs"] = _plain(charts.costs(above, f"Cost above {words(study.reference)}"))
+        unit = f"Cost above {words(study.reference)}"
+        found["costs"] = _plain(charts.costs(above, unit, study.summary.index))
     if differ and study._has("cost_by_cause"):
         found["causes"] = _plain(study.plot_causes(reference))
         content["why"] = story.causes(study, rival, reference, currency)

@@ -68,11 +68,13 @@ class Views:
 
     def plot_days(self, reference: str | None = None) -> Figure:
         """When: `daily_differences`, and their running sum."""
-        return charts.days(self.daily_differences(reference), self._unit("Cost", reference))
+        table, unit = self.daily_differences(reference), self._unit("Cost", reference)
+        return charts.days(table, unit, self._totals.designs)
 
     def plot_gains(self, reference: str | None = None) -> Figure:
         """Who: the winners and losers of `gains`."""
-        return charts.gains(self.gains(reference), self._unit("Margin", reference))
+        table, unit = self.gains(reference), self._unit("Margin", reference)
+        return charts.gains(table, unit, self._totals.designs)
 
     def plot_day(self, day: object = None, *, case: object = None) -> Figure:
         """The picture of `RealTime.plot_day`, with the designs side by side.
