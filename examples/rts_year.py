@@ -47,6 +47,7 @@ VARIANTS = {
         "solver_options": {"mip_rel_gap": 0.01, "time_limit": 180},
     },
     "ties": {},
+    "market-alone": {},
 }
 
 parser = ArgumentParser(description=__doc__.splitlines()[0])
@@ -122,7 +123,7 @@ def print_tables(study: Any) -> None:
 n, actuals = network(), fo.examples.rts_gmlc_actuals(args.clone)
 is_tuning = n.snapshots.normalize().isin(pd.to_datetime(TUNING_DAYS))
 margin = best_margin(n, is_tuning)
-percentiles = best_percentiles(n, is_tuning, margin)
+percentiles = {} if args.variant == "market-alone" else best_percentiles(n, is_tuning, margin)
 
 days = ~is_tuning
 if args.weeks:
