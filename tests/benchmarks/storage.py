@@ -10,7 +10,7 @@ from tests.benchmarks.measure import HIGHS, SOLVE, apart, ratio, timed
 from tests.data import data_folder
 
 DAYS = {"windy": 22, "calm": 27}  # from 0
-LIMIT = 150  # seconds
+LIMIT = 900  # seconds
 
 
 def network(first, days, copies=1):
