@@ -65,9 +65,15 @@ def test_two_weeks_of_model_energy(data):
     found = cleared(n)
     assert found.sold.empty  # storage sells only when picked, and load shedding never
     assert found.locational_prices.columns.unique("bus").tolist() == ["electricity"]
-    # With no seller, an up tier is worth self-hedging it: 2000 times the chance of its exercise.
-    up = found.prices["system", "up"]
-    assert (up >= 2000 * found.probabilities.cumsum()[:-1].to_numpy() - 1e-6).all(axis=None)
+    # With no seller, a price is not unique, but is at least what a MW would save the buyer. It
+    # could replace a self-hedged MW of its own tier or a lower one, which costs 2000 times the
+    # chance of its exercise. For each tier between the two, the tie-break takes 0.01 twice.
+    hedged = found.self_hedged["wind", "up"].to_numpy() > 1e-6
+    assert hedged.any(axis=0).all()
+    saved = np.where(hedged, 2000 * found.probabilities.cumsum().to_numpy()[:-1], -np.inf)
+    steps = 2 * 0.01 * np.arange(4)
+    least = np.maximum.accumulate(saved + steps, axis=1) - steps
+    assert (found.prices["system", "up"] >= least - 1e-6).all(axis=None)
 
     rt, settlement = settled(n)
     assert rt.expected_cost == pytest.approx(found.expected_cost)

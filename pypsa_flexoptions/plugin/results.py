@@ -30,7 +30,8 @@ class Results(Summarised):
 
     Attributes:
         prices: Per MW and hour, by (zone, direction, tier). Under deliverability, the
-            load-weighted mean of `locational_prices`.
+            load-weighted mean of `locational_prices`. The price of a tier that nobody trades is
+            not unique, so weight any mean by `bought`.
         locational_prices: The same by (bus, direction, tier).
         sold, bought, self_hedged: MW by (name, direction, tier). Under imbalance reserves,
             `bought` is the part of a buyer's requirement that was procured and `self_hedged` the
