@@ -21,7 +21,9 @@ from pypsa.optimization.optimize import OptimizationAccessor
 PREFIX = "Flex-"  # of every variable and constraint that a design adds
 
 RESERVE = "FlexReserve-"  # of those of operating reserves, which real time has too
-OWN = "own: "  # in a `Program`, before the name of each constraint that the user added
+# In a `Program`, these stand before the names that others chose, so that no pattern matches them.
+OWN = "own: "  # a constraint that the user added
+PRODUCT = PREFIX + "product: "  # a variable or constraint of the product
 
 # Families of PyPSA's constraints, by their names in the model.
 _UNIT = r"(Generator|Link|StorageUnit|Store)"
@@ -63,7 +65,8 @@ KNOWN_ROWS = re.compile(
 )
 _MANY_BRANCHES = 300
 PHASE_SHIFT = "Transformer-phase_shift"
-_MADE = PREFIX + "made"  # among a model's parameters, so that its copies have it too
+# Lists of names among a model's parameters, so that its copies have them too.
+_MADE, _OF_PRODUCT = PREFIX + "made", PREFIX + "of_product"
 # The one upper and one lower limit on the output of an ordinary generator.
 OUTPUT_ROWS = {
     side: [f"Generator-{kind}-p-{side}" for kind in ("fix", "ext", "com")]
@@ -112,10 +115,27 @@ def build(
 
 def claim_rows(model: linopy.Model, names: Iterable[str] | None = None) -> None:
     """Note that PyPSA or a design made these constraints; by default, all that there are."""
-    claimed = json.loads(model.parameters[_MADE].item()) if _MADE in model.parameters else []
-    model.parameters[_MADE] = json.dumps(
-        [*claimed, *(model.constraints if names is None else names)]
+    added = model.constraints if names is None else names
+    model.parameters[_MADE] = json.dumps([*_listed(model, _MADE), *added])
+
+
+def claim_for_product(model: linopy.Model, names: list[str]) -> None:
+    """Note that a product made these variables and constraints."""
+    model.parameters[_OF_PRODUCT] = json.dumps(names)
+
+
+def names_in_program(model: linopy.Model) -> tuple[dict[str, str], dict[str, str]]:
+    """What a `Program` calls each of the model's variables, and each of its constraints."""
+    of_product = {name: PRODUCT + name for name in _listed(model, _OF_PRODUCT)}
+    made = {name: name for name in _listed(model, _MADE)} | of_product
+    return (
+        {name: of_product.get(name, name) for name in model.variables},
+        {name: made.get(name, OWN + name) for name in model.constraints},
     )
+
+
+def _listed(model: linopy.Model, key: str) -> list[str]:
+    return json.loads(model.parameters[key].item()) if key in model.parameters else []
 
 
 def guess_rows(n: Network) -> list[str]:
@@ -140,7 +160,7 @@ def is_built(types: pd.Series) -> pd.Series:
 
 def families(model: linopy.Model, pattern: re.Pattern[str] | str = "") -> list[str]:
     """The claimed constraints whose names start with the pattern."""
-    claimed = set(json.loads(model.parameters[_MADE].item()))
+    claimed = set(_listed(model, _MADE))
     return [name for name in model.constraints if name in claimed and re.match(pattern, name)]
 
 

@@ -51,6 +51,23 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
     return remarks
 
 
+def percentile_remarks(market: Market, asked: list[float]) -> list[str]:
+    """For each percentile of the product or the operator that the levels do not reach."""
+    least = 100 * market.probabilities[0] / 2
+    most = 100 * (1 - market.probabilities[-1] / 2)
+    cautious = market.rules.reliability_commitment
+    wanted = {p: f"The product's percentile {p:g}" for p in asked}
+    if cautious is not None:
+        wanted[100 - cautious] = f"The percentile {cautious:g} of `reliability_commitment`"
+    return [
+        f"{what} lies beyond the outer levels, which stand for the percentiles {least:.3g} and "
+        f"{most:.3g}, so it is cut there. To reach further, give those levels smaller "
+        "`probabilities`."
+        for percent, what in wanted.items()
+        if 0 < percent < least - 1e-9 or most + 1e-9 < percent < 100
+    ]
+
+
 def bidder_gap(market: Market, awards: Awards) -> np.ndarray:
     """By snapshot: the virtual bidder's distance from equilibrium, weighted by load."""
     return market.grid.system_mean(np.abs(awards.virtual_gap(market))[:, market.grid.zone])

@@ -49,15 +49,15 @@ def _check_output(r: Replay, c: str) -> Iterator[Finding]:
     yield Finding("minimum_output", c, r.names(c), least - (output - down))
 
 
-def _held(r: Replay, c: str, attr: str = "p", lasting: bool = False) -> np.ndarray:
+def _held(r: Replay, c: str, attr: str = "p", within: float | None = None) -> np.ndarray:
     """(rise, fall) x steps x names: what the operating reserves would do to the variable.
 
-    With `lasting` it is that times their duration.
+    `within` so many hours of a call, it is that times the hours for which they have lasted.
     """
     reserves, held = r.system.reserves, r.outcome.dispatch.reserves.held
     own = np.where(reserves.variable == f"{c}-{attr}", r.names(c).get_indexer(reserves.name), -1)
     change = held * np.where(reserves.direction == 0, 1, -1) / reserves.factor[..., None]
-    change *= reserves.duration if lasting else 1.0
+    change *= 1.0 if within is None else reserves.duration.clip(max=within)
     ways = ((sign * change).clip(min=0).sum(axis=-1) for sign in (1, -1))
     return np.array([sum_by(way, own, len(r.names(c))) for way in ways])
 
@@ -181,11 +181,10 @@ def _check_storage(r: Replay, c: str) -> Iterator[Finding]:
         ):
             flow, (rise, fall) = r.value(c, attr), _held(r, c, attr)
             yield Finding("capacity", c, r.names(c), np.maximum(flow + rise - limit, fall - flow))
-        into, out = (r.given(c, f"efficiency_{way}") for way in ("store", "dispatch"))
-        more, less = _held(r, c, "p_dispatch", True) / np.where(out > 0, out, np.inf)
-        filled, missed = _held(r, c, "p_store", True) * into
-        beyond = np.maximum(more + missed - level, level + less + filled - most)
-        yield Finding("reserve_energy", c, r.names(c), beyond * (more + missed + less + filled > 0))
+        yield _check_reserve_energy(r, level, np.inf)
+        for early in () if r.steps.are_finer else np.unique(r.system.reserves.duration):
+            rise = gain(r.outcome.dispatch.values) - (1 - kept) * level
+            yield _check_reserve_energy(r, level - rise * (1 - early / hours).clip(min=0), early)
     inside = (r.steps.offset < r.steps.counts[r.steps.owner] - 1)[:, None]
     fixed = r.given(c, f"{LEVELS[c]}_set")
     least = np.where(inside, np.fmin(lowest.min(axis=0), opening), np.fmax(least, fixed))
@@ -193,9 +192,20 @@ def _check_storage(r: Replay, c: str) -> Iterator[Finding]:
     yield Finding("energy", c, r.names(c), np.maximum(least - level, level - most) - rounding)
 
 
+def _check_reserve_energy(r: Replay, level: np.ndarray, hours: float) -> Finding:
+    """Storage units that were called `hours` ago, and would else be at `level`, are in range."""
+    c = "StorageUnit"
+    into, out = (r.given(c, f"efficiency_{way}") for way in ("store", "dispatch"))
+    more, less = _held(r, c, "p_dispatch", hours) / np.where(out > 0, out, np.inf)
+    filled, missed = _held(r, c, "p_store", hours) * into
+    most = r.given(c, "max_hours") * r.size(c)
+    beyond = np.maximum(more + missed - level, level + less + filled - most)
+    return Finding("reserve_energy", c, r.names(c), beyond * (more + missed + less + filled > 0))
+
+
 def _check_budgets(r: Replay) -> Iterator[Finding]:
     """What is left of a budget also covers the upward reserve that its unit holds."""
-    c, held = "Generator", _held(r, "Generator", lasting=True)[0]
+    c, held = "Generator", _held(r, "Generator", within=np.inf)[0]
     over = (r.used + held) * (1 - _ROUNDING) - r.given(c, "e_sum_max")
     yield Finding("energy_budget", c, r.names(c), np.where(r.value(c, "p") + held > 0, over, 0))
 

@@ -21,7 +21,7 @@ from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.operating_reserves import SHORT
 from pypsa_flexoptions.system.system import System
 
-_IN_FULL = rf"(\w+-(status|start_up|shut_down)|unserved|dumped|own_supply|unmet|{SHORT})$"
+_SHORTAGES = rf"(unserved|dumped|own_supply|unmet|{SHORT})$"
 _TIE_BREAK = 1e-3  # for each unit and hour, so that none is added which is free and not needed
 _OWN_ROWS = "|".join(
     rows.pattern for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS)
@@ -34,7 +34,7 @@ def commit_for_reliability(
     """Snapshots x units x `ADDED`: what the operator adds to the schedule; or a failed solve.
 
     Virtual bids are gone, and the market's commitments stand. Fast starts count as available, but
-    are left for real time to order.
+    are left for real time to order, so their costs are no more certain than those of energy.
     """
     market, real_time, system = rehearsal.market, rehearsal.real_time, rehearsal.market.system
     rules, units, scheduled = market.rules, system.ramp_limits, real_time.scheduled(schedule)
@@ -46,7 +46,7 @@ def commit_for_reliability(
     weights = percentile_weights(market.probabilities, 100 - rules.reliability_commitment)
     cautious = schedule.triggers(market.buyers) @ weights
     program = rehearsal.facing(program, cautious, schedule.buyer_size(market.buyers))
-    program = _at_commitment_cost(program, system, capacity, rules.reliability_energy_weight)
+    program = _at_commitment_cost(program, system, schedule, rules.reliability_energy_weight)
 
     def solve(program: Program) -> Solution:
         return Search(program, choice.for_task("reliability")).priced(rules.commitment == "rounded")
@@ -86,21 +86,41 @@ def _with_slow_units_free(
 
 
 def _at_commitment_cost(
-    program: Program, system: System, capacity: np.ndarray, energy_weight: float
+    program: Program, system: System, schedule: Dispatch, energy_weight: float
 ) -> Program:
-    """Starts, minimum outputs and shortages count in full, and all other energy by its weight."""
-    units, curves = system.ramp_limits, system.curves
-    status, output = np.moveaxis(units.columns(program, "status", "p"), -1, 0)
-    least = units.minimum * np.nan_to_num(capacity, posinf=0)
-    at_minimum = take(program.cost, output) * least
+    """Shortages and what it costs to have a slow unit run count in full, all else by its weight."""
+    units, is_slow = system.ramp_limits, _can_be_added(system)
+    commitment = units.columns(program, "status", "start_up", "shut_down")
+    in_full = program.columns_like(_SHORTAGES)
+    put(in_full, program.positions("Generator-p", system.names["Generator"][system.sheds]), True)
+    put(in_full, commitment[:, is_slow], True)
+    cost = program.cost * np.where(in_full, 1.0, energy_weight)
+
+    at_minimum = _cost_of_minimum_output(program, system, schedule).clip(min=0)
+    standing = (1 - energy_weight) * at_minimum + _TIE_BREAK * system.weight
+    status = commitment[:, is_slow, 0]
+    put(cost, status, take(cost, status) + standing[:, is_slow])
+    return replace(program, cost=cost)
+
+
+def _cost_of_minimum_output(program: Program, system: System, schedule: Dispatch) -> np.ndarray:
+    """Snapshots x units, weighted. Fuel and emissions count however the network writes them."""
+    units, curves, limits = system.ramp_limits, system.curves, system.energy_limits
+    of_caps_and_budgets = system.plan.price[-1] * ~limits.is_store
+    by_column = program.cost - of_caps_and_budgets @ limits.as_rows(program)
+    per_mw = take(by_column, units.columns(program, "p")[..., 0])
+    for port in (port for port in system.ports if port.component == "Link"):
+        is_other_carrier = take(~system.grid.electric, port.bus, False)
+        earned = port.factor * schedule.prices[:, port.bus] * is_other_carrier
+        per_mw[:, units.component == "Link"] -= earned * system.weight
+
+    least = units.minimum * np.nan_to_num(schedule.capacity(units), posinf=0)
+    cost = per_mw * least
     curve_of = curves.find(units.component + "-p", units.name)
     for unit in np.flatnonzero(curve_of >= 0):
         on_curves = curves.cost(np.broadcast_to(least[:, [unit]], curves.start.shape))
-        at_minimum[:, unit] += on_curves[:, curve_of[unit]] * system.weight[:, 0]
-    cost = program.cost * np.where(program.columns_like(_IN_FULL), 1.0, energy_weight)
-    standing = (1 - energy_weight) * at_minimum.clip(min=0) + _TIE_BREAK * system.weight
-    put(cost, status, take(cost, status) + standing)
-    return replace(program, cost=cost)
+        cost[:, unit] += on_curves[:, curve_of[unit]] * system.weight[:, 0]
+    return cost
 
 
 def _nearest_outputs(

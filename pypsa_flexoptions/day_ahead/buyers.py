@@ -9,7 +9,7 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, families
+from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, claim_for_product, families
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
 from pypsa_flexoptions.design.market import Market
@@ -71,8 +71,11 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
         demand = market.rules.product.demand(auction)
     if not isinstance(demand, Demand):
         raise InputError(f"`demand` of {name!r} returns {demand!r}, and must return a `Demand`.")
-    if strays := [x for x in (*m.variables, *m.constraints) if x not in before and PREFIX not in x]:
+    added = [x for x in (*m.variables, *m.constraints) if x not in before]
+    if strays := [x for x in added if PREFIX not in x]:
         raise InputError(f"{name!r} adds {strays[0]!r} to the model. Add it through the market.")
+    claim_for_product(m, added)
+    lay.percentiles += auction._percentiles
 
     def awarded(field: str, may_pool: bool = True) -> Any:
         """A quantity of the demand, once its labels are found right, and always with tiers."""

@@ -11,6 +11,7 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.layout import Layout
+from pypsa_flexoptions.day_ahead.own_rules import checked_against_awards
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
@@ -65,6 +66,7 @@ def with_exercise(program: Program, market: Market, lay: Layout) -> Program:
     """With the user's chosen constraints, and the costs on curves, at each level."""
     if market.tiers.empty:
         return program
+    program = checked_against_awards(program, lay)
     return _with_curve_costs(_with_own_copies(program, market, lay), market, lay)
 
 

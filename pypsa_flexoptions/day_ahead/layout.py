@@ -45,7 +45,9 @@ class Layout:
         self.level = axis("level", np.arange(1, len(market.tiers) + 2))
         self.buyer, self.offer = axis("buyer", buyers.labels), axis("offer", offers.labels + suffix)
         self.pool = axis("pool", self.buyer[first_buyer])
-        self.group = axis("group", self.offer[first_offer])
+        others = np.bincount(self.group_of) - 1
+        more = np.array([f" and {count} more" if count else "" for count in others], object)
+        self.group = axis("group", self.offer[first_offer] + more)
         self.zone, self.bus = axis("zone", len(grid.zones)), axis("name", grid.buses)
 
         self.weight = array(market.weight[:, 0], self.snapshot)
@@ -54,6 +56,7 @@ class Layout:
         self.exercise = array(market.exercise, self.level, self.direction, self.tier)
         self.probability = array(market.deployment_probability, self.level)
         self.readings = Readings(m, self.snapshot)  # a copy of a model has them already
+        self.percentiles: list[float] = []  # of the forecast, that the product has asked for
 
     def by(self, values: np.ndarray | float, *axes: pd.Index) -> xr.DataArray:
         """`values` labelled by snapshot and `axes`."""

@@ -20,6 +20,7 @@ from pypsa_flexoptions.solving.algebra import (
     existing,
     gather,
     labels_of,
+    slack,
     total,
     variable,
 )
@@ -54,14 +55,15 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     offers = market.offers
     trading = np.isin(market.grid.zone[offers.bus], market.trading_zones)
     axes = [lay.snapshot, lay.offer, lay.direction]
-    offered = variable(m, "offered", axes, 0, offers.ramp, (trading & ~lay.plain)[:, None])
+    labels = variable(m, "offered", axes, 0, offers.ramp, trading[:, None]).vars.to_numpy()
+    offered = expression(m, axes, np.where(lay.plain[:, None, None], -1, labels))
     pooled = total(offered, "offer", lay.group_of, lay.group)
     plain = pd.Index(offers.name[lay.plain])
     group_of_plain = np.r_[np.where(trading, lay.group_of, -1)[lay.plain], -1]
     for direction, families in zip(lay.direction, _pypsa.OUTPUT_ROWS.values(), strict=True):
         this_way = array(1.0 * (lay.direction == direction), lay.direction)
         for family in (name for name in families if name in m.constraints):
-            room = _slack(m, family)
+            room = slack(m, family)
             group = group_of_plain[plain.get_indexer(room.indexes["name"])]
             pooled += total(room, "name", group, lay.group) * this_way
     can_sell = np.any(parts(pooled, "snapshot", "group", "direction")[0] >= 0, axis=-1)
@@ -77,16 +79,6 @@ def supply(m: Model, market: Market, lay: Layout) -> Supply:
     paid_for = lay.exercise_probability if market.traded.by_level else 1.0
     deviation = (sold * lay.exercise).sum(["direction", "tier"])
     return Supply(sold, offered, deviation, sold * (lay.sign * paid_for * strike))
-
-
-def _slack(m: Model, family: str) -> LinearExpression:
-    """How far each row (snapshot, name) of one of PyPSA's inequalities is from its bound."""
-    rows = m.constraints[family].data.transpose("snapshot", "name", ...)
-    sign = 1 if rows["sign"].to_numpy().flat[0] == ">=" else -1
-    labels = rows["vars"].where(rows["labels"] >= 0, -1).to_numpy()
-    bound = rows["rhs"].where(rows["labels"] >= 0, 0).to_numpy()
-    axes = [rows.indexes["snapshot"], rows.indexes["name"]]
-    return expression(m, axes, labels, sign * rows["coeffs"].to_numpy(), -sign * bound)
 
 
 def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
@@ -127,7 +119,7 @@ def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpressi
     up = gather(offered.sel(direction="up", drop=True), "offer", members, unit)
     bound_by_down_time = lay.by(False, unit)
     if _pypsa.MIN_DOWN_ROWS in m.constraints:
-        rested = _slack(m, _pypsa.MIN_DOWN_ROWS).sel(name=unit)
+        rested = slack(m, _pypsa.MIN_DOWN_ROWS).sel(name=unit)
         bound_by_down_time = (rested.vars >= 0).any(TERM)
         constrain(m, "offline-rested", up - rested * most, "<=", bound_by_down_time)
     constrain(m, "offline", up - stopped * most, "<=", ~bound_by_down_time)

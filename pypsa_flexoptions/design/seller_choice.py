@@ -11,11 +11,11 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.buyers import refuse
 from pypsa_flexoptions.design.design import Design
+from pypsa_flexoptions.design.followers import follower, largest_flow
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.buyers import Buyers
-from pypsa_flexoptions.system.curves import average_cost, has_cost_curve
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import STARTS_FAST, follows_resource, marked, weather_kind
 from pypsa_flexoptions.system.ports import link_ports
@@ -88,7 +88,11 @@ class SellerChoice:
         links = self._supported(
             "Link", links[links.index.isin([*self._picked("Link").index, *store_of])]
         )
-        follower = functools.cache(self._follower)
+
+        @functools.cache
+        def follower_at(bus: str) -> Key | None:
+            return follower(self.n, bus, self.shedding, largest_flow(self.n, bus, ports))
+
         found = []
         for name in links.index:
             link, electric = links.loc[[name]], self._market_buses(ports[name])
@@ -102,7 +106,7 @@ class SellerChoice:
                 )
                 continue
             others = [bus for bus in ports[name] if bus != electric[0]]
-            followers = {bus: key for bus in others if (key := follower(bus))}
+            followers = {bus: key for bus in others if (key := follower_at(bus))}
             for bus in (bus for bus in others if bus not in followers):
                 self._refuse(
                     "Link", name, f"no generator or free Store at bus {bus!r} can follow its moves"
@@ -114,21 +118,6 @@ class SellerChoice:
                     )
                 )
         return found
-
-    def _follower(self, bus: str) -> Key | None:
-        """The generator that supplies the bus at the lowest mean cost, or else a free Store."""
-        n, units, stores = self.n, active(self.n, "Generator"), active(self.n, "Store")
-        names = units.index[
-            (units["bus"] == bus) & (units["sign"] == 1) & ~units.index.isin(self.shedding)
-        ]
-        names = names[dense(n, "Generator", "p_max_pu", names, n.snapshots).max(axis=0) > 0]
-        if names.size:
-            costs = average_cost(n, names, n.snapshots)
-            return "Generator", names[costs.mean(axis=0).argmin()]
-        names = stores.index[(stores["bus"] == bus) & (stores["sign"] == 1)]
-        names = names[~has_cost_curve(n, "Store", names)]
-        free = names[np.isnan(dense(n, "Store", "p_set", names, n.snapshots)).all(axis=0)]
-        return ("Store", free[0]) if free.size else None
 
     def _stores_by_link(self, ports: dict[str, dict[str, np.ndarray]]) -> dict[str, str]:
         store_of: dict[str, str] = {}

@@ -20,8 +20,8 @@ _CURVE = "-marginal_cost_piecewise"  # PyPSA's variables for such a cost start w
 
 
 def program_of(model: linopy.Model, system: System) -> Program:
-    """With the user's constraints set apart by name, and the participants' costs made linear."""
-    curves, made = system.curves, set(_pypsa.families(model))
+    """With the user's and the product's names set apart, and participants' costs made linear."""
+    curves = system.curves
     convex = [
         name
         for name in model.variables.sos
@@ -29,10 +29,13 @@ def program_of(model: linopy.Model, system: System) -> Program:
         and model[name].indexes["name"].isin(curves.name[curves.component == component]).all()
     ]
     program = Program.from_model(model, unordered=convex)
-    rows = {
-        ("" if name in made else _pypsa.OWN) + name: block for name, block in program.rows.items()
-    }
-    program = _with_roles(replace(program, rows=rows), system.grid)
+    column_names, row_names = _pypsa.names_in_program(model)
+    program = replace(
+        program,
+        columns={column_names[name]: block for name, block in program.columns.items()},
+        rows={row_names[name]: block for name, block in program.rows.items()},
+    )
+    program = _with_roles(program, system.grid)
     return _with_segments(_without_weights(program, curves), system)
 
 

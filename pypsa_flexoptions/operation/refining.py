@@ -17,6 +17,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.operation.opening import opening_levels
 from pypsa_flexoptions.operation.steps import EVENTS, Steps, gained
 from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.system.operating_reserves import EARLY
 from pypsa_flexoptions.system.system import System
 
 STEADY = "step-steady"
@@ -29,7 +30,7 @@ def refined(program: Program, system: System, steps: Steps) -> Program:
     for attr in ("status", "start_up", "shut_down"):
         put(starters, program.positions(f"Generator-{attr}", system.starters), True)
     replaced = program.rows_like(_pypsa.SWITCHING_ROWS) & program.rows_touching(starters)
-    program = program.without_rows(replaced)
+    program = program.without_rows(replaced | program.rows_like(EARLY))  # each step has a level
 
     is_event = program.columns_like(rf"\w+-({'|'.join(EVENTS)})$")
     is_slow = program.columns_like(rf"\w+-({'|'.join(_pypsa.COMMITMENT)})$") & ~starters

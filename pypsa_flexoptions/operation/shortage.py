@@ -19,7 +19,7 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.system import System
 
-_TIMES = rf"(?!{_pypsa.OWN}).*-(up|down)-time$"
+_TIMES = r"\w+-(com|step)-(up|down)-time$|step-up-time$"
 # The rows that give way if the past leaves a unit no means to keep them.
 _YIELDING = "|".join(
     [

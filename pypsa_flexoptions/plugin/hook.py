@@ -23,7 +23,7 @@ from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX, RESERVE
-from pypsa_flexoptions.checks.adequacy import market_remarks
+from pypsa_flexoptions.checks.adequacy import market_remarks, percentile_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
@@ -339,6 +339,8 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
         stored.forget_outdated(n, market.snapshots, build)
         earlier = stored.read_earlier(n, market)
         layout = build_day_ahead(model, market, earlier)
+        for remark in percentile_remarks(market, layout.percentiles):
+            logger.warning(remark)
         model.parameters[_INPUTS] = "position", fingerprint.of_inputs(n, market.snapshots)
         model.parameters[_BUILD] = json.dumps(build, default=lambda number: number.item())
     model.__class__ = MarketModel

@@ -222,7 +222,7 @@ def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
     for s in levels if market.deliverable and grid.shifters.size else ():
         yield "phase_moves", "Transformer", f"move_{s + 1}", grid.shifters, (every, every, s)
     first = draws.sources()[1]
-    for component in sorted(set(draws.component[draws.is_stored])):
+    for component in sorted(set(draws.component[draws.is_stored])) if products else ():
         own = draws.component[first] == component
         for s in levels:
             yield "drift", component, f"drift_{s + 1}", draws.name[first][own], (every, own, s)

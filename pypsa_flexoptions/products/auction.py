@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import linopy
@@ -18,11 +18,11 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.products.labelled import Forecast, picked, summed
 from pypsa_flexoptions.solving.algebra import array, constrain, total, variable
 
-# Variables and rows that the shared market adds after the product has had its turn.
+# The variables and constraints that the shared market may add to the same model.
 _TAKEN = """
-    balance bought constant curve_cost drift dumped exit flow_limits flow_move injection island
-    link_move load_shift loss_shift midnight offered own phase_move ramp shortfall size sold
-    steering tiers unmet unmet_by_level unserved virtual virtual_bid
+    balance bought constant drift injection island link_move load_shift loss_shift offered offline
+    offline-maintenance offline-rested phase-lower phase-upper phase_move ramp ramp-extendable size
+    sold tiers unmet unmet_by_level virtual
 """.split()  # noqa: SIM905
 
 
@@ -68,6 +68,15 @@ class Auction(Forecast):
     _pools: pd.Index
     _pool_of: np.ndarray  # by buyer
     _zone_of: np.ndarray
+    _percentiles: list[float] = field(default_factory=list)  # those that were asked for
+
+    def percentile(self, percent: float) -> xr.DataArray:
+        """By (snapshot, buyer): read between the levels on a normal scale, up to the outer ones.
+
+        A warning names a percentile that lies beyond those, unless it is 0 or 100.
+        """
+        self._percentiles.append(percent)
+        return super().percentile(percent)
 
     def add_variable(
         self, name: str, *dims: str | pd.Index, lower: Any = 0.0, upper: Any = np.inf

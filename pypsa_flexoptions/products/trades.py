@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,7 @@ class RealTimeMarket:
         buyer_price: By buyer: that of its bus.
         moved: MW by seller: how much more it injected than it was scheduled to. One that stands
             more than once has this shared out pro rata to its awards.
+        seller_bus_price: By seller: that of its bus, at which its energy is settled.
 
     Examples:
         >>> def shortfall(trades, real_time):  # MW by snapshot and buyer
@@ -94,3 +95,4 @@ class RealTimeMarket:
     seller_price: xr.DataArray
     buyer_price: xr.DataArray
     moved: xr.DataArray
+    seller_bus_price: xr.DataArray = field(default_factory=xr.DataArray)

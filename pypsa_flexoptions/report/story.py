@@ -13,7 +13,7 @@ from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
-from pypsa_flexoptions.study.views import CONSUMERS
+from pypsa_flexoptions.study.totals import CONSUMERS
 
 _TIE_BREAKS = 1e-3  # of the cost: how far breaking ties otherwise has moved a study of RTS-GMLC
 _CAUSES = {

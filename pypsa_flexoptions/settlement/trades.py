@@ -123,6 +123,7 @@ class Book:
             ),
             buyer_price=self._by(self._at_holders(prices, bought), self._buyer),
             moved=self._by(self._moved(outcome), self._seller),
+            seller_bus_price=self._by(prices[:, bus], self._seller),
         )
 
     def _moved(self, outcome: Outcome) -> np.ndarray:

@@ -50,7 +50,11 @@ def labels_of(m: Model, variables: str | np.ndarray, names: np.ndarray | pd.Inde
 
 
 def existing(
-    m: Model, variables: str | np.ndarray, names: np.ndarray, axes: Axes, otherwise: Any = 0.0
+    m: Model,
+    variables: str | np.ndarray,
+    names: np.ndarray | pd.Index,
+    axes: Axes,
+    otherwise: Any = 0.0,
 ) -> LinearExpression:
     """PyPSA's variables over snapshots and `names`, and a constant where there are none."""
     labels = labels_of(m, variables, names)
@@ -120,6 +124,16 @@ def constrain(
     mask = mask if where is None else mask & where
     if mask.any():
         m.add_constraints(as_rows(lhs, sign, 0.0), name=prefix + name, mask=mask)
+
+
+def slack(m: Model, family: str) -> LinearExpression:
+    """How far each row (snapshot, name) of one of PyPSA's inequalities is from its bound."""
+    rows = m.constraints[family].data.transpose("snapshot", "name", ...)
+    sign = 1 if rows["sign"].to_numpy().flat[0] == ">=" else -1
+    labels = rows["vars"].where(rows["labels"] >= 0, -1).to_numpy()
+    bound = rows["rhs"].where(rows["labels"] >= 0, 0).to_numpy()
+    axes = [rows.indexes["snapshot"], rows.indexes["name"]]
+    return expression(m, axes, labels, sign * rows["coeffs"].to_numpy(), -sign * bound)
 
 
 def add_to_rows(m: Model, constraint: str, extra: LinearExpression) -> None:

@@ -29,6 +29,8 @@ from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
+_MOST_SCENARIOS = 1000
+
 
 @dataclass(frozen=True)
 class Day:
@@ -121,10 +123,14 @@ class Stochastic(Benchmark):
     seed: int = 0
 
     def __post_init__(self) -> None:
-        given = {"scenarios": (self.scenarios, 2), "seed": (self.seed, 0)}
-        for name, (value, least) in given.items():
-            if value is not None and not (isinstance(value, Integral) and int(value) >= least):
-                raise InputError(f"`{name}` is {value!r} and must be a whole number from {least}.")
+        count, seed = self.scenarios, self.seed
+        if not (count is None or (isinstance(count, Integral) and 2 <= count <= _MOST_SCENARIOS)):
+            raise InputError(
+                f"`scenarios` is {count!r} and must be a whole number from 2 to {_MOST_SCENARIOS}. "
+                "Each is a copy of real time, and 10 to 50 are usual."
+            )
+        if not (seed is None or (isinstance(seed, Integral) and seed >= 0)):
+            raise InputError(f"`seed` is {seed!r} and must be a whole number from 0.")
 
     def informed(self, n: Network, design: Design, market: Market) -> Market:
         if (count := self.scenarios) is None:

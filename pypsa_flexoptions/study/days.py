@@ -10,6 +10,7 @@ import xarray as xr
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.checks.adequacy import percentile_remarks
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.day_ahead.awards import Awards
@@ -70,7 +71,8 @@ class _Days:
             self._last = None
             for case, history in enumerate(histories):
                 self._run_day(number, case, history, record)
-        return record.dataset([history.state() for history in histories], job.notes)
+        remarks = percentile_remarks(self.market, self.layout.percentiles)
+        return record.dataset([history.state() for history in histories], job.notes, remarks)
 
     def _run_day(self, number: int, case: int, history: History, record: Record) -> None:
         """Run the day, book what it hands on, replay and settle it, and carry its end forward."""

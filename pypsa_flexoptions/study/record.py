@@ -21,6 +21,7 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.plugin.real_time import day_tables, movers
 from pypsa_flexoptions.settlement.accounts import Accounts
 from pypsa_flexoptions.settlement.postings import ITEMS, participants
+from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
 from pypsa_flexoptions.study.places import are_full, places
@@ -29,6 +30,7 @@ from pypsa_flexoptions.system.tables import sum_by
 
 STATE = "state "  # the prefix of the variables from which the next chunk starts
 
+_CONVERTERS = ("Link", "Process")
 _PRODUCT = ("zone", "direction", "tier")
 _ENERGY = ("level", "planned_level", "use", "planned_use", "worth")  # `EnergyDay`, as it is stored
 _DIMS = {
@@ -117,8 +119,11 @@ class Record:
         for posting in postings:
             cash = self._cash.setdefault(posting.item, np.zeros(self._data["margin"].shape))
             cash[case, day, posting.who] += posting.amounts.sum(axis=0)
-        for who, injection in accounts.energy(awards.schedule.values, np.ones(grid.hub.shape)):
-            scheduled[who] += (injection * weight).sum(axis=0)
+        for port in market.system.ports:
+            # A link's other ends carry fuel, heat or CO2, which do not add up with electricity.
+            counts = take(grid.electric | (port.component not in _CONVERTERS), port.bus, False)
+            injection = port.factor * awards.schedule.values[port.variable] * counts
+            scheduled[accounts.span[port.component]] += (injection * weight).sum(axis=0)
         sold = awards.sold.sum(axis=-1) * weight[..., None]
         volume = sum_by(awards.sold, grid.zone[market.offers.bus], len(grid.zones))
         added = awards.added[..., 0] * market.system.given_capacity.clip(max=1e30)
@@ -156,16 +161,16 @@ class Record:
         for key, value in values.items():
             self._data[key][case, day if _DIMS[key][0] == "day" else steps] = value
 
-    def dataset(self, states: list[State], notes: list[str]) -> xr.Dataset:
+    def dataset(self, states: list[State], notes: list[str], remarks: list[str]) -> xr.Dataset:
+        """`notes` are those of the plan, and `remarks` those on this design."""
         data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
         cash = np.stack([*self._cash.values()], -1) + 0 * self._data["margin"][..., None]
         data["cash"] = ("case", "day", "participant", "item"), cash
         data["failure"] = (("case", "day"), self._failure)
         data["worst_violation"] = (("case", "day"), self._worst)
         data[STATE + "arrays"] = ("byte",), _packed(states)
-        return xr.Dataset(
-            data, self._coords | {"item": np.array([*self._cash])}, {"notes": json.dumps(notes)}
-        )
+        texts = {"notes": json.dumps(notes), "remarks": json.dumps(remarks)}
+        return xr.Dataset(data, self._coords | {"item": np.array([*self._cash])}, texts)
 
 
 def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:

@@ -163,7 +163,10 @@ class Study(Views, Summarised):
 
     @property
     def awards(self) -> pd.DataFrame:
-        """Rows (design, case, component, name): day-ahead `energy`, and products sold each way."""
+        """Rows (design, case, component, name): day-ahead `energy`, and products sold each way.
+
+        A link's energy is the electricity that it injects.
+        """
         return pd.concat([self._totals.ledgers["scheduled"], self._totals.ledgers["sold"]], axis=1)
 
     @cached_property
@@ -213,10 +216,12 @@ class Study(Views, Summarised):
             totals = self._totals.total(data[["unbacked", "self_hedged"]])
             if totals["self_hedged"] > 1e-4 and not data["product_volume"].max() > 1e-4:
                 found.append(nothing_traded_remark(name))
+            remarks = json.loads(data.attrs.get("remarks", "[]"))
             if short := float(totals["unbacked"]):
-                found.append(f"Under {plots.words(name)}: {unbacked_remark(short)}")
+                remarks.append(unbacked_remark(short))
             if remark := bidder_remark(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]]):
-                found.append(f"Under {plots.words(name)}: {remark}")
+                remarks.append(remark)
+            found += [f"Under {plots.words(name)}: {remark}" for remark in remarks]
         return found + limit_remarks(self.limits)
 
     def plot_costs(self, ax: Axes | None = None, *, reference: str | None = None) -> Axes:

@@ -23,7 +23,7 @@ from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.sample import source_of
-from pypsa_flexoptions.plugin.stored_design import remove_stored
+from pypsa_flexoptions.plugin.stored_design import has_design, remove_stored
 from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
 from pypsa_flexoptions.real_time.outlook import updates_for
@@ -39,7 +39,7 @@ from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
 from pypsa_flexoptions.system.periods import OTHER_PERIOD, by_time_step
 from pypsa_flexoptions.system.system import System, check_network
-from pypsa_flexoptions.system.tables import active, dense
+from pypsa_flexoptions.system.tables import active, dense, ratio
 
 logger = logging.getLogger(__name__)
 
@@ -235,11 +235,10 @@ class Setup:
         units, hours = system.ramp_limits, system.hours[:, 0]
         unseen = max(hours[calendar.end[r[0]] : calendar.end[r[-1]]].sum() for r in calendar.runs)
         times = (np.maximum(units.min_up, units.min_down) - 1) * hours.mean() * units.committable
-        if ahead < unseen and (is_longer := times > ahead + 1e-9).any():
-            share = (
-                system.given_capacity[is_longer].sum()
-                / system.given_capacity[units.committable].sum()
-            )
+        is_longer = times > ahead + 1e-9
+        sizes = system.given_capacity.clip(max=1e30) * units.committable
+        share = ratio(sizes[is_longer].sum(), sizes.sum())
+        if ahead < unseen and share >= 0.01:
             yield (
                 f"Each market looks {ahead:g} hours into the next day, and {share:.0%} of the "
                 f"committable capacity has a longer time up or down, of up to "
@@ -294,7 +293,7 @@ def _holding(day: int, parts: list[range]) -> range:
 def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Design, Market]:
     """The stored settings as an energy-only market, whose system all designs share.
 
-    If every design brings forecasts that the network lacks, those of the first count.
+    If every design brings forecasts, and the network has none for those buyers, the first's count.
     """
     own = [
         {k: v for k, v in by_time_step(d.settings).items() if k in _FORECASTS and v is not None}
@@ -303,7 +302,7 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
     if not all(own):
         return prepare(n, stored, EnergyOnly(), {})
     brought = prepare(n, stored, EnergyOnly(), own[0])
-    if stored.given_triggers:
+    if has_design(n):
         base = prepare(n, stored, EnergyOnly(), {})
         if base[1].buyers.labels.equals(brought[1].buyers.labels):
             return base

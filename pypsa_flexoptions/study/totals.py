@@ -135,12 +135,14 @@ class Totals:
         return xr.Dataset(joined, chunks[0].coords, chunks[0].attrs)
 
 
+CONSUMERS = "consumers"  # the loads, where their gains are told
 _STAND_INS = {
     "Load": "loads",
     "Bus": "unserved or dumped",
     "Zone": "shortages",
     "Virtual": "virtual bidder",
     "GlobalConstraint": "caps",
+    "Operator": "operator",
 }
 
 
@@ -160,6 +162,7 @@ def by_carrier(data: xr.Dataset) -> tuple[np.ndarray, pd.Index]:
     """Cases x days x groups, and the groups. Those without a carrier go by their component."""
     component = pd.Series(data["component"].to_numpy())
     carrier = pd.Series(data["carrier"].to_numpy()) if "carrier" in data else component.str[:0]
+    carrier = carrier.mask(carrier.isin([*_STAND_INS.values(), CONSUMERS]), carrier + " (carrier)")
     labels = component.map(_STAND_INS).fillna(carrier.where(carrier != "", component.str.lower()))
     groups = pd.Index(labels[listed(data)].unique(), name="carrier")
     return _summed(data, labels.to_numpy(), groups), groups

@@ -15,12 +15,10 @@ from pypsa_flexoptions.output import charts
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.plugin.results import position_in
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS
-from pypsa_flexoptions.study.totals import Totals, by_carrier
+from pypsa_flexoptions.study.totals import CONSUMERS, Totals, by_carrier
 
 if TYPE_CHECKING:
     from plotly.graph_objects import Figure
-
-CONSUMERS = "consumers"
 
 
 class Views:
