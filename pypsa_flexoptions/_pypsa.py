@@ -154,8 +154,11 @@ def guess_rows(n: Network) -> list[str]:
 
 def is_built(types: pd.Series) -> pd.Series:
     """Which types of GlobalConstraint PyPSA makes a row of."""
-    pattern = "|".join([*CAP_TYPES, r".*_expansion_(cost_)?limit"])
-    return types.astype(str).str.fullmatch(pattern).fillna(False).astype(bool)
+    return types.isin(CAP_TYPES) | limits_expansion(types)
+
+
+def limits_expansion(types: pd.Series) -> pd.Series:
+    return types.astype(str).str.fullmatch(r".*_expansion_(cost_)?limit").fillna(False).astype(bool)
 
 
 def families(model: linopy.Model, pattern: re.Pattern[str] | str = "") -> list[str]:
@@ -197,6 +200,13 @@ def is_linearized(n: Network) -> bool:
     return bool(n._linearized_uc)
 
 
+def was_solved_without_periods(n: Network) -> bool:
+    """Whether PyPSA alone solved it, and not under `multi_investment_periods=True`."""
+    series = n.c.buses.dynamic
+    is_plain = not n._multi_invest and "fo_result_state" not in series
+    return is_plain and not series["marginal_price"].empty
+
+
 def transmission_losses(model: linopy.Model) -> bool | dict[str, Any]:
     """The `transmission_losses` that a model was built with. Secants get PyPSA's tolerances."""
     tangents = (re.match(r"\w+-loss_tangents-(\d+)", name) for name in model.constraints)
@@ -226,11 +236,15 @@ def time_steps_alone(n: Network) -> Iterator[None]:
     snapshots, periods = n.snapshots, n._investment_periods_data
     relabel(snapshots.droplevel("period").rename("snapshot"))
     n._investment_periods_data = periods.iloc[:0]
+    model, heeded = n._model, n._multi_invest
+    n._multi_invest = 0
     try:
         yield
     finally:
         relabel(snapshots)
         n._investment_periods_data = periods
+        # A model that was built within it has heeded the period.
+        n._multi_invest = heeded if n._model is model or n._model is None else 1
 
 
 @contextmanager

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 import numpy as np
+import pandas as pd
 
 from pypsa_flexoptions.checks.overloads import TOLERANCE
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.system.tables import ratio
 
 _BIDDER_GAP = 0.02  # of the price: a bidder that ends further from equilibrium matters
+_STEADY_BIAS = 0.12  # of a forecast: what a correction of its bias can explain
 
 
 def unbacked(market: Market, awards: Awards) -> np.ndarray:
@@ -40,7 +43,7 @@ def nothing_traded_remark(product: str) -> str:
 
 
 def market_remarks(market: Market, awards: Awards) -> list[str]:
-    remarks = []
+    remarks = off_forecast_remarks(market)
     if awards.self_hedged.sum() > TOLERANCE and awards.sold.sum() <= TOLERANCE:
         remarks.append(nothing_traded_remark(market.rules.kind))
     if short := float((unbacked(market, awards) * market.weight).sum()):
@@ -49,6 +52,33 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
     if remark := bidder_remark(bidder_gap(market, awards).mean(), price.mean()):
         remarks.append(remark)
     return remarks
+
+
+def off_forecast_remarks(market: Market) -> list[str]:
+    """Triggers in MW stay as they are when a farm is resized, or a load is scaled.
+
+    That shows as a steady ratio to the network's forecast, which a corrected bias does not have.
+    A farm whose `p_max_pu` was left at one has no forecast.
+    """
+    buyers, system = market.buyers, market.system
+    forecast, mean = np.abs(buyers.forecast), np.abs(buyers.triggers @ market.probabilities)
+    weights = ratio(forecast, forecast.sum(axis=0))
+    ratios = ratio(mean, forecast)
+    usual = (weights * ratios).sum(axis=0)
+    scatter = np.sqrt((weights * (ratios - usual) ** 2).sum(axis=0))
+    is_far = np.abs(usual - 1) > _STEADY_BIAS + 2 * scatter
+
+    p_nom = pd.Series(system.capacity["Generator"], system.names["Generator"]).reindex(buyers.name)
+    at_full_output = np.where(buyers.extendable, 1.0, p_nom)
+    has_forecast = buyers.is_load | (forecast != at_full_output).any(axis=0)
+    is_far &= has_forecast & forecast.any(axis=0)
+    if not is_far.any():
+        return []
+    return [
+        f"The triggers of {some(buyers.labels[is_far])} are far from the network's forecast: for "
+        f"the first, their mean is {usual[is_far][0]:.2g} times that. The markets follow the "
+        "triggers. If you have changed a capacity or a load, give them anew, or as `triggers_pu`."
+    ]
 
 
 def percentile_remarks(market: Market, asked: list[float]) -> list[str]:

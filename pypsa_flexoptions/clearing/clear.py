@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.clearing.guide import guided
 from pypsa_flexoptions.clearing.pricing import priced
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
@@ -24,15 +25,12 @@ from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.switching import Switches
-from pypsa_flexoptions.products.auction import on_axes
-from pypsa_flexoptions.solving.algebra import array
 from pypsa_flexoptions.solving.lazy import wants_pilot
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.solving.widening import start_from
-from pypsa_flexoptions.system.offers import DIRECTIONS
 
 
 @dataclass(frozen=True)
@@ -49,10 +47,10 @@ def clear(
     choice: SolverChoice,
     window: Window,
     outages: Outages,
-    caution: float = 1.0,
+    experience: Experience,
     guess: Dispatch | None = None,
 ) -> Solved:
-    """`outages` are those that the market knows of, and `caution` is the virtual bidder's.
+    """`outages` are those that the market knows of.
 
     `guess` has capacities near those that the market will choose, which saves time.
     """
@@ -68,7 +66,7 @@ def clear(
         whole_units = Rehearsal(model, market, window, outages)
     if rules.has_bidder:
         program = with_bid_steps(program, window.binding)
-        bidder = VirtualBidder(rehearsal, choice, caution)
+        bidder = VirtualBidder(rehearsal, choice, experience.caution)
     search = Search(with_implied_rows(program), choice.for_task("day ahead"))
     if guess is not None:
         start_from(search, guess.as_columns(search.program))
@@ -94,7 +92,8 @@ def clear(
         schedule = first.awards.operating
         if isinstance(prices := rehearsal.prices(schedule, choice, schedule.prices), Solution):
             return Solved(search.program, prices)
-        search.program = _with_expected_payoffs(search.program, market, lay, prices)
+        payoffs = experience.expected_payoffs(market, prices)
+        search.program = _with_expected_payoffs(search.program, market, lay, payoffs)
         found["expected_prices"] = prices
     if (solved := awarded(_tidied(search, market, choice))).awards is None:
         return solved
@@ -114,15 +113,10 @@ def _tidied(search: Search, market: Market, choice: SolverChoice) -> Solution:
 
 
 def _with_expected_payoffs(
-    program: Program, market: Market, lay: Layout, prices: np.ndarray
+    program: Program, market: Market, lay: Layout, by_zone: np.ndarray
 ) -> Program:
-    """Offers rise by what sellers expect to pay back at these real-time prices, by level."""
+    """Offers rise by what sellers expect to pay back."""
     program = program.copy()
-    axes = [market.snapshots.rename("snapshot"), market.grid.zones]
-    payoff = market.rules.product.expected_payoff(
-        array(prices, *axes, market.levels), array(market.probabilities, market.levels)
-    )
-    by_zone = on_axes(payoff, [*axes, DIRECTIONS, market.tiers], "The expected payoff")
     by_group = by_zone[:, market.grid.zone[lay.group_bus]] * market.weight[..., None, None]
     sold = program.columns[PREFIX + "sold"].index
     put(program.cost, sold, take(program.cost, sold) + by_group)

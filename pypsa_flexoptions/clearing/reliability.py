@@ -44,8 +44,9 @@ def commit_for_reliability(
         scheduled, real_time.base, columns[:, is_slow], capacity[is_slow]
     )
     weights = percentile_weights(market.probabilities, 100 - rules.reliability_commitment)
-    cautious = schedule.triggers(market.buyers) @ weights
-    program = rehearsal.facing(program, cautious, schedule.buyer_size(market.buyers))
+    buyers, size = market.buyers, schedule.buyer_size(market.buyers)
+    cautious = (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
+    program = rehearsal.facing(program, cautious, size)
     program = _at_commitment_cost(program, system, schedule, rules.reliability_energy_weight)
 
     def solve(program: Program) -> Solution:

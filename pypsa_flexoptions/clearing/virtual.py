@@ -42,7 +42,7 @@ class _Round:
     gap: np.ndarray  # the day-ahead price less that: what selling gains
     span: np.ndarray  # MW from the lowest level to the highest
 
-    def slope(self, before: _Round, last_slope: np.ndarray) -> np.ndarray:
+    def slope(self, before: _Round, last_slope: np.ndarray, tolerance: float) -> np.ndarray:
         """Of the next bid: how fast the real-time price rose, held near the last slope.
 
         Prices jump, and commitment ties the hours together, so two points alone say little.
@@ -51,7 +51,7 @@ class _Round:
         steeper = secant.clip(*np.multiply.outer(_STEEPER, last_slope))
         flatter = secant.clip(last_slope / _FLATTER, last_slope)
         slope = np.where(self.gap * before.gap < 0, steeper, flatter)
-        slope = np.where(np.abs(self.gap) > _TOLERANCE, slope, last_slope)
+        slope = np.where(np.abs(self.gap) > tolerance, slope, last_slope)
         return np.where(slope > 0, slope, ratio(np.abs(self.gap), _FIRST_MOVE * self.span))
 
 
@@ -86,6 +86,7 @@ class VirtualBidder:
         market, rules, grid = self._market, self._market.rules, self._market.grid
         columns, tried = search.program.columns[_POSITION].index, []
         trades, slope = search.program.rows[_BID].index >= 0, np.zeros(columns.shape)
+        tolerance = _TOLERANCE * market.system.money_scale
         last = _Round(slope, slope, slope, slope)  # so the first bid is for nothing
         for _ in range(rules.virtual_rounds or _ROUNDS["soft" if rules.soft_balance else "hard"]):
             search.program = self._bidding(search.program, last, slope)
@@ -97,10 +98,10 @@ class VirtualBidder:
             expected = levels @ market.probabilities
             gap = (grid.zone_mean(schedule.prices) - expected) * trades
             tried.append((np.abs(gap * market.weight).sum(), search.program, solution))
-            if np.abs(gap).max() <= _TOLERANCE:
+            if np.abs(gap).max() <= tolerance:
                 break
             now = _Round(take(solution.x, columns), expected, gap, self._span(schedule))
-            last, slope = now, now.slope(last, slope)
+            last, slope = now, now.slope(last, slope, tolerance)
         _, search.program, solution = min(tried, key=lambda each: each[0])
         return solution
 
@@ -128,7 +129,8 @@ class VirtualBidder:
         put(program.lower, columns, -_REACH * last.span - _SLIVER)
         put(program.upper, columns, _REACH * last.span + _SLIVER)
         put(program.cost, columns, last.expected * market.weight)
-        edges = ratio(np.abs(last.gap).clip(min=_LEAST_GAP), slope)[..., None] * _EDGES
+        least_gap = _LEAST_GAP * market.system.money_scale
+        edges = ratio(np.abs(last.gap).clip(min=least_gap), slope)[..., None] * _EDGES
         lengths = np.diff(edges, append=np.inf) + _SLIVER
         markup = slope[..., None] * edges * 1.5  # at the middle of each step
         markup[..., -1] = market.system.lost_load

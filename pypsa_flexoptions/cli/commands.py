@@ -30,7 +30,7 @@ from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.results import Results
 from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import write_report
-from pypsa_flexoptions.report.tables import summary_text
+from pypsa_flexoptions.report.tables import checks_text, summary_text
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.system.buyers import Buyers
@@ -145,6 +145,7 @@ def _check_exports(args: Namespace) -> None:
 def _export(study: Study, args: Namespace) -> int:
     print(summary_text(study).to_string())
     print(f"\nReference: {study.reference}. Days: {study.summary['days'].iloc[0]}.")
+    print(checks_text(study))
     if args.html:
         write_report(study, args.html, currency=args.currency, reference=args.reference)
         say(f"Wrote {args.html}.")

@@ -24,8 +24,9 @@ from pypsa_flexoptions.plugin.hook import arm
 from pypsa_flexoptions.plugin.stored_design import has_design, store_design
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.study.chunks import Calendar
-from pypsa_flexoptions.system.kinds import has_fleets
-from pypsa_flexoptions.system.periods import in_its_period, picked
+from pypsa_flexoptions.system.kinds import runs_in_fractions
+from pypsa_flexoptions.system.periods import in_its_period
+from pypsa_flexoptions.system.picking import picked
 
 _READING = ("dayfirst", "timezone", "file_timezone", "decimal", "encoding", "sheet")
 _ROLLING = {  # flag: the setting of `RollingDispatch`
@@ -47,7 +48,7 @@ def load_network(args: Namespace) -> pypsa.Network:
     if limits := args.operating_limits:
         changed = fo.add_operating_limits(n, None if limits is True else limits)
         say(f"{len(changed)} plants got operating limits.")
-    if args.commitment is None and has_fleets(n):
+    if args.commitment is None and runs_in_fractions(n):
         args.commitment = "linearized"
         say(
             "A plant may stand for a fleet, so commitment is linearised; --commitment changes that."

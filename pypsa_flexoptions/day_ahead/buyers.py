@@ -124,7 +124,7 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
 
 
 def _auction(m: Model, market: Market, lay: Layout) -> Auction:
-    buyers, axes = market.buyers, [lay.snapshot, lay.buyer]
+    buyers, axes = market.covered, [lay.snapshot, lay.buyer]
     size = expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
     if buyers.extendable.any():
         size = variable(m, "size", axes, where=buyers.extendable)

@@ -18,6 +18,7 @@ from pypsa_flexoptions.design.operating_reserves import REQUIREMENT, reserves_fr
 from pypsa_flexoptions.design.products import with_product
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
 from pypsa_flexoptions.design.settings import ALL, RULES, SETTINGS, Rules
+from pypsa_flexoptions.design.totals import TOTAL, totals_from
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
@@ -31,7 +32,7 @@ _SELECTIONS = {"buyers": BUYERS, "sellers": SELLERS, "fast_start": ("Generator",
 def carried_over(design: Design) -> Design:
     """A design with the forecasts and operating reserves of `design`, and else the defaults."""
     product = BUILT_IN.get(design.rules.kind, design.rules.product)
-    kept = ("trigger", REQUIREMENT) if design.given_triggers else (REQUIREMENT,)
+    kept = ("trigger", REQUIREMENT) if design.given_triggers else (TOTAL, REQUIREMENT)
     series = {k: v for k, v in design.series.items() if k[1].startswith(kept)}
     if not design.given_triggers:
         errors = {k: v for k, v in design.scalars.items() if k.startswith(GIVEN)}
@@ -81,7 +82,12 @@ def apply_settings(
         if setting.by and what in settings:
             _set_values(n, design, what, settings[what], problems)
     design = _with_triggers(n, replace(design, **changes), settings, problems)
-    return _with_spreads(n, design, settings, problems)
+    design = _with_spreads(n, design, settings, problems)
+    if "total_triggers" in settings:
+        _forget(design, TOTAL)
+        if (totals := settings["total_triggers"]) is not None:
+            design.series.update(totals_from(n, design, totals, problems))
+    return design
 
 
 def _with_spreads(
@@ -114,6 +120,8 @@ def _with_spreads(
             )
     if design.given_triggers:
         return replace(design, spreads=design.spreads or dict(SPREADS))
+    if len(n.periods) > 1:  # each has a fleet of its own, so they are fitted when it is picked
+        return replace(design, spreads={})
     if design.spreads and not {"forecast_error", "buyers"} & settings.keys():
         return design
     return replace(design, spreads=fit_spreads(n, design, problems))

@@ -8,6 +8,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.selection import BUYERS
+from pypsa_flexoptions.design.totals import with_totals
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.error_model import SPREADS, default_levels, load_levels
 from pypsa_flexoptions.system.buyers import Buyers
@@ -18,6 +19,11 @@ from pypsa_flexoptions.system.tables import (
     dense,
     describe,
     has_curve,
+)
+
+NO_BUYER = (
+    "There is no buyer: no active generator on an electric bus has triggers or a wind or solar "
+    "carrier. Pass `triggers` or `buyers`."
 )
 
 
@@ -57,10 +63,7 @@ def read_buyers(
         select_buyers(n, design, grid, component, problems) for component in BUYERS
     )
     if generators.empty and loads.empty:
-        problems.add(
-            "There is no buyer: no active generator on an electric bus has triggers or a wind or "
-            "solar carrier. Pass `triggers` or `buyers`."
-        )
+        problems.add(NO_BUYER)
     _check_generators(n, generators, problems)
     refuse(problems, "buyer", "Load", loads.index, {"its `sign` is not -1": loads["sign"] != -1})
 
@@ -81,13 +84,15 @@ def read_buyers(
     ]
     member_of = {key: name for name, members in design.portfolios.items() for key in members}
     supply = _generator_triggers(n, design, generators, size, snapshots, problems)
+    triggers = np.hstack([supply, _load_triggers(design, loads, demand, snapshots, problems)])
     buyers = Buyers(
         component=np.array([c for c, _ in keys], object),
         name=np.array([x for _, x in keys], object),
         bus=np.r_[grid.at(generators["bus"]), grid.at(loads["bus"])],
         extendable=np.r_[extendable, np.zeros(len(loads), bool)],
         portfolio=np.array([member_of.get(key, "") for key in keys], object),
-        triggers=np.hstack([supply, _load_triggers(design, loads, demand, snapshots, problems)]),
+        triggers=triggers,
+        joint=triggers,
         forecast=np.hstack([of_generators("p_max_pu") * size, -demand]),
         must_take=np.hstack([of_generators("p_min_pu") * size, 0 * demand]),
         cost=cost,
@@ -96,7 +101,7 @@ def read_buyers(
         ),
     )
     _check(buyers, design, grid, snapshots, problems)
-    return buyers
+    return with_totals(buyers, design, grid, snapshots, problems)
 
 
 def select_buyers(

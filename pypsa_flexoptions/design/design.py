@@ -90,6 +90,12 @@ def described(design: Design) -> dict[str, Any]:
     return as_plain(general | {"product": _facts(product)})
 
 
+def has_bidder(description: Mapping[str, Any]) -> bool:
+    """Whether the design that is `described` so has a virtual bidder."""
+    given = description["rules"]["virtual_bidder"]
+    return description["product"]["has_bidder"] if given is None else given
+
+
 def settings_of(product: Product) -> dict[str, Any]:
     return product.settings if isinstance(product, AbsentProduct) else vars(product)
 

@@ -23,7 +23,7 @@ from pypsa_flexoptions.products import Tiers
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
-from pypsa_flexoptions.system.kinds import load_shedding, shedding_price
+from pypsa_flexoptions.system.kinds import load_shedding, money_scale, plant_costs, shedding_price
 from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers, exercise_signs
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System, check_network, read_system
@@ -108,6 +108,12 @@ class Market(Timed):
         return drawn | ~energy_limits.is_store
 
     @property
+    def covered(self) -> Buyers:
+        """The buyers as the product sees them. A single tier covers their total, and not each."""
+        buyers = self.buyers
+        return buyers if self.traded.by_level else replace(buyers, triggers=buyers.joint)
+
+    @property
     def trading_zones(self) -> np.ndarray:
         """The positions of the zones that have buyers."""
         return np.unique(self.grid.zone[self.buyers.bus])
@@ -138,9 +144,9 @@ def read_market(
     shedding = load_shedding(n, {*plants, *design.named("Generator")})
     electric = grid.electric[grid.at(n.c.generators.static["bus"][shedding])]
     price = shedding_price(n, shedding[electric], snapshots)
-    buyers = read_buyers(
-        n, design, grid, snapshots, np.nan_to_num(price, nan=SCARCITY_UP), problems
-    )
+    scale = money_scale(plant_costs(n, shedding), SCARCITY_UP)
+    lost_load = np.nan_to_num(price, nan=scale * SCARCITY_UP)
+    buyers = read_buyers(n, design, grid, snapshots, lost_load, problems)
     choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     traded = (tiers := design.rules.product.tiers()) or Tiers()
     count = 0 if tiers is None else len(design.rules.probabilities) - 1 if tiers.by_level else 1
@@ -170,6 +176,7 @@ def read_market(
             draws,
             curves,
             shedding[electric],
+            scale,
             np.array(design.rules.probabilities),
             design.rules.soft_balance,
             reserves,

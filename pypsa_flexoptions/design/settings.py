@@ -94,6 +94,14 @@ class Settings(TypedDict, total=False):
         ),
     ]
     triggers_pu: Annotated[Triggers | None, Setting("The same levels per unit of `p_nom`.")]
+    total_triggers: Annotated[
+        Triggers | Sequence[float] | None,
+        Setting(
+            "The levels of all buyers' total net injection in MW, or `{zone: levels}`. Reserves, "
+            "call options and reliability commitment take their percentiles from these. By "
+            "default they take the sum of the buyers' levels, which errs more."
+        ),
+    ]
     probabilities: Annotated[
         Sequence[float] | None,
         Setting(
@@ -172,7 +180,8 @@ class Settings(TypedDict, total=False):
         Values | None,
         Setting(
             "What an unhedged MWh of shortfall costs a buyer. By default it is the cost of the "
-            "network's load shedding, or else 2000.",
+            "network's load shedding, or else 2000. Where plants cost more than that, as in won, "
+            "it is 2000 times a power of 1000.",
             by=BUYERS,
         ),
     ]

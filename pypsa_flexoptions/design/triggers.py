@@ -23,6 +23,8 @@ def on_network(
     table: pd.DataFrame, snapshots: pd.Index, what: str, problems: Problems
 ) -> np.ndarray | None:
     """The table's numbers for the network's snapshots; None, with a problem, if it lacks some."""
+    if snapshots.nlevels > 1 and table.index.nlevels == 1 and not snapshots.isin(table.index).any():
+        snapshots = snapshots.get_level_values("timestep")  # it holds for every period
     if table.index.has_duplicates:
         repeated = table.index[table.index.duplicated()]
         problems.add(f"{what} repeats the snapshots {some(repeated)}. Keep one row for each.")
@@ -45,9 +47,9 @@ def on_network(
 
 def _is_finer(rows: pd.Index, snapshots: pd.Index) -> bool:
     """Whether there are rows between the two snapshots that lie closest together."""
-    if not isinstance(snapshots, pd.DatetimeIndex) or not 1 < len(snapshots) < len(rows):
+    if not isinstance(snapshots, pd.DatetimeIndex) or not 1 < snapshots.nunique() < len(rows):
         return False
-    times = snapshots.sort_values()
+    times = snapshots.unique().sort_values()
     first = np.diff(times).argmin()
     return bool(((rows > times[first]) & (rows < times[first + 1])).any())
 

@@ -1,4 +1,4 @@
-"""The levels that storage starts a program from."""
+"""The levels that storage starts a program from, and ends it with."""
 
 from __future__ import annotations
 
@@ -35,6 +35,17 @@ def opened_as(program: Program, energy_limits: EnergyLimits, x: np.ndarray) -> P
     activity = without_cycles(program, energy_limits).matrix @ x
     first = take(activity, energy_limits.balance_rows(program)[0])
     return opened_with(program, energy_limits, -first - energy_limits.inflow[0])
+
+
+def leaving_for_later(program: Program, energy_limits: EnergyLimits) -> Program:
+    """With storage ending the horizon no lower than a later investment period counts on."""
+    is_due = np.isfinite(energy_limits.final) & energy_limits.is_final[-1]
+    if not is_due.any():
+        return program
+    program = program.copy()
+    last_levels = energy_limits.level_columns(program)[-1]
+    put(program.lower, last_levels[is_due], energy_limits.final[is_due])
+    return program
 
 
 def without_cycles(program: Program, energy_limits: EnergyLimits) -> Program:

@@ -10,6 +10,7 @@ import pandas as pd
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.shortage import LastResort
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.program import Program, entries, put, take
@@ -107,6 +108,7 @@ def adopt_plan(
 def _at_mean(balancing: Balancing) -> Program:
     system, buyers = balancing.system, balancing.system.buyers
     program = balancing.facing(balancing.base, system.mean)
+    program = leaving_for_later(program, system.energy_limits)
     if not (growing := buyers.extendable).any():
         return program
     output, size = (

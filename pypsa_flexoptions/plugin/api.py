@@ -2,18 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, Unpack
 
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
 from pypsa_flexoptions.design.arguments import apply_settings, carried_over
+from pypsa_flexoptions.design.buyers import NO_BUYER
 from pypsa_flexoptions.design.design import Design, described
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.design.products import as_product, check_keywords, setting_names
 from pypsa_flexoptions.design.settings import Rules, Settings, as_help
-from pypsa_flexoptions.errors import Problems
+from pypsa_flexoptions.errors import InputError, Problems
 from pypsa_flexoptions.plugin.hook import MarketAccessor, arm, drop_market_model
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.stored_design import (
@@ -24,6 +25,7 @@ from pypsa_flexoptions.plugin.stored_design import (
 )
 from pypsa_flexoptions.products import DEFAULT, ImbalanceReserves, Product
 from pypsa_flexoptions.system.periods import in_its_period
+from pypsa_flexoptions.system.picking import period_of
 from pypsa_flexoptions.system.system import System, check_network
 
 
@@ -36,7 +38,7 @@ def add_flexibility_options(n: Network, **settings: Unpack[Settings]) -> None:
     `n` untouched.
 
     Args:
-        n: Any PyPSA network.
+        n: Any PyPSA network. One with several investment periods can be studied, but not cleared.
 
     Examples:
         >>> n = fo.examples.paper()
@@ -79,12 +81,20 @@ def add_product(n: Network, product: Product | str, **settings: Any) -> None:
     """
     check_keywords(product := as_product(product), settings)
     old = stored_or_default(n)
-    design, market = prepare(n, carried_over(old) if settings else old, product, settings)
+    base = carried_over(old) if settings else old
+    if len(n.periods) > 1:
+        check_network(n, with_periods=True)
+        problems = Problems()
+        design = apply_settings(n, base, product, settings, problems)
+        problems.raise_any()
+        in_each_period(n, design, log_choices)
+    else:
+        design, market = prepare(n, base, product, settings)
+        log_choices(n, design, market)
     if settings or not has_design(n) or described(design)["rules"] != described(old)["rules"]:
         drop_market_model(n)
         store_design(n, design)
     arm(n, design.rules.product)
-    log_choices(n, design, market)
 
 
 add_flexibility_options.__doc__ = str(add_flexibility_options.__doc__).replace(
@@ -117,6 +127,29 @@ def prepare(
     problems = Problems()
     design = apply_settings(n, base, product, settings, problems)
     return design, read_market(n, design, problems=problems, system=system)
+
+
+def in_each_period(
+    n: Network, design: Design, work: Callable[[Network, Design, Market], Any]
+) -> dict[Any, Any]:
+    """By period: what `work` returns for it as a network of its own, if it has buyers."""
+
+    @in_its_period
+    def worked(part: Network) -> Any:
+        return work(part, *prepare(part, load_design(part), design.rules.product, {}))
+
+    found = {}
+    for period in n.periods:
+        part = period_of(n, period)
+        store_design(part, design)
+        try:
+            found[period] = worked(part)
+        except InputError as error:
+            if error.problems != [NO_BUYER]:
+                raise InputError(f"In {period}: {problem}" for problem in error.problems) from None
+    if not found:
+        raise InputError(NO_BUYER)
+    return found
 
 
 def stored_or_default(n: Network) -> Design:

@@ -26,23 +26,26 @@ from pypsa_flexoptions._pypsa import PREFIX, RESERVE
 from pypsa_flexoptions.checks.adequacy import market_remarks, percentile_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
+from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.duals import folded_duals
 from pypsa_flexoptions.day_ahead.energy_limits import priced_alone
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
-from pypsa_flexoptions.design.design import AbsentProduct
+from pypsa_flexoptions.design.assumed import fit_spreads
+from pypsa_flexoptions.design.design import AbsentProduct, Design
 from pypsa_flexoptions.design.market import Market, read_market
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, Problems
 from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.planning import solve_plan
 from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin import stored_results as stored
-from pypsa_flexoptions.plugin.stored_design import has_design, load_design
+from pypsa_flexoptions.plugin.stored_design import has_design, load_design, store_design
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.progress import heartbeat
@@ -51,7 +54,7 @@ from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
 from pypsa_flexoptions.solving.widening import plans_long
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.kinds import has_fleets
-from pypsa_flexoptions.system.periods import in_its_period
+from pypsa_flexoptions.system.periods import in_its_period, period_remarks
 from pypsa_flexoptions.system.system import check_network
 from pypsa_flexoptions.system.tables import NOMINAL
 
@@ -83,8 +86,12 @@ class MarketAccessor(_pypsa.Accessor):
 
     product: Product | None = None  # which a stored design can only name
 
-    @in_its_period
     def __call__(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
+        _warn_of_period(self.network, *args, **kwargs)
+        return self._optimize(*args, **kwargs)
+
+    @in_its_period
+    def _optimize(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
         n, call = self.network, inspect.signature(super().__call__).bind(*args, **kwargs)
         if has_design(n) and not any(
             n.c[c].static[f"{x}_extendable"].any() for c, x in NOMINAL.items()
@@ -101,8 +108,12 @@ class MarketAccessor(_pypsa.Accessor):
     def optimize_security_constrained(self, *args: Any, **kwargs: Any) -> tuple[str, str]:
         return super().optimize_security_constrained(*args, **kwargs)
 
-    @in_its_period
     def create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
+        _warn_of_period(self.network, *args, **kwargs)
+        return self._create_model(*args, **kwargs)
+
+    @in_its_period
+    def _create_model(self, *args: Any, **kwargs: Any) -> linopy.Model:
         n = self.network
         if not has_design(n):
             return super().create_model(*args, **kwargs)
@@ -116,7 +127,7 @@ class MarketAccessor(_pypsa.Accessor):
                 "`linearized_unit_commitment=True`."
             )
         check_network(n)
-        market = read_market(n, load_design(n), as_index(n, given.get("snapshots"), "snapshots"))
+        market = read_market(n, _fitted_design(n), as_index(n, given.get("snapshots"), "snapshots"))
         if isinstance(product := market.rules.product, AbsentProduct):
             product.refuse()
         model = _pypsa.build(n, super().create_model, *call.args, **call.kwargs)
@@ -215,7 +226,8 @@ class MarketModel(linopy.Model):
             self.remove_constraints(_ADDED)
         if _ADDED in self.variables:
             self.remove_variables(_ADDED)
-        program = program_of(self, clearing.market.system)
+        system = clearing.market.system
+        program = leaving_for_later(program_of(self, system), system.energy_limits)
         choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
         exercised = with_exercise(program, clearing.market, clearing.layout)
         stored.mark_failed(n, clearing.market.snapshots)
@@ -302,9 +314,28 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
             _check_current(n, n.model)
         else:
             _pypsa.claim_rows(n.model, _pypsa.guess_rows(n))
-        market = read_market(n, load_design(n), as_index(n, snapshots, "snapshots"))
+        market = read_market(n, _fitted_design(n), as_index(n, snapshots, "snapshots"))
         _attach(n, market, _pypsa.transmission_losses(n.model))
         arm(n, market.rules.product)
+
+
+def _warn_of_period(
+    n: Network, snapshots: Any = None, multi_investment_periods: bool = False, *_: Any, **__: Any
+) -> None:
+    if not multi_investment_periods and (remarks := list(period_remarks(n))):
+        logger.warning(
+            "With a market design, the investment period counts as it does under "
+            "`multi_investment_periods=True`: %s. Pass that if you mean it, or else change these.",
+            "; ".join(remarks),
+        )
+
+
+def _fitted_design(n: Network) -> Design:
+    """A design that was added to several periods gets its assumed errors once one is left."""
+    if not (design := load_design(n)).spreads:
+        design = replace(design, spreads=fit_spreads(n, design, Problems()))
+        store_design(n, design)
+    return design
 
 
 def _has_market(model: linopy.Model) -> bool:
@@ -365,7 +396,7 @@ def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solve
             program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
     outages = Outages.none(window.binding)
-    solved = clear(program, market, clearing.layout, choice, window, outages, guess=guess)
+    solved = clear(program, market, clearing.layout, choice, window, outages, Experience(), guess)
     if solved.solution.ok:
         clearing.solved = market, solved
     return solved

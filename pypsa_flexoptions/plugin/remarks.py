@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -13,13 +14,20 @@ from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.seller_choice import SellerChoice
-from pypsa_flexoptions.design.settings import ALL
+from pypsa_flexoptions.design.settings import ALL, SCARCITY_UP
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.system.kinds import called_shedding, load_shedding, weather_kind
+from pypsa_flexoptions.system.kinds import (
+    called_shedding,
+    load_shedding,
+    plant_costs,
+    weather_kind,
+)
 from pypsa_flexoptions.system.offers import RUNNING
 from pypsa_flexoptions.system.tables import active, ratio
 
 logger = logging.getLogger(__name__)
+
+_SMALL_MONEY = 0.5  # per MWh: beside such costs the default tie-break is no longer negligible
 
 
 def log_choices(n: Network, design: Design, market: Market) -> None:
@@ -42,6 +50,29 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
     if design.sellers is None:
         _warn_of_idle_capacity(n, design, market)
     _log_assumptions(n, design, market)
+    for remark in money_remarks(n, design, market):
+        logger.warning(remark)
+
+
+def money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:
+    """Our defaults in money are made for dollars or euros per MWh."""
+    costs = plant_costs(n, load_shedding(n, design.named("Generator")))
+    if not costs.size:
+        return
+    default = SCARCITY_UP * market.system.money_scale
+    takes_default = "scarcity_up" not in design.scalars
+    if default > SCARCITY_UP and takes_default and (market.system.lost_load == default).any():
+        yield (
+            f"Plants cost up to {costs.max():,.0f} per MWh, so lost load is taken to cost "
+            f"{default:,.0f} and not {SCARCITY_UP:,.0f}. Give `scarcity_up` in your own money, and "
+            "also `tie_break` and any `strike_margin`."
+        )
+    is_default = design.rules.given.get("tie_break") is None
+    if is_default and design.rules.tie_break < costs.max() < _SMALL_MONEY:
+        yield (
+            f"No plant costs more than {costs.max():.3g} per MWh. If money is in thousands, give "
+            "`tie_break`, `scarcity_up` and any `strike_margin` in thousands too."
+        )
 
 
 def _warn_of_idle_capacity(n: Network, design: Design, market: Market) -> None:

@@ -18,11 +18,12 @@ from pypsa_flexoptions.forecasts.error_model import default_levels
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.forecasts.sampling import correlations, outcomes, scores
 from pypsa_flexoptions.operation.steps import Steps
-from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.plugin.api import in_each_period, prepare, stored_or_default
 from pypsa_flexoptions.plugin.real_time import case_rows
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.periods import in_its_period
+from pypsa_flexoptions.system.system import check_network
 from pypsa_flexoptions.system.tables import as_duration
 
 _FINE = np.array(
@@ -47,7 +48,8 @@ def sample_actuals(
         step: Such as "5min", for rows that are finer than the snapshots.
 
     Returns:
-        Snapshots x buyers in MW, with rows (case, snapshot) if there are several cases.
+        Snapshots x buyers in MW, with rows (case, snapshot) if there are several cases. With
+        several investment periods, a buyer is NaN in those in which it is not active.
 
     Examples:
         >>> fo.sample_actuals(fo.examples.demo(days=1), step="15min").shape
@@ -57,10 +59,22 @@ def sample_actuals(
         raise InputError(
             f"`cases` is {cases!r} and `seed` {seed!r}. Give whole numbers, from 1 and from 0."
         )
-    design, market = prepare(n, stored := stored_or_default(n), stored.rules.product, {})
-    rows, drawn = draw(n, design, market, cases, (seed,), step)
-    index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
-    table = pd.DataFrame(drawn.reshape(len(index), -1), index, market.buyers.labels.rename("name"))
+
+    def sampled(n: Network, design: Design, market: Market) -> pd.DataFrame:
+        rows, drawn = draw(n, design, market, cases, (seed,), step)
+        index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
+        names = market.buyers.labels.rename("name")
+        return pd.DataFrame(drawn.reshape(len(index), -1), index, names)
+
+    stored = stored_or_default(n)
+    if len(n.periods) > 1:
+        check_network(n, with_periods=True)
+        table = pd.concat(in_each_period(n, stored, sampled), names=["period"])
+        table = table.rename_axis(index={"snapshot": "timestep"})
+        if cases > 1:
+            table = table.swaplevel("period", "case").sort_index(level="case", sort_remaining=False)
+    else:
+        table = sampled(n, *prepare(n, stored, stored.rules.product, {}))
     table.attrs["sampled"] = True
     return table
 

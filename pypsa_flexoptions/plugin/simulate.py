@@ -39,6 +39,7 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense, in_sequence
+from pypsa_flexoptions.system.unlimited import lift_free_capacities
 
 
 @in_its_period
@@ -90,6 +91,7 @@ def simulate_real_time(
     choice = SolverChoice.silent(solver_name, options)
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
+    lift_free_capacities(twin, market.buyers.name)
     by_solve, trails = [], []
     for own in np.split(
         np.arange(len(cleared.solves)), np.flatnonzero(np.diff(cleared.solves)) + 1

@@ -16,6 +16,7 @@ from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.report import story, tables
 from pypsa_flexoptions.report.tables import Table, number
+from pypsa_flexoptions.study.doubts import by_check
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
 
@@ -78,6 +79,7 @@ def _content(study: Study, currency: str, reference: str) -> dict[str, Any]:
     products = study.products.rename(columns={"volume": "volume (MW)"})
     rival = story.rival_of(study, reference)
     return content | {
+        "checks": list(by_check(study.checks)),
         "finding": [
             story.finding(study, currency),
             story.winners(study, rival, reference, currency),

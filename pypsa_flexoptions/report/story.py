@@ -8,8 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pypsa_flexoptions.design.design import has_bidder
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
+from pypsa_flexoptions.study.doubts import undermine_ranking
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
@@ -48,6 +50,8 @@ def finding(study: Study, currency: str) -> list[str]:
         return [
             f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
         ]
+    if len(markets) > 1 and undermine_ranking(study.checks):
+        return _unranked(study, currency)
     best, cost = markets.index[0], markets["expected_cost"].iloc[0]
     others = study.cost_differences(best).loc[markets.index[1:]]
     tied = others["cost_difference"] <= TIE * abs(cost)
@@ -63,7 +67,24 @@ def finding(study: Study, currency: str) -> list[str]:
     sentences[0] += "."
     if not tied.all():
         sentences += _differences(others, tied, float(markets["gap"].max()))
-    return sentences + _risk(markets, currency)
+    return sentences + (_risk(markets, currency) if study.checks.empty else [])
+
+
+def _unranked(study: Study, currency: str) -> list[str]:
+    """The costs in the study's own order, and no winner."""
+    markets = study.summary.loc[study._markets]
+    if FORESIGHT.name in study._kinds:
+        whole = money(study.summary.at[study.reference, "expected_cost"], currency)
+        lead = f"Against {whole} under perfect foresight, they came to"
+        figures = markets["cost_difference_percent"].map("{:+z.2f}%".format)
+    else:
+        lead = "They came to"
+        figures = markets["expected_cost"].map(lambda cost: money(cost, currency))
+    costs = _joined([f"{figure} under {words(name)}" for name, figure in figures.items()])
+    return [
+        "This study names no winner, since the checks above could explain how the costs differ.",
+        f"{lead} {costs}.",
+    ]
 
 
 def _markets(study: Study) -> pd.DataFrame:
@@ -94,6 +115,8 @@ def winners(study: Study, design: str, reference: str, currency: str) -> list[st
         if (largest := amounts[amounts > max(least, 0.01 * gains.abs().max())].nlargest(3)).size:
             named = [f"{who} ({money(amount, currency)})" for who, amount in largest.items()]
             sentences.append(f"The largest {label} go to {_joined(named)}.")
+    if len(study.checks):
+        sentences.append("The checks above put these payments in doubt.")
     return sentences
 
 
@@ -188,7 +211,7 @@ def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
 
 def design_line(design: Mapping[str, Any]) -> str:
     rules, product, parts = design["rules"], design["product"], []
-    tiers, bidder = product["tiers"] or {}, rules["virtual_bidder"]
+    tiers = product["tiers"] or {}
     if tiers and design["deliverable"]:
         parts.append("the grid must be able to deliver what is bought")
     if tiers.get("by_level") and rules.get("settlement") == "locational":
@@ -196,7 +219,7 @@ def design_line(design: Mapping[str, Any]) -> str:
     if tiers.get("price_cap") is not None:
         parts.append(f"the price is capped at {tiers['price_cap']:g}")
     if rules["kind"] not in BENCHMARKS:
-        if product["has_bidder"] if bidder is None else bidder:
+        if has_bidder(design):
             parts.append("a speculator trades between the two markets")
         if rules.get("reliability_commitment"):
             parts.append("the operator then commits further plants for a cautious forecast")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +10,7 @@ from typing import Any
 import pandas as pd
 
 from pypsa_flexoptions.output.plots import MOST, words
+from pypsa_flexoptions.study.doubts import by_check
 from pypsa_flexoptions.study.findings import caps
 from pypsa_flexoptions.study.results import Study
 
@@ -82,6 +84,16 @@ class Table:
 def summary_text(study: Study) -> pd.DataFrame:
     """The summary for reading: a column per design, and rounded figures as text."""
     return pd.concat([figures(study, part) for part in FIGURES])
+
+
+def checks_text(study: Study) -> str:
+    """The checks that fired, for a terminal."""
+    lines = []
+    for check, findings, remedy in by_check(study.checks):
+        lines += ["", f"Check {check}:"]
+        for text in (*findings, f"Remedy: {remedy}"):
+            lines += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")
+    return "\n".join(lines) or "No check fired."
 
 
 def figures(study: Study, part: str, currency: str = "") -> pd.DataFrame:

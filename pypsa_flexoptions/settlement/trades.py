@@ -52,7 +52,7 @@ class Book:
 
         # A reserve is charged on what is required, and an option is paid for as it is bought.
         paid_for = awards.bought + awards.self_hedged * (not market.traded.by_level)
-        triggers = self._by_holder(awards.schedule.triggers(buyers))
+        triggers = self._by_holder(awards.schedule.triggers(market.covered))
         self.trades = Trades(
             triggers=self._by(triggers, self._buyer, market.levels),
             probabilities=array(market.probabilities, market.levels),

@@ -8,6 +8,7 @@ from numbers import Integral
 import numpy as np
 from pypsa import Network
 
+from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.clearing.pricing import priced_or_eased
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.clearing.stochastic import commit_stochastically
@@ -46,8 +47,7 @@ class Day:
     choice: SolverChoice
     rolling: RollingDispatch | None
     rounded: bool  # whether real time rounds its fast starts
-
-    caution: float  # what the virtual bidder has learnt from the days before
+    experience: Experience
 
     @property
     def known_outages(self) -> Outages:
@@ -136,7 +136,8 @@ class Stochastic(Benchmark):
         if (count := self.scenarios) is None:
             return market
         drawn = np.moveaxis(draw(n, design, market, count, (self.seed, 1))[1], 0, -1)
-        buyers = replace(market.buyers, triggers=drawn * (1 - 2 * market.buyers.is_load)[:, None])
+        injections = drawn * (1 - 2 * market.buyers.is_load)[:, None]
+        buyers = replace(market.buyers, triggers=injections, joint=injections)
         rules = replace(market.rules, probabilities=(1 / count,) * count)
         return replace(market, buyers=buyers, rules=rules)
 

@@ -20,6 +20,7 @@ from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.real_time.actuals import Cases
 from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, positions_of
 
@@ -106,6 +107,7 @@ class Job:
     left: np.ndarray  # by energy limit: what the plan has left of a budget before the first day
     lead_up: State | None  # the plan's state, for a chunk that opens a run within the horizon
     rounded: bool  # whether real time rounds its fast starts
+    planned: Capacities  # those that the network's solution chose
     notes: list[str]
     schedule: Schedule
     extra_functionality: Callable[[Network, pd.Index], None] | None

@@ -20,12 +20,14 @@ from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.study.chunks import Schedule
 from pypsa_flexoptions.study.designs import USUAL, MarketDesign, read_designs
+from pypsa_flexoptions.study.doubts import by_check
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.study.workers import run_study
-from pypsa_flexoptions.system.kinds import has_fleets
-from pypsa_flexoptions.system.periods import in_its_period, picked
+from pypsa_flexoptions.system.kinds import runs_in_fractions
+from pypsa_flexoptions.system.periods import by_time_step, in_its_period
+from pypsa_flexoptions.system.picking import picked
 
 logger = logging.getLogger(__name__)
 
@@ -69,7 +71,7 @@ def compare(
         folder: Where finished chunks are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
         linearized_unit_commitment: As in `n.optimize`. By default commitment is integer, unless
-            `add_operating_limits` made the plants committable.
+            `n` was solved linearised or `add_operating_limits` made the plants committable.
         transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
         solver_name, solver_options: As in `n.optimize`, for both markets.
         extra_functionality: Your own constraints, for both markets.
@@ -94,7 +96,7 @@ def compare(
     with _pypsa.quiet():
         n = picked(n, period, scenario)
     if linearized_unit_commitment is None:
-        linearized_unit_commitment = has_fleets(n)
+        linearized_unit_commitment = runs_in_fractions(n)
     schedule = Schedule(
         look_ahead,
         block_days,
@@ -105,9 +107,11 @@ def compare(
         real_time,
         transmission_losses,
     )
-    setup = in_its_period(Setup)(
-        n, read_designs(designs), actuals, snapshots, schedule, extra_functionality
-    )
+    chosen = read_designs(designs)
+    if len(n.periods):
+        own = by_time_step([design.settings for design in chosen], n.periods[0])
+        chosen = [MarketDesign(d.product, d.name, **kw) for d, kw in zip(chosen, own, strict=True)]
+    setup = in_its_period(Setup)(n, chosen, actuals, snapshots, schedule, extra_functionality)
     path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
     store = Folder.for_setup(path, setup)
     if folder is None:
@@ -122,6 +126,8 @@ def compare(
     study = Study(store)
     for finding in study._findings:
         logger.warning(finding)
+    for check, findings, remedy in by_check(study.checks):
+        logger.warning("The check `%s` fired. %s %s", check, " ".join(findings), remedy)
     if not study.failed.empty:
         days = study.failed[["design", "day"]].astype(str).drop_duplicates()
         logger.warning(

@@ -66,7 +66,7 @@ class _Days:
         histories = [History(job, self.program, states[c] if states else None) for c in cases]
         days = [(int(edges[start]), int(edges[end])) for start, end, _ in job.windows]
         has_own_costs = job.extra_functionality is not None
-        record = Record(job.network, self.market, days, len(histories), has_own_costs)
+        record = Record(job.network, self.market, days, len(histories), has_own_costs, job.planned)
         for number in range(len(days)):
             self._last = None
             for case, history in enumerate(histories):
@@ -97,7 +97,7 @@ class _Days:
         record.add(number, case, market, awards, replay, energy)
         history.add(start, result, replay.onward())
         if day.rolling is not None and not day.rolling.is_perfect:
-            history.learn(market, awards.schedule.prices, outcome.dispatch.prices)
+            history.experience = history.experience.after(market, awards, outcome)
 
     def _day(self, number: int, case: int, history: History) -> Day:
         job, (start, end, ahead) = self.job, self.job.windows[number]
@@ -114,13 +114,14 @@ class _Days:
             choice=self.choice,
             rolling=job.schedule.real_time,
             rounded=job.rounded,
-            caution=history.caution,
+            experience=history.experience,
         )
 
     def _trade(self, day: Day) -> tuple[Awards, RealTimeResult]:
         """Cases that start the day alike share its day-ahead market."""
         program = rested(day.program, day.market.system, day.past)
-        start = np.r_[program.row_lower, program.row_upper, day.window.behind, day.caution]
+        start = np.r_[program.row_lower, program.row_upper, day.window.behind]
+        start = np.r_[start, day.experience.caution, day.experience.markup]
         start = np.r_[start, day.outages.was_out[0], day.known_outages.out.ravel()]
         if self._last is None or not np.array_equal(start, self._last[0]):
             self._last = start, self._clear(program, day)
@@ -131,7 +132,7 @@ class _Days:
         market, window, layout = day.market, day.window, self.layout
         program = priced_in_study(with_exercise(program, market, layout), market, layout, window)
         program = with_shortage(program, market.system, PREFIX)
-        given = market, layout, self.choice, window, day.known_outages, day.caution
+        given = market, layout, self.choice, window, day.known_outages, day.experience
         solved = clear(program, *given)
         if "infeasible" in solved.solution.condition:
             program = without_failed(program, market, day.known_outages)

@@ -211,6 +211,7 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "actuals": setup.source_of_actuals,
         "notes": setup.notes,
         "rigid": setup.rigidities,
+        "off_forecast": setup.off_forecast,
     }
 
 

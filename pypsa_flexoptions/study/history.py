@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, astuple, dataclass
 
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.replay import LEVELS, Trail, opening_trail
-from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.operation.dispatch import OPERATION
 from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.operation.switching import Switches
@@ -21,8 +21,6 @@ from pypsa_flexoptions.system.tables import active
 
 BUDGET_ROWS = rf"({_pypsa.PREFIX}\w+-)?Generator-e_sum_"
 _PAST, _TRAIL = "past ", "trail "  # before the names of their arrays in a `State`
-_CAUTION, _LEARNING = (0.5, 3.0), 0.25  # its range, and its growth for a price that doubles
-_MOST_SURPRISE = 2.0  # times the day-ahead price: one wild day must not decide a month
 
 
 class History:
@@ -32,7 +30,7 @@ class History:
         book: The energy limits, against the plan.
         past: What the last steps left for real time.
         trail: The same for the replay, which keeps its own.
-        caution: The virtual bidder takes each shortfall to be this many times its forecast's.
+        experience: What traders have learnt of real time.
     """
 
     def __init__(self, job: Job, program: Program, state: State | None) -> None:
@@ -47,7 +45,7 @@ class History:
         self._x, earlier = np.zeros(len(program.cost)), state or job.lead_up or {}
         self._remember(earlier, 0)
         self.book = EnergyBook(job, None if state is None else state["book"])
-        self.caution = 1.0 if state is None else float(state["caution"])
+        self.experience = Experience(*([] if state is None else state["experience"].tolist()))
         if state is None:
             self._x = Switches(program).real(self._x)  # the plan's may not be
             self.past, self.trail = self._opening_past(), self._opening_trail(earlier)
@@ -75,18 +73,6 @@ class History:
         self._remember(result.values, start)
         self.past, self.trail = result.past, trail
 
-    def learn(self, market: Market, day_ahead: np.ndarray, real_time: np.ndarray) -> None:
-        """The bidder rehearses a real time with foresight, which a rolling dispatch lacks. So it
-        grows more cautious after a day whose real-time prices were the higher, and bolder if not.
-        """
-        paid, worth = (
-            np.average(market.grid.system_mean(prices), weights=market.weight[:, 0])
-            for prices in (day_ahead, real_time)
-        )
-        surprise = np.clip((worth - paid) / max(abs(paid), 1.0), -_MOST_SURPRISE, _MOST_SURPRISE)
-        if market.rules.has_bidder:
-            self.caution = float(np.clip(self.caution * np.exp(_LEARNING * surprise), *_CAUTION))
-
     def bridge(self, start: int, end: int, best: RealTimeResult | None) -> None:
         """After a failed day, go on from its `best` dispatch, or else from the day before."""
         if best is not None:
@@ -107,7 +93,7 @@ class History:
             **{_PAST + name: values for name, values in asdict(self.past).items()},
             **{_TRAIL + name: values for name, values in self.trail.items()},
             "book": self.book.state,
-            "caution": np.array(self.caution),
+            "experience": np.array(astuple(self.experience)),
         }
 
     def _remember(self, values: State, start: int) -> None:

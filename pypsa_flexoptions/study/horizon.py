@@ -16,7 +16,7 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.operation.programs import program_of
@@ -25,17 +25,17 @@ from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.chunks import Calendar, Schedule, State, build_model
+from pypsa_flexoptions.study.operated import ROUNDING, at_kept_prices
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import NOMINAL, active, day_numbers, dense, sum_by
+from pypsa_flexoptions.system.tables import active, day_numbers, dense, has_solution, sum_by
 
 logger = logging.getLogger(__name__)
 
 
 _STRETCH_SIZE = 40_000  # components x snapshots that are planned at once, if they need not all be
-_ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
 _NEAR = 3  # days on either side of those that are studied, which are planned with all limits
 _FAR_STEP = 6  # hours, in the other days
 _EDGE_STEP = 3  # hours, in the day on either side of a stretch, which keeps all limits
@@ -65,34 +65,6 @@ class Horizon:
         return sum_by(counted[None], terms.limit, len(energy_limits))[0]
 
 
-def fix_capacities(n: Network, problems: Problems) -> list[str]:
-    """Give extendable components the capacities of the network's solution. Returns a note."""
-    counts = []
-    for component, nominal in NOMINAL.items():
-        units = active(n, component)
-        units = units[units[f"{nominal}_extendable"]]
-        built = units[f"{nominal}_opt"]
-        solved = n.is_solved or not n.c.buses.dynamic["marginal_price"].empty
-        lacking = ~(built >= units[f"{nominal}_min"] * (1 - _ROUNDING) - 0.01) | (not solved)
-        if lacking.any():
-            problems.add(
-                f"{component} {some(units.index[lacking])} is extendable and has no planned "
-                "capacity, and a study runs a fixed system. Plan it with `n.optimize()` first."
-            )
-        static = n.c[component].static
-        static.loc[units.index, nominal] = built.clip(lower=0)
-        static[f"{nominal}_extendable"] = False
-        counts += (
-            [f"{len(units)} {n.c[component].list_name.replace('_', ' ')}"] if len(units) else []
-        )
-    if not counts:
-        return []
-    return [
-        f"Capacities are those of the network's own solution, for {', '.join(counts)}. "
-        "Costs are those of operation, without capital."
-    ]
-
-
 @dataclass(frozen=True)
 class Stretch:
     """Snapshots that are planned together. It holds all that a worker needs for that."""
@@ -101,6 +73,7 @@ class Stretch:
     market: Market  # for energy alone
     schedule: Schedule
     extra_functionality: Callable[[Network, pd.Index], None] | None
+    kept_prices: pd.Series  # by cap, for those whose price is given
     step: np.ndarray | None = None  # by snapshot: the hours of a coarse step; zero for all detail
 
     def window(self, own: slice, padded: slice) -> Stretch:
@@ -123,7 +96,7 @@ class Stretch:
             logger.warning(
                 "The plan has no products, so it lacks your constraints from %s on.", error
             )
-        return program_of(n.model, self.market.system)
+        return at_kept_prices(program_of(n.model, self.market.system), self.kept_prices)
 
     def solver(self) -> Solver:
         return SolverChoice.silent(self.schedule.solver_name, self.schedule.solver_options).open()
@@ -159,11 +132,11 @@ def plan_horizon(whole: Stretch, calendar: Calendar, lead_up: int, solve: Solve)
     starts = [s for run in calendar.runs if (s := int(calendar.start[run[0]])) and lead_up]
     if not len(energy_limits) and not starts:
         return Horizon(Plan.blank(energy_limits), [], {})
-    if _has_solution(n) and (found := _adopted(whole)) is not None:
+    if has_solution(n) and (found := _adopted(whole)) is not None:
         source, parts = "the network's own solution", [(every, every, found)]
     else:
         source = "one plain solve at the mean forecast"
-        if _has_solution(n):
+        if has_solution(n):
             source += " (the network's own solution is not that of these inputs and forecasts)"
         spans = _stretches(system, needed := _needed(system, calendar, starts))
         if spans != [(every, every)]:
@@ -192,10 +165,6 @@ def _needed(system: System, calendar: Calendar, starts: list[int]) -> np.ndarray
     return np.r_[calendar.positions, (calendar.start - 1).clip(min=0)]
 
 
-def _has_solution(n: Network) -> bool:
-    return not n.c.buses.dynamic["marginal_price"].empty
-
-
 def _adopted(whole: Stretch) -> Planned | None:
     n, system = whole.network, whole.market.system
     held, snapshots = held_dispatch(n, system), system.snapshots
@@ -203,7 +172,7 @@ def _adopted(whole: Stretch) -> Planned | None:
     for component in PASSIVE:
         names = system.names[component]
         rated = active(n, component)["s_nom_opt"].to_numpy()
-        if not np.allclose(rated, system.capacity[component], rtol=_ROUNDING, atol=0.01):
+        if not np.allclose(rated, system.capacity[component], rtol=ROUNDING, atol=0.01):
             return None
         ends = (np.nan_to_num(dense(n, component, end, names, snapshots)) for end in ("p0", "p1"))
         losses += np.abs(np.add(*ends)).sum(axis=1)

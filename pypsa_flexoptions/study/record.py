@@ -24,7 +24,9 @@ from pypsa_flexoptions.settlement.postings import ITEMS, participants
 from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
+from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.study.places import are_full, places
+from pypsa_flexoptions.study.symptoms import bottlenecks, hours_at_bottlenecks, shed_beside
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -36,7 +38,10 @@ _ENERGY = ("level", "planned_level", "use", "planned_use", "worth")  # `EnergyDa
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
     **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage", "violations"), ("day",)),
-    "reliability_commitment": ("day",),
+    **dict.fromkeys(("reliability_commitment", "unmet_upward"), ("day",)),
+    **dict.fromkeys(("shed_beside_idle", "shed_beside_room"), ("day",)),
+    "bottleneck_hours": ("day", "bottleneck"),
+    "level_variance": ("snapshot",),  # of the buyers' total, as the design's product sees it
     "cost_by_cause": ("day", "cause"),
     **dict.fromkeys(_ENERGY, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
@@ -60,9 +65,11 @@ class Record:
         windows: list[tuple[int, int]],
         cases: int,
         own_costs: bool,
+        planned: Capacities,
     ) -> None:
         """`windows` has each day's first step, and the step after its last."""
         self._windows, self._own_costs = windows, own_costs
+        self._bottlenecks = bottlenecks(planned, market.system)
         who, energy_limits = participants(market), market.system.energy_limits
         self._coords: dict[str, Any] = {
             "component": ("participant", who.get_level_values(0).to_numpy(str)),
@@ -78,9 +85,10 @@ class Record:
             "series": np.array(["forecast", "schedule", "actual"]),
             "mover": movers(market.system).to_numpy(str),
             "market": np.array(["day_ahead_price", "real_time_price"]),
+            "bottleneck": np.array([x for own in self._bottlenecks.values() for x in own], str),
             **places(n, market.system),
         }
-        labelled = "cause", "series", "mover", "market", "bus"
+        labelled = "cause", "series", "mover", "market", "bus", "bottleneck"
         sizes = {dim: len(self._coords[dim]) for dim in (*_PRODUCT, *labelled)}
         sizes |= {
             "day": len(windows),
@@ -129,7 +137,15 @@ class Record:
         added = awards.added[..., 0] * market.system.given_capacity.clip(max=1e30)
         picture, share = day_tables(market, awards.schedule, outcome), weight[:, 0] / weight.sum()
         prices = np.stack([awards.schedule.prices, outcome.dispatch.prices])[..., grid.electric]
+        beside_idle, beside_room = shed_beside(replay)
+        by_level = awards.schedule.triggers(market.covered).sum(axis=1)
+        errors = by_level - (by_level @ market.probabilities)[:, None]
         values = {
+            "shed_beside_idle": beside_idle,
+            "shed_beside_room": beside_room,
+            "bottleneck_hours": hours_at_bottlenecks(replay, awards.schedule, self._bottlenecks),
+            "level_variance": errors**2 @ market.probabilities,
+            "unmet_upward": awards.self_hedged[:, :, 0].sum(axis=(1, 2)) @ weight[:, 0],
             "buyers": picture.buyers.round(2),
             "moves": picture.moves.round(2),
             "bus_price": share @ prices,
@@ -174,7 +190,7 @@ class Record:
 
 
 def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
-    """Each participant's carrier, and its role in the system that all designs share."""
+    """Each participant's carrier, its role in the shared system, and who holds its options."""
     system, buyers = market.system, market.system.buyers
     carrier, role = np.full((2, len(who)), "", object)
     for component in system.carriers.keys() & set(who.get_level_values(0)):
@@ -183,13 +199,15 @@ def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
     role[who.isin(list(zip(offers.component, offers.name, strict=True)))] = "seller"
     role[who.get_level_values(0) == "Load"] = "load"
     role[who.isin([("Generator", name) for name in buyers.name[generating]])] = "buyer"
+    holder = np.arange(len(who))
     for name in set(buyers.portfolio) - {""}:
         members = buyers.portfolio == name
         role[who.isin([("Portfolio", name)])] = "buyer" if generating[members].any() else "load"
         names = list(zip(buyers.component[members], buyers.name[members], strict=True))
+        holder[who.isin(names)] = who.get_loc(("Portfolio", name))
         carriers = set(carrier[who.isin(names)])
         carrier[who.isin([("Portfolio", name)])] = carriers.pop() if len(carriers) == 1 else ""
-    return {"carrier": carrier.astype(str), "role": role.astype(str)}
+    return {"carrier": carrier.astype(str), "role": role.astype(str), "holder": holder}
 
 
 def _worst(broken: pd.DataFrame) -> str:

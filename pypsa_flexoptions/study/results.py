@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
 from pypsa_flexoptions.errors import InputError, some
@@ -18,10 +19,18 @@ from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
+from pypsa_flexoptions.study.doubts import doubts
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
-from pypsa_flexoptions.study.totals import Totals, by_carrier, listed, participants_of
+from pypsa_flexoptions.study.totals import (
+    Totals,
+    by_carrier,
+    by_participant,
+    by_role,
+    listed,
+    participants_of,
+)
 from pypsa_flexoptions.study.views import Views
 from pypsa_flexoptions.system.energy_limits import STORAGE
 
@@ -32,12 +41,14 @@ _DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
 _MOST_NAMED = 25  # participants
 _TABLES = (
     "summary",
+    "checks",
     "costs",
     "daily",
     "prices",
     "failed",
     "products",
     "risk",
+    "participant_risk",
     "margins",
     "carrier_margins",
     "daily_margins",
@@ -123,8 +134,28 @@ class Study(Views, Summarised):
         its difference from the same day's margin under perfect foresight, and `unhedged_departure`
         the same without the product's payments. Both are NaN in a study without that benchmark.
         """
+        return risks(self._totals, self._foresight, by_role)
+
+    @cached_property
+    def participant_risk(self) -> pd.DataFrame:
+        """As `risk`, with rows (design, component, name) and each one's `role`.
+
+        A hedge that steadies a fleet can still harm some of its farms. A portfolio counts as one.
+        """
+        return risks(self._totals, self._foresight, by_participant).reset_index("role")
+
+    @property
+    def _foresight(self) -> xr.Dataset | None:
         known = np.flatnonzero(self._kinds == FORESIGHT.name)
-        return risks(self._totals, self._data[known[0]] if known.size else None)
+        return self._data[known[0]] if known.size else None
+
+    @cached_property
+    def checks(self) -> pd.DataFrame:
+        """What makes the study doubtful: the `check`, the `design`, a `finding` and a `remedy`.
+
+        A sound study has no row. `design` is empty where a finding holds for them all.
+        """
+        return doubts(self)
 
     @cached_property
     def margins(self) -> pd.DataFrame:
@@ -289,6 +320,10 @@ class Study(Views, Summarised):
         }
         headline = f"Study: {len(self._counted)} of {len(self.days)} days solved"
         table = self.summary[list(shown)].rename(columns=shown)
+        if len(self.checks):
+            headline += (
+                f". It is doubtful: see its `checks` ({some(self.checks['check'].unique())})"
+            )
         return f"{headline}. Read its {len(self.notes)} `notes` too.", table
 
 

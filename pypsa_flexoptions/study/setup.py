@@ -14,6 +14,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.checks.adequacy import off_forecast_remarks
 from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
@@ -21,7 +22,7 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
-from pypsa_flexoptions.plugin.remarks import log_choices
+from pypsa_flexoptions.plugin.remarks import log_choices, money_remarks
 from pypsa_flexoptions.plugin.sample import source_of
 from pypsa_flexoptions.plugin.stored_design import has_design, remove_stored
 from pypsa_flexoptions.products import EnergyOnly
@@ -33,13 +34,18 @@ from pypsa_flexoptions.study.benchmarks import Benchmark
 from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.findings import NOTHING_RIGID, rigidities
-from pypsa_flexoptions.study.horizon import Horizon, Solve, Stretch, fix_capacities, plan_horizon
+from pypsa_flexoptions.study.horizon import Horizon, Solve, Stretch, plan_horizon
 from pypsa_flexoptions.study.losses import read_losses
-from pypsa_flexoptions.system.energy_limits import CAP
+from pypsa_flexoptions.study.operated import (
+    cap_notes,
+    capacity_notes,
+    fix_capacities,
+    keep_atmosphere_caps,
+)
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE
-from pypsa_flexoptions.system.periods import OTHER_PERIOD, by_time_step
-from pypsa_flexoptions.system.system import System, check_network
+from pypsa_flexoptions.system.system import check_network
 from pypsa_flexoptions.system.tables import active, dense, ratio
+from pypsa_flexoptions.system.unlimited import lift_free_capacities
 
 logger = logging.getLogger(__name__)
 
@@ -77,12 +83,13 @@ class Setup:
         stored, problems = stored_or_default(n), Problems()
         with _pypsa.quiet():
             self.network = n = _pypsa.plain_copy(n)
-        self.notes = fix_capacities(n, problems) + notes
+            self.kept_prices = keep_atmosphere_caps(n)
+        free = lift_free_capacities(n, stored.names_with("Generator", "trigger_pu_1"))
+        self.planned = fix_capacities(n, problems)
+        self.notes = [*capacity_notes(n, self.planned, free), *notes]
         self.base, self.plain = _base(n, stored, designs)
         self.system = self.plain.system
-        prepared = [
-            prepare(n, stored, d.product, by_time_step(d.settings), self.system) for d in designs
-        ]
+        prepared = [prepare(n, stored, d.product, d.settings, self.system) for d in designs]
         self.designs: list[Design] = [design for design, _ in prepared]
         self.markets = [self._as_run(*each) for each in prepared]
         self.calendar = Calendar.of(self.system, snapshots)
@@ -97,10 +104,12 @@ class Setup:
         assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
         self.notes += [_ON_LEVELS] if actuals is None else []
         self.notes += [_NO_MARGIN] if self._starts_without_margin() else []
-        self.notes += [*self._unmatched(), *self._short_sighted(), *_unknown_caps(n, self.system)]
-        for note in self.notes:
+        self.notes += [*self._unmatched(), *self._short_sighted()]
+        self.notes += cap_notes(n, self.system, self.kept_prices)
+        self.off_forecast = off_forecast_remarks(self.plain)
+        for note in (*self.notes, *self.off_forecast):
             logger.warning(note)
-        self.notes[:0] = assumed
+        self.notes[:0] = [*assumed, *money_remarks(n, self.base, self.plain)]
         self.source_of_actuals, self.rigidities = source_of(actuals), rigidities(n, self.system)
         if not self.rigidities and sum(not isinstance(d.product, Benchmark) for d in designs) > 1:
             logger.warning("All market designs will tie. %s", NOTHING_RIGID)
@@ -117,7 +126,7 @@ class Setup:
         # The plan's commitment is relaxed, so an integer study cannot start from it.
         usable = schedule.linearized_unit_commitment if committed else ramped
         with _pypsa.quiet():
-            whole = Stretch(n, self.plain, schedule, self.extra_functionality)
+            whole = Stretch(n, self.plain, schedule, self.extra_functionality, self.kept_prices)
             return plan_horizon(whole, self.calendar, self._history * usable, solve)
 
     def chains(self) -> list[list[Chunk]]:
@@ -158,6 +167,7 @@ class Setup:
             left=energy_limits.size + plan.path.flow[:start].sum(axis=0),
             lead_up=horizon.lead_ups.get(block_start) if chunk.opens_block else None,
             rounded=self.base.rules.commitment == "rounded",
+            planned=self.planned,
             notes=horizon.notes,
             schedule=replace(
                 self.schedule, real_time=rolling and updates_for(rolling, steps.index)
@@ -296,8 +306,7 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
     If every design brings forecasts, and the network has none for those buyers, the first's count.
     """
     own = [
-        {k: v for k, v in by_time_step(d.settings).items() if k in _FORECASTS and v is not None}
-        for d in designs
+        {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs
     ]
     if not all(own):
         return prepare(n, stored, EnergyOnly(), {})
@@ -312,18 +321,3 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
         designs[0].name,
     )
     return brought
-
-
-def _unknown_caps(n: Network, system: System) -> Iterator[str]:
-    caps = n.c.global_constraints.static
-    unknown = [
-        name
-        for name in caps.index[caps["mu"].fillna(0).abs() > 1e-6]
-        if caps.at[name, "type"] != OTHER_PERIOD
-        and f"{CAP}-{name}" not in system.energy_limits.global_rows
-    ]
-    if unknown:
-        yield (
-            f"GlobalConstraint {some(unknown)} binds in the network's solution, but is of a type "
-            "that PyPSA does not build, so the study lacks it. Put its price `mu` into the costs."
-        )

@@ -13,6 +13,7 @@ from pypsa_flexoptions.study.statistics import total_with_interval
 from pypsa_flexoptions.study.totals import Totals, by_role
 
 PRICES = ["day_ahead_price", "real_time_price"]
+Grouping = Callable[[xr.Dataset], tuple[np.ndarray, pd.Index]]  # such as `by_role`
 
 
 def summarise(study: Totals, reference: str) -> pd.DataFrame:
@@ -91,18 +92,23 @@ def _risks(study: Totals, data: xr.Dataset) -> dict:
     }
 
 
-def risks(study: Totals, foresight: xr.Dataset | None) -> pd.DataFrame:
+def risks(study: Totals, foresight: xr.Dataset | None, grouped: Grouping) -> pd.DataFrame:
     """Weather moves margins under perfect foresight too. The rest is due to forecast error."""
     tables = []
     for data in study.data:
-        margins, roles = by_role(data)
-        known = margins * np.nan if foresight is None else by_role(foresight)[0]
-        hedge = by_role(data.assign(margin=data["product_payments"]))[0]
+        margins, who = grouped(data)
+        known = margins * np.nan
+        if foresight is not None:
+            benchmark, its_own = grouped(foresight)
+            at = its_own.get_indexer(who)
+            known = np.where(at >= 0, benchmark[..., at], 0.0)
+        hedge = grouped(data.assign(margin=data["product_payments"]))[0]
         outcomes = {
             "margin": margins,
             "departure": margins - known,
             "unhedged_departure": margins - hedge - known,
         }
-        spreads = {k: study.described(v, roles)["spread"] for k, v in outcomes.items()}
-        tables.append(pd.DataFrame(spreads).rename_axis("role"))
+        tables.append(
+            pd.DataFrame({k: study.described(v, who)["spread"] for k, v in outcomes.items()})
+        )
     return pd.concat(tables, keys=study.designs)

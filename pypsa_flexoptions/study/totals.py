@@ -14,8 +14,10 @@ from pypsa_flexoptions.settlement.postings import MARKET_ITEMS
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail
+from pypsa_flexoptions.system.tables import sum_by
 
 _SUMMED = ["cash", "sold", "scheduled"]  # too large to hold day by day
+_OF_SELLERS = {"seller_premiums": "option_premium", "seller_payoffs": "option_payoff"}
 
 
 class Totals:
@@ -35,6 +37,11 @@ class Totals:
         self.data = [self._read(design) for design in range(len(self.designs))]
         self.good = ~np.any([(d["failure"] != "").any("case") for d in self.data], axis=0)
         self._weights = np.array(manifest["weights"]) * np.repeat(self.good, np.diff(starts))
+
+    @property
+    def hours(self) -> float:
+        """That count, by the objective's weighting."""
+        return float(self._weights.sum())
 
     def expected(self, data: Any) -> Any:
         """Over the cases."""
@@ -125,6 +132,9 @@ class Totals:
             chunk = self._folder.read(design, first)
             own = ~chunk["item"].isin(MARKET_ITEMS)
             chunk["product_payments"] = (chunk["cash"] * own).sum("item", skipna=False)
+            for name, item in _OF_SELLERS.items() if "role" in chunk else ():
+                counts = (chunk["role"] == "seller") & (chunk["item"] == item)
+                chunk[name] = (chunk["cash"] * counts).sum(["participant", "item"], skipna=False)
             chunks.append(
                 chunk.drop_vars([*_SUMMED, *(k for k in chunk if str(k).startswith(STATE))])
             )
@@ -170,10 +180,20 @@ def by_carrier(data: xr.Dataset) -> tuple[np.ndarray, pd.Index]:
 
 def by_role(data: xr.Dataset) -> tuple[np.ndarray, pd.Index]:
     """The same for the generators that buy, the sellers, and all loads."""
-    groups = pd.Index(["buyer", "seller", "load"])
+    groups = pd.Index(["buyer", "seller", "load"], name="role")
     if "role" not in data:
         return np.full((*data["margin"].shape[:2], len(groups)), np.nan), groups
     return _summed(data, data["role"].to_numpy(), groups), groups
+
+
+def by_participant(data: xr.Dataset) -> tuple[np.ndarray, pd.Index]:
+    """The same for each that has a role. The members of a portfolio count within it."""
+    who, margins = participants_of(data).to_frame(), data["margin"].to_numpy()
+    role = data["role"].to_numpy() if "role" in data else np.full(len(who), "")
+    holder = data["holder"].to_numpy() if "holder" in data else np.arange(len(who))
+    stands = (role != "") & (holder == np.arange(len(who)))
+    summed = sum_by(margins.swapaxes(1, 2), holder, len(who)).swapaxes(1, 2)
+    return summed[..., stands], pd.MultiIndex.from_frame(who.assign(role=role)[stands])
 
 
 def _summed(data: xr.Dataset, labels: np.ndarray, groups: pd.Index) -> np.ndarray:

@@ -20,6 +20,7 @@ class Buyers(Timed):
     extendable: np.ndarray
     portfolio: np.ndarray  # "" for a buyer that hedges alone
     triggers: np.ndarray  # snapshots x buyers x levels; MW, or per unit if extendable
+    joint: np.ndarray  # the same, scaled so that a zone's add up to the levels of its real total
     forecast: np.ndarray  # `p_max_pu` or `p_set`, in the unit of the triggers
     must_take: np.ndarray  # MW that may not be curtailed
     cost: np.ndarray

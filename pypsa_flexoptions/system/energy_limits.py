@@ -36,6 +36,7 @@ STORAGE = {
     "StorageUnit": ("state_of_charge_initial", "cyclic_state_of_charge"),
     "Store": ("e_initial", "e_cyclic"),
 }
+LEFT_FOR_LATER = "fo_left_for_later"  # a column of storage: the MWh that a later period counts on
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,7 @@ class EnergyLimits(Timed):
     power: np.ndarray  # how much of it can be used in an hour; NaN if nothing limits that
     initial: np.ndarray  # a store's level before the horizon, unless it is cyclic
     cyclic: np.ndarray
+    final: np.ndarray  # a store's level that a later investment period counts on; else NaN
     refill: np.ndarray  # MWh of electricity that one stored MWh stands for; 0 for fuel or a sink
     kept: np.ndarray  # snapshots x energy limits: the share that outlasts the snapshot
     inflow: np.ndarray  # snapshots x energy limits, in MWh
@@ -94,7 +96,7 @@ class EnergyLimits(Timed):
     @property
     def expires(self) -> np.ndarray:
         """Those whose remains are worth nothing when the horizon ends, as in PyPSA's own solve."""
-        return (self.is_store & ~self.cyclic) | (self.component == BUDGET)
+        return (self.is_store & ~self.cyclic & np.isnan(self.final)) | (self.component == BUDGET)
 
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The energy limit of each of these stores; -1 for anything else."""
@@ -155,6 +157,9 @@ def read_energy_limits(n: Network, grid: Grid, snapshots: pd.Index) -> EnergyLim
     committed[:, budgets] = _must_run_after(n, pd.Index(table["name"][budgets]), snapshots)
     looser = np.zeros((*committed.shape, 2))
     looser[:, (table["component"] == "Store").to_numpy()] = leeway(n, snapshots)
+    final = np.hstack(
+        [dense(n, c, LEFT_FOR_LATER, active(n, c).index, snapshots[:1])[0] for c in STORAGE]
+    )
     return EnergyLimits(
         component=table["component"].to_numpy(object),
         name=table["name"].to_numpy(object),
@@ -162,6 +167,7 @@ def read_energy_limits(n: Network, grid: Grid, snapshots: pd.Index) -> EnergyLim
         power=table["power"].to_numpy(float),
         initial=table["initial"].to_numpy(float),
         cyclic=table["cyclic"].to_numpy(bool),
+        final=np.pad(final, (0, len(table) - len(final)), constant_values=np.nan),
         refill=table["refill"].to_numpy(float),
         kept=(1 - np.hstack(loss)) ** hours,
         inflow=np.pad(inflow, ((0, 0), (0, len(table) - inflow.shape[1]))) * hours,

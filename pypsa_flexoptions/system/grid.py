@@ -72,7 +72,7 @@ def read_grid(
 ) -> Grid:
     buses = n.c.buses.static.index
     passive = _ends(n, *(active(n, component) for component in PASSIVE))
-    electric = _electric(n, passive)
+    electric = electric_buses(n)
     links = _transmission_links(n, buses[electric])
     link_ends = _ends(n, links)
     system = _connected(len(buses), np.hstack([passive, link_ends]))
@@ -123,13 +123,13 @@ def _connected(size: int, ends: np.ndarray) -> np.ndarray:
     return connected_components(graph, directed=False)[1]
 
 
-def _electric(n: Network, passive: np.ndarray) -> np.ndarray:
+def electric_buses(n: Network) -> np.ndarray:
     """By carrier, less the buses that only hold a Store: their carrier is often left at "AC"."""
     buses = n.c.buses.static
     electric = buses["carrier"].astype(str).str.lower().str.fullmatch(_ELECTRIC).to_numpy(bool)
     used = {bus for c in ("Generator", "Load", "StorageUnit") for bus in active(n, c)["bus"]}
     electric = electric & ~buses.index.isin(set(active(n, "Store")["bus"]) - used)
-    electric[passive.ravel()] = True
+    electric[_ends(n, *(active(n, component) for component in PASSIVE)).ravel()] = True
     return electric
 
 

@@ -10,7 +10,9 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.system.curves import average_cost
+from pypsa_flexoptions.system.grid import electric_buses
 from pypsa_flexoptions.system.tables import active, dense, ratio, sum_by
 
 # The first that matches counts.
@@ -34,6 +36,12 @@ def marked(units: pd.DataFrame, column: str) -> pd.Series:
 
 def has_fleets(n: Network) -> bool:
     return any(marked(n.c[c].static, IS_FLEET).any() for c in ("Generator", "Link"))
+
+
+def runs_in_fractions(n: Network) -> bool:
+    """Whether its plants stand for fleets, by their marks or by how it was last solved."""
+    commits = any(n.c[c].static["committable"].any() for c in ("Generator", "Link", "Process"))
+    return has_fleets(n) or (commits and _pypsa.is_linearized(n))
 
 
 def weather_kind(generators: pd.DataFrame) -> pd.Series:
@@ -69,6 +77,8 @@ def load_shedding(n: Network, plants: Collection[str] = ()) -> pd.Index:
         return units.index[called]
     size = units["p_nom"].where(~units["p_nom_extendable"], units["p_nom_max"]) * units["sign"]
     peak = _peak_load(n)
+    has_demand = electric_buses(n) | (peak > 0).to_numpy()  # a bus for fuel has none to shed
+    dear &= has_demand[peak.index.get_indexer(units["bus"])]
     peak = units["bus"].map(peak[peak > 0]).fillna(peak.max()).to_numpy(float)
     dear &= size.to_numpy() >= peak * (1 - 1e-9)
     if (usual := cost[~dear & ~called & (cost >= _FREE)]).size:
@@ -76,6 +86,30 @@ def load_shedding(n: Network, plants: Collection[str] = ()) -> pd.Index:
     else:
         dear &= size.to_numpy() >= 100 * peak
     return units.index[called | dear]
+
+
+def plant_costs(n: Network, shedding: pd.Index) -> np.ndarray:
+    """Per MWh, of each generator that burns or supplies fuel; without any, of links and stores."""
+    units = active(n, "Generator")
+    units = units[~units.index.isin(shedding) & (weather_kind(units) == "")]
+    costs = _cost_per_mwh(n, units, n.snapshots).mean(axis=0)
+    if not (costs >= _FREE).any():
+        others = [active(n, c)["marginal_cost"] for c in ("Link", "Store")]
+        costs = np.concatenate([costs, *others])
+    return costs[costs > 0]
+
+
+def money_scale(costs: np.ndarray, lost_load: float) -> float:
+    """The power of 1,000 by which a default price of lost load must grow to fit these costs.
+
+    It does not fit if a plant costs more, and the usual one more than a tenth of it. That is so in
+    won or yen, and not where one emergency unit is dear.
+    """
+    scale, dear = 1.0, costs[costs >= _FREE]
+    usual = np.median(dear) if dear.size else 0.0
+    while min(costs.max(initial=0), _SHEDDING_FACTOR * usual) > scale * lost_load:
+        scale *= 1000
+    return scale
 
 
 def shedding_price(n: Network, shedding: pd.Index, snapshots: pd.Index) -> np.ndarray:

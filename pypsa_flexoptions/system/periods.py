@@ -1,4 +1,4 @@
-"""One investment period, or one scenario, as an ordinary network."""
+"""A network with one investment period as an ordinary network."""
 
 from __future__ import annotations
 
@@ -14,16 +14,11 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.system.energy_limits import STORAGE
 from pypsa_flexoptions.system.tables import COMPONENTS, NOMINAL
 
 Function = TypeVar("Function", bound=Callable)
 OTHER_PERIOD = "of another period"  # as the type of a global constraint, which switches it off
-
-# By component: its flag of being cyclic, its first level, and its level.
-_STORAGE = {
-    "StorageUnit": ("cyclic_state_of_charge", "state_of_charge_initial", "state_of_charge"),
-    "Store": ("e_cyclic", "e_initial", "e"),
-}
 
 
 def in_its_period(function: Function) -> Function:
@@ -38,28 +33,49 @@ def in_its_period(function: Function) -> Function:
         n = first.network if isinstance(first, _pypsa.Accessor) else first
         if not isinstance(n, Network) or len(n.periods) != 1 or n.has_scenarios:
             return function(*args, **kwargs)
+        args, kwargs = by_time_step((args, kwargs), n.periods[0])
         with _without_period(n):
-            return function(*by_time_step(args), **by_time_step(kwargs))
+            return function(*args, **kwargs)
 
     return cast(Function, call)
 
 
-def by_time_step(given: Any) -> Any:
-    """An argument without the period in its snapshots, wherever it holds any."""
+def by_time_step(given: Any, period: Any) -> Any:
+    """An argument's part for this period, without the period in its snapshots."""
     if type(given) in (tuple, list):
-        return type(given)(map(by_time_step, given))
+        return type(given)(by_time_step(item, period) for item in given)
     if isinstance(given, Mapping):
-        return {key: by_time_step(value) for key, value in given.items()}
+        return {key: by_time_step(value, period) for key, value in given.items()}
     if isinstance(given, pd.MultiIndex) and "period" in given.names:
-        return given.droplevel("period").rename(
-            {"timestep": "snapshot"} if given.nlevels > 2 else "snapshot"
-        )
+        steps = given[given.get_level_values("period") == period].droplevel("period")
+        return steps.rename({"timestep": "snapshot"} if given.nlevels > 2 else "snapshot")
     if isinstance(given, pd.DataFrame | pd.Series) and "period" in given.index.names:
-        return given.set_axis(by_time_step(given.index))
+        own = given[given.index.get_level_values("period") == period]
+        if own.ndim == 2 and 0 < len(own) < len(given):  # some take part in other periods only
+            own = own.dropna(axis=1, how="all")
+        return own.set_axis(by_time_step(given.index, period))
     if isinstance(given, xr.DataArray) and {"snapshot", "period"} <= set(given.indexes):
-        steps = by_time_step(given.indexes["snapshot"])
-        return given.drop_vars(["snapshot", "period", "timestep"]).assign_coords(snapshot=steps)
+        own = given.isel(snapshot=given["period"].to_numpy() == period)
+        steps = by_time_step(given.indexes["snapshot"], period)
+        return own.drop_vars(["snapshot", "period", "timestep"]).assign_coords(snapshot=steps)
     return given
+
+
+def period_remarks(n: Network) -> Iterator[str]:
+    """How its one period is heeded here, where PyPSA needs `multi_investment_periods=True`."""
+    if len(n.periods) != 1 or n.has_scenarios:
+        return
+    columns = _ordinary_columns(n)
+
+    def changed(component: str, attr: str) -> pd.Index:
+        given = n.c[component].static[attr]
+        return given.index[columns[component, attr] != given]
+
+    if (caps := changed("GlobalConstraint", "constant")).size:
+        yield f"GlobalConstraint {some(caps)} is divided by the period's `years`"
+    for component, (_, cyclic) in STORAGE.items():
+        if (units := changed(component, cyclic)).size:
+            yield f"{component} {some(units)} follows its settings `per_period`"
 
 
 @contextmanager
@@ -95,7 +111,7 @@ def _ordinary_columns(n: Network) -> dict[tuple[str, str], pd.Series]:
     columns = {
         (c, "active"): n.c[c].get_active_assets(period) for c in COMPONENTS if len(n.c[c].static)
     }
-    for component, (cyclic, initial, _) in _STORAGE.items():
+    for component, (initial, cyclic) in STORAGE.items():
         units = n.c[component].static
         restarts = units[f"{initial}_per_period"]
         columns[component, cyclic] = units[f"{cyclic}_per_period"] | (units[cyclic] & ~restarts)
@@ -109,33 +125,3 @@ def _ordinary_columns(n: Network) -> dict[tuple[str, str], pd.Series]:
         ("GlobalConstraint", "type"): caps["type"].where(applies, OTHER_PERIOD),
         ("GlobalConstraint", "investment_period"): caps["investment_period"] * np.nan,
     }
-
-
-def picked(n: Network, period: Any = None, scenario: Any = None) -> Network:
-    """The network itself, or a copy that has only this period and this scenario."""
-    for name, value, known in (("period", period, n.periods), ("scenario", scenario, n.scenarios)):
-        if value is None and len(known) > (name == "period"):
-            raise InputError(
-                f"The network has the {name}s {some(known)}. Choose one with `{name}=` "
-                f"(`--{name}`)."
-            )
-        if value is not None and value not in known:
-            raise InputError(f"`{name}` is {value!r}, and the network has {some(known) or 'none'}.")
-    if scenario is not None:
-        n = _pypsa.plain_copy(n).get_scenario(scenario)
-    if len(n.periods) < 2:
-        return n
-    caps = n.c.global_constraints.static
-    shared = caps["type"].isin(_pypsa.CAP_TYPES) & caps["investment_period"].isna()
-    if shared.any():
-        raise InputError(
-            f"GlobalConstraint {some(caps.index[shared])} spans all periods, so one period's part "
-            "of it is not known. Give it an `investment_period`, or put its price into the costs."
-        )
-    own = np.flatnonzero(n.snapshots.get_level_values("period") == period)
-    part = _pypsa.plain_copy(n, n.snapshots[own])
-    for component, (_, initial, level) in _STORAGE.items() if own[0] else ():
-        units, left = part.c[component].static, n.c[component].dynamic[level].iloc[own[0] - 1]
-        left = left.dropna().drop(units.index[units[f"{initial}_per_period"]], errors="ignore")
-        units.loc[left.index, initial] = left  # what the period before left, if it was solved
-    return part

@@ -48,6 +48,7 @@ class System(Timed):
     certain: np.ndarray  # by generator: wind and solar that do not buy
     certain_pu: np.ndarray  # snapshots x those: what is available, per unit
     lost_load: np.ndarray  # snapshots x 1: the price of unserved energy
+    money_scale: float  # 1 for dollars or euros, and 1,000 for won: it scales our own constants
     soft_balance: tuple[float, float] | None
     reserves: Reserves  # operating reserves
     energy_limits: EnergyLimits
@@ -112,7 +113,7 @@ class System(Timed):
         return positions
 
 
-def check_network(n: Network) -> None:
+def check_network(n: Network, with_periods: bool = False) -> None:
     """Refuse the networks of which nothing else can be checked."""
     problems = Problems()
     if n.has_scenarios:
@@ -121,7 +122,7 @@ def check_network(n: Network) -> None:
             "are this market's scenarios. Study one with `compare(n, scenario=...)`, or take it "
             "with `n.get_scenario(name)`."
         )
-    if isinstance(n.snapshots, pd.MultiIndex):
+    if isinstance(n.snapshots, pd.MultiIndex) and not with_periods:
         problems.add(
             "Investment periods are not supported where there are several. Study one with "
             "`compare(n, period=...)`, or keep only its snapshots with `n.set_snapshots`."
@@ -144,6 +145,7 @@ def read_system(
     draws: Draws,
     curves: Curves,
     shedding: pd.Index,
+    money_scale: float,
     probabilities: np.ndarray,
     soft_balance: tuple[float, float] | None,
     reserves: Reserves,
@@ -195,6 +197,7 @@ def read_system(
         certain=certain,
         certain_pu=dense(n, "Generator", "p_max_pu", names[certain], snapshots),
         lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
+        money_scale=money_scale,
         soft_balance=soft_balance,
         reserves=reserves,
         energy_limits=energy_limits,

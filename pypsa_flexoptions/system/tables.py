@@ -159,6 +159,11 @@ def day_numbers(snapshots: pd.Index, hours: np.ndarray) -> np.ndarray:
     return pd.factorize((np.cumsum(hours) - hours + 1e-9) // 24)[0]
 
 
+def has_solution(n: Network) -> bool:
+    """By its prices, since some files and copies of a solved network have no objective."""
+    return not n.c.buses.dynamic["marginal_price"].empty
+
+
 def built_capacity(n: Network, component: str) -> pd.Series:
     """The capacity that the active components were dispatched with."""
     units, nominal = active(n, component), NOMINAL[component]

@@ -9,10 +9,8 @@ from pypsa_flexoptions.solving import lazy
 pytest.register_assert_rewrite("tests.laws.checks", "tests.laws.runs")
 
 
-def holds(law, runs):
-    """Whether the law applies; it raises if it is broken.
-
-    Every third system is solved as large ones are, with lazy rows.
-    """
+def check(law, runs):
+    """Every third system is solved as large ones are, with lazy rows."""
+    assert law.applies(runs), f"{law.__name__} does not apply to the system of seed {runs.seed}."
     with mock.patch.object(lazy, "LEAST_ROWS", lazy.LEAST_ROWS if runs.seed % 3 else 0):
-        return law(runs) is not False
+        law(runs)

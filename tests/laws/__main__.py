@@ -8,7 +8,7 @@ import warnings
 from collections import Counter
 
 import tests.conftest  # noqa: F401  It shares PyPSA's builds.
-from tests.laws import holds
+from tests.laws import check
 from tests.laws.checks import LAWS
 from tests.laws.runs import Runs
 
@@ -18,9 +18,10 @@ first, count = map(int, sys.argv[1:])
 held, broken = Counter(), []
 for seed in range(first, first + count):
     runs, began = Runs(seed), time.monotonic()
-    for law in LAWS:
+    for law in (law for law in LAWS if law.applies(runs)):
         try:
-            held[law.__name__] += holds(law, runs)
+            check(law, runs)
+            held[law.__name__] += 1
         except Exception:
             broken.append(seed)
             print(f"Seed {seed} breaks {law.__name__}:", traceback.format_exc(limit=-2), flush=True)

@@ -4,10 +4,11 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
-from tests.laws.systems import DAYS, STEP, WITH_RIVALS, draw
+from tests.laws.systems import AS_WORKFLOWS, DAYS, STEP, WITH_RIVALS, draw
 
 OPTIONS, FORESIGHT = "flexibility_options", "perfect_foresight"
 RESERVES = fo.MarketDesign("imbalance_reserves", virtual_rounds=2)
@@ -24,6 +25,23 @@ RIVALS = [
     "stochastic",
     fo.MarketDesign("stochastic", "sampled", scenarios=4),
 ]
+_KINDS = {
+    "energy_only": {},
+    "imbalance_reserves": {"virtual_rounds": 2},
+    "deliverable_reserves": {"virtual_rounds": 3, "deliverable_share": 0.45, "backed_share": 0.45},
+    "call_options": {},
+    OPTIONS: {},
+    "deliverable_options": {},
+}
+EVERY_DESIGN = [
+    *(
+        fo.MarketDesign(kind, f"{kind} at {percent}", reliability_commitment=percent, **settings)
+        for percent in (None, 85)
+        for kind, settings in _KINDS.items()
+    ),
+    *RIVALS[-3:],
+]
+_AT_ONCE = 3  # designs on one system, so that five seeds in a row try them all
 WHOLE = f"{24 * DAYS}h"
 _CAN_FAIL = ["coal", "turbine", "steam", "combined cycle", "biomass", "pump", "charger"]
 
@@ -33,6 +51,10 @@ class Runs:
         self.seed, self.system = seed, draw(seed)
         self.has = self.system.features
         self.markets = RIVALS if seed >= WITH_RIVALS else MARKETS
+        if seed >= AS_WORKFLOWS:
+            groups = len(EVERY_DESIGN) // _AT_ONCE
+            self.markets = EVERY_DESIGN[seed % groups :: groups]
+        self.designs = self.markets if seed >= AS_WORKFLOWS else [self.design]
 
     def one_of(self, choices, purpose):
         """The same choice each time for one purpose."""
@@ -41,6 +63,22 @@ class Runs:
     @property
     def is_rigid(self):
         return bool(self.has & {"ramps", "commitment", "island"})
+
+    @property
+    def has_rivals(self):
+        return self.seed >= WITH_RIVALS
+
+    @property
+    def can_meet_its_load(self):
+        return bool(self.has & {"backup", "shedding"})
+
+    def same(self, expected):
+        """Equal but for tie-breaks, which are below 0.01 for each MWh, and a solver's rounding."""
+        return pytest.approx(expected, rel=1e-6, abs=self.rounding)
+
+    @property
+    def rounding(self):
+        return 0.1 * self.system.money
 
     @property
     def design(self):
@@ -64,8 +102,8 @@ class Runs:
 
     @cached_property
     def study(self):
-        """A market and perfect foresight, each of which sees to the end of the horizon."""
-        return self.system.compare([self.design, FORESIGHT])
+        """Its designs and perfect foresight, each of which sees to the end of the horizon."""
+        return self.system.compare([*self.designs, FORESIGHT])
 
     @cached_property
     def rolling_study(self):
@@ -99,10 +137,10 @@ class Runs:
     @cached_property
     def cleared(self):
         """With deliverable options; None if the network cannot meet its load, as PyPSA says."""
-        cautious = self.one_of([None, 97.5], "reliability") if self.markets is RIVALS else None
+        cautious = self.one_of([None, 97.5], "reliability") if self.has_rivals else None
         n = self.copy(deliverability=True, reliability_commitment=cautious)
         status = n.optimize(**self.system.solving)
-        assert status == ("ok", "optimal") or not self.has & {"backup", "shedding"}
+        assert status == ("ok", "optimal") or not self.can_meet_its_load
         return n if status[0] == "ok" else None
 
     @cached_property

@@ -1,4 +1,4 @@
-"""Seeded random systems that mix every feature, each of which can be written in two ways.
+"""Seeded random systems that mix every feature, each of which can be written in several ways.
 
 A cost or a limit is left at PyPSA's default as often as it is set, for that is how networks come.
 """
@@ -24,6 +24,15 @@ FEATURES = {  # and how often a system has each
     "error": 0.8,
     "backup": 0.7,  # oil at every bus, which makes any day feasible
 }
+AS_WORKFLOWS = 3000  # systems from this seed on have these habits too, and try every design
+HABITS = {
+    "like_eur": 0.5,  # plants are links, with unlimited fuel and air; load is shed in kW
+    "boiler": 0.5,  # a boiler and a solar collector stand beside the heat pump
+    "endless_dam": 0.3,
+    "won": 0.2,  # costs are a thousand times as large
+}
+UNLIMITED = ("number", "infinite", "free")
+_MONEY = ("marginal_cost", "start_up_cost", "shut_down_cost", "stand_by_cost", "spill_cost")
 
 
 @dataclass
@@ -33,13 +42,23 @@ class Drawn:
     settings: dict
     actuals: pd.DataFrame
     linearized: bool
+    money: float  # what a dollar is in its costs
 
     def compare(self, designs, **keywords):
+        designs = [self.in_its_money(design) for design in designs]
         keywords = {"actuals": self.actuals, "look_ahead": 24 * DAYS, **keywords}
         exact = {"solver_options": {"mip_rel_gap": 0}, "workers": 1, "progress": False}
         return fo.compare(
             self.n, designs, linearized_unit_commitment=self.linearized, **exact, **keywords
         )
+
+    def in_its_money(self, design):
+        """The design, whose own settings are in dollars."""
+        design = fo.MarketDesign(design) if isinstance(design, str) else design
+        dollars = design.settings | ({"strike_margin": 10} if design.kind == "call_options" else {})
+        in_money = dollars.keys() & {"strike_margin", "strike_up", "scarcity_up"}
+        own = dollars | {name: dollars[name] * self.money for name in in_money}
+        return fo.MarketDesign(design.product, design.name, **own)
 
     @property
     def solving(self):
@@ -50,17 +69,27 @@ class Drawn:
         }
 
 
-def draw(seed, *, respelt=False):
-    """`respelt` writes the same system another way."""
-    return _Draw(seed, respelt).drawn()
+def draw(seed, *, respelt=False, unlimited=0, idle_limits=False, money=1):
+    """The keywords write the same system another way.
+
+    `respelt` swaps generators and links, and more. `unlimited` moves on so many places in
+    `UNLIMITED`, `idle_limits` adds limits that cannot bind and tiny components, and `money`
+    multiplies every cost.
+    """
+    return _Draw(seed, respelt, unlimited, idle_limits, money).drawn()
 
 
 class _Draw:
-    def __init__(self, seed, respelt):
+    def __init__(self, seed, respelt, unlimited, idle_limits, money):
         self.rng, self.respelt, self.n = np.random.default_rng(seed), respelt, pypsa.Network()
-        self.has_rivals = seed >= WITH_RIVALS
+        self.has_rivals, self.has_habits = seed >= WITH_RIVALS, seed >= AS_WORKFLOWS
         self.has = {name for name, share in FEATURES.items() if self.rng.random() < share}
         self.has -= set() if "commitment" in self.has else {"fast_start"}
+        if self.has_habits:
+            self.has |= {name for name, share in HABITS.items() if self.rng.random() < share}
+        self.as_links = "all_sell" in self.has and respelt != ("like_eur" in self.has)
+        self.no_limit, self.idle_limits = UNLIMITED[(seed + unlimited) % 3], idle_limits
+        self.money = money * (1000 if "won" in self.has else 1)
         day = [4, 12, 8] if "unequal" in self.has else [8, 8, 8]
         hours = np.concatenate([self.rng.permutation(day) for _ in range(DAYS)]).astype(float)
         self.n.set_snapshots(pd.Timestamp("2030") + pd.to_timedelta(hours.cumsum() - hours, "h"))
@@ -81,10 +110,12 @@ class _Draw:
             self.add("Generator", "retired", bus=self.buses[0], p_nom=99, active=False)
             self.add("StorageUnit", "planned", bus=self.buses[0], p_nom=99, active=False)
             self.add("Store", "unbuilt", bus=self.buses[0], e_nom=99, e_initial=99, active=False)
+        if self.idle_limits:
+            self.add_idle_limits()
         self.write()
         settings, actuals = self.market(forecast)
         fo.add_flexibility_options(self.n, **settings)
-        return Drawn(self.n, self.has, settings, actuals, bool(self.rng.random() < 0.5))
+        return Drawn(self.n, self.has, settings, actuals, bool(self.rng.random() < 0.5), self.money)
 
     def series(self, low, high):
         return pd.Series(self.rng.uniform(low, high, len(self.n.snapshots)), self.n.snapshots)
@@ -100,7 +131,24 @@ class _Draw:
         return {attr: value for attr, value in attrs.items() if self.rng.random() < 0.5}
 
     def add(self, component, name, **attrs):
-        self.rows.setdefault(component, {})[name] = attrs
+        costs = {attr: attrs[attr] * self.money for attr in _MONEY if attr in attrs}
+        self.rows.setdefault(component, {})[name] = attrs | costs
+
+    def plenty(self, nominal, enough):
+        """A capacity that never binds."""
+        if not self.has_habits:
+            return {nominal: enough}
+        if self.no_limit == "free":
+            return {f"{nominal}_extendable": True}
+        return {nominal: np.inf if self.no_limit == "infinite" else 999_999_999}
+
+    def add_idle_limits(self):
+        for name, plant in self.rows["Generator"].items():
+            if "engines" in name:
+                plant |= {"ramp_limit_up": 1.0, "ramp_limit_down": 1.0}
+        self.add("Generator", "tiny", bus=self.buses[0], carrier="gas", p_nom=1e-7)
+        for bus in {"homes", "fuel"} & self.rows["Bus"].keys():
+            self.add("Generator", f"tiny at {bus}", bus=bus, p_nom=1e-7)
 
     def write(self):
         """With one call for each component, which is much quicker than one for each row."""
@@ -137,7 +185,10 @@ class _Draw:
                 self.add("Line", bus, bus0=bus, bus1=self.buses[i - 1], **line)
             if "shedding" in self.has:
                 name = f"x{i}" if self.respelt else f"{bus} load shedding"
-                self.add("Generator", name, bus=bus, p_nom=1e5, marginal_cost=LOST_LOAD)
+                shedding = {"marginal_cost": LOST_LOAD, **self.plenty("p_nom", 1e5)}
+                if "like_eur" in self.has and not self.respelt:
+                    shedding |= {"carrier": "load", "sign": 1e-3, "marginal_cost": LOST_LOAD / 1e3}
+                self.add("Generator", name, bus=bus, **shedding)
         for bus in island:
             unit = {"committable": True, "p_min_pu": 0.2, "stand_by_cost": 300}
             self.add("Generator", self.call("diesel"), bus=bus, p_nom=400, marginal_cost=60, **unit)
@@ -183,7 +234,11 @@ class _Draw:
                 unit |= {"ramp_limit_up": 0.4, "ramp_limit_down": 0.5}
                 unit |= self.maybe(ramp_limit_start_up=0.4, ramp_limit_shut_down=0.5)
             unit |= {"carrier": "gas", "committable": True, "marginal_cost": series(30, 70)}
-            self.add("Generator", self.call(name), bus=self.somewhere(), p_nom=50, **unit)
+            bus = self.somewhere()
+            if self.has_habits and self.as_links and name == "combined cycle":
+                self.add_as_link(self.call(name), bus, unit)
+            else:
+                self.add("Generator", self.call(name), bus=bus, p_nom=50, **unit)
         if "budget" in self.has:
             unit = {"e_sum_max": rng.uniform(400, 1600), "carrier": "gas"}
             unit |= self.maybe(marginal_cost=series(2, 12), p_min_pu=0.1)
@@ -192,14 +247,23 @@ class _Draw:
         for part, size in enumerate([15, 25] if self.respelt else [40]):
             self.add("Generator", self.call(f"engines {part}"), p_nom=size, **engines)
 
+    def add_as_link(self, name, bus, unit):
+        """A plant of 50 MW and 50% efficiency, with a supply of fuel of its own."""
+        fuel, cost = f"{name} fuel", unit.pop("marginal_cost") / 2
+        self.add("Bus", fuel, carrier="gas")
+        self.add("Generator", fuel, bus=fuel, marginal_cost=cost, **self.plenty("p_nom", 1000))
+        self.add("Link", name, bus0=fuel, bus1=bus, p_nom=100, efficiency=0.5, **unit)
+
     def add_turbine(self):
         """Of 50% efficiency, which pays for its gas and for 0.2 t of CO2 in each MWh of it."""
         bus, gas, co2 = self.somewhere(), self.series(18, 32), self.rng.uniform(0, 50)
-        if self.respelt and "all_sell" in self.has:
+        if self.as_links:
             self.add("Bus", "fuel", carrier="gas")
             self.add("Bus", "air", carrier="co2")
-            self.add("Generator", "well", bus="fuel", p_nom=1000, marginal_cost=gas)
-            self.add("Store", "air", bus="air", e_nom=1e7, marginal_cost=-co2)
+            self.add(
+                "Generator", "well", bus="fuel", marginal_cost=gas, **self.plenty("p_nom", 1000)
+            )
+            self.add("Store", "air", bus="air", marginal_cost=-co2, **self.plenty("e_nom", 1e7))
             ends = {"bus0": "fuel", "bus1": bus, "bus2": "air"}
             self.add("Link", "turbine", p_nom=140, efficiency=0.5, efficiency2=0.2, **ends)
         else:
@@ -225,6 +289,8 @@ class _Draw:
             dam = {"p_min_pu": 0, "efficiency_store": 0, "inflow": self.series(0, 40)}
             dam |= self.maybe(spill_cost=1.0, marginal_cost=self.series(0, 1))
             dam |= {"carrier": "water", "p_nom": 35, "max_hours": 20, **self.start(*level, 700)}
+            if "endless_dam" in self.has:
+                dam["max_hours"] = 999_999_999 if self.no_limit == "number" else np.inf
             self.add("StorageUnit", self.call("dam"), bus=self.somewhere(), **dam)
 
     def add_other_carriers(self):
@@ -256,6 +322,11 @@ class _Draw:
             self.add(
                 "Link", self.call("pump"), bus0=self.somewhere(), bus1=homes, p_nom=20, efficiency=2
             )
+            if "boiler" in self.has:
+                sun = {"carrier": "solar thermal", "p_max_pu": self.series(0, 1)}
+                self.add("Generator", self.call("collector"), bus=homes, p_nom=3, **sun)
+                boiler = {"marginal_cost": self.series(15, 40), **self.plenty("p_nom", 100)}
+                self.add("Generator", self.call("boiler"), bus=homes, **boiler)
 
     def market(self, forecast):
         error, farm = 1.0 * ("error" in self.has), self.call("farm")
@@ -277,7 +348,9 @@ class _Draw:
         if "fast_start" in self.has:
             settings["fast_start"] = self.call("steam")
         if "shedding" not in self.has:
-            settings["scarcity_up"] = LOST_LOAD
+            settings["scarcity_up"] = LOST_LOAD * self.money
+        if self.money != 1:
+            settings["tie_break"] = 0.01 * self.money
         if "reserves" in self.has:
             plants = {"providers": ["coal", "gas"], "buses": self.buses}
             if self.has_rivals:
@@ -286,7 +359,12 @@ class _Draw:
                 plants["providers"] += [self.call(name) for name in (*names, "farm", "roofs")]
                 plants["duration"] = "2h"
             settings["operating_reserves"] = {
-                "up": {"load": 0.2, "response_time": "4h", "price": 300, **plants},
-                "down": {"requirement": 10, "direction": "down", "price": 50, **plants},
+                "up": {"load": 0.2, "response_time": "4h", "price": 300 * self.money, **plants},
+                "down": {
+                    "requirement": 10,
+                    "direction": "down",
+                    "price": 50 * self.money,
+                    **plants,
+                },
             }
         return settings, pd.DataFrame(actuals)
