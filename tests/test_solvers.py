@@ -1,8 +1,12 @@
 """Every design on each installed solver, time limits, and explaining an infeasible market."""
 
+import _thread
+import logging
 import signal
 import threading
 import time
+import traceback
+from dataclasses import replace
 
 import highspy
 import linopy
@@ -14,7 +18,7 @@ from scipy import sparse
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.solvers import as_expression
+from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
 from tests.small import (
     COST_BY_LEVEL,
     LEVELS,
@@ -25,6 +29,7 @@ from tests.small import (
     solve,
     with_options,
 )
+from tests.test_solving import dispatch
 
 
 def installed(*names):
@@ -154,7 +159,7 @@ def test_ctrl_c_stops_highs(method, monkeypatch):
     model.add_objective(x @ rng.uniform(1, 2, size))
 
     def interrupted(highs):
-        signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        threading.Timer(0.05, _thread.interrupt_main).start()  # as on Windows, it ends no wait
         run(highs)
         ended.append(highs.getModelStatus().name)
 
@@ -194,3 +199,154 @@ def test_interior_point_without_crossover():
     }
     assert n.optimize(solver_options=options)[0] == "ok"
     assert fo.results(n).expected_cost == pytest.approx(2 * COST_BY_LEVEL @ PROBABILITIES, rel=1e-3)
+
+
+def test_an_unlimited_store_costs_the_same_however_it_is_written(monkeypatch):
+    """It starts with 5 MWh, which save fuel at the mean price in the first hour."""
+    largest, run = [], highspy.Highs.run
+
+    def watched(highs):
+        bounds = np.abs(np.r_[highs.getLp().col_upper_, highs.getLp().row_upper_])
+        largest.append(bounds[np.isfinite(bounds)].max())
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", watched)
+    n = network()
+    n.add("StorageUnit", "lake", bus="bus", p_nom=7000, max_hours=999_999_999)
+    n.storage_units["state_of_charge_initial"] = 5.0
+    study = fo.compare(with_options(n), ["energy_only"], {"wind": 40}, progress=False)
+    assert study.costs["fuel"].item() == pytest.approx((2 * 60 - 5) * 20)
+    assert max(largest) < 1e8
+
+
+@pytest.mark.parametrize("chosen_by", ["the user", "us"])
+@pytest.mark.parametrize("verdict", ["kInfeasible", "kUnboundedOrInfeasible", "kSolveError"])
+def test_the_simplex_checks_interior_points_verdict(chosen_by, verdict, monkeypatch):
+    status, run = highspy.Highs.getModelStatus, highspy.Highs.run
+
+    def is_interior(highs):
+        return highs.getOptionValue("solver")[1] == "ipm"
+
+    def mistaken(highs):
+        return getattr(highspy.HighsModelStatus, verdict) if is_interior(highs) else status(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: is_interior(highs) or run(highs))
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", mistaken)
+    solver = Highs({"output_flag": False} | ({"solver": "ipm"} if chosen_by == "the user" else {}))
+    assert solver.solve(replace(dispatch([100.0]), interior=True)).objective == 600 + 40 * 30
+    assert solver.solve(replace(dispatch([-1.0]), interior=True)).condition == "infeasible"
+
+
+BARRIER = {
+    "gurobi": {"Method": 2, "Crossover": 0, "BarConvTol": 1e-5},
+    "cplex": {"lpmethod": 4, "solutiontype": 2, "barrier.convergetol": 1e-5},
+    "xpress": {"lpflags": 4, "crossover": 0, "bargaptarget": 1e-5},
+}
+
+
+@pytest.mark.parametrize("solver", installed(*BARRIER))
+def test_another_solvers_simplex_checks_its_barrier(solver, monkeypatch):
+    run = linopy.Model.solve
+
+    def mistaken(model, name, **keywords):
+        if BARRIER[solver].items() <= keywords.items():
+            return "warning", "infeasible"
+        return run(model, name, **keywords)
+
+    monkeypatch.setattr(linopy.Model, "solve", mistaken)
+    chosen = SolverChoice.silent(solver, BARRIER[solver]).open()
+    assert chosen.solve(dispatch([100.0])).objective == pytest.approx(600 + 40 * 30)
+    assert "infeasible" in chosen.solve(dispatch([-1.0])).condition
+
+
+@pytest.mark.parametrize("solver", installed(*BARRIER))
+def test_an_interior_solution_is_not_solved_again(solver, monkeypatch):
+    """Its duals are a little off everywhere, which in a large system is many MW."""
+    n = network(3)
+    n.loads["p_set"] *= 500
+    n.generators["p_nom"] *= 500
+    with_options(n, triggers={"wind": [500 * level for level in LEVELS]})
+    monkeypatch.setattr(highspy.Highs, "run", lambda highs: pytest.fail("HiGHS was run"))
+    assert n.optimize(solver_name=solver, solver_options=BARRIER[solver])[0] == "ok"
+    cost = 3 * 500 * COST_BY_LEVEL @ PROBABILITIES
+    assert fo.results(n).expected_cost == pytest.approx(cost, rel=1e-4)
+    assert n.buses_t.marginal_price["bus"].tolist() == pytest.approx([PRICE] * 3, abs=0.011)
+
+
+@pytest.mark.parametrize("solver", installed("gurobi"))
+@pytest.mark.parametrize("options", [{}, {"Crossover": 0}])
+def test_highs_replaces_false_duals_with_one_warning_and_a_time_limit(
+    solver, options, monkeypatch, caplog
+):
+    limits, run, solve = [], highspy.Highs.run, linopy.Model.solve
+
+    def without_duals(model, *args, **keywords):
+        ended = solve(model, *args, **keywords)
+        for _, constraint in model.constraints.items():
+            constraint.dual = 0 * constraint.dual
+        return ended
+
+    def watched(highs):
+        limits.append(highs.getOptionValue("time_limit")[1])
+        return run(highs)
+
+    monkeypatch.setattr(linopy.Model, "solve", without_duals)
+    monkeypatch.setattr(highspy.Highs, "run", watched)
+    choice = SolverChoice.silent(solver, {"TimeLimit": 500, **options})
+    program = dispatch([100.0])
+    for each in (choice, choice.for_preparation()):
+        assert each.open().solve(program).duals[program.rows["balance"].index] == [30]
+    assert len(limits) == 2 and max(limits) < 500
+    assert caplog.text.count("HiGHS solves such programs again") == 1
+
+
+NO_TIME = {
+    "gurobi": {"TimeLimit": 0, "Presolve": 0},
+    "cplex": {"timelimit": 0},
+    "xpress": {"timelimit": 1e-9},
+    "scip": {"limits/time": 0},
+}
+
+
+@pytest.mark.parametrize("solver", installed(*NO_TIME))
+@pytest.mark.parametrize("integer", [False, True])
+def test_no_solution_in_time_is_a_time_limit(solver, integer):
+    program = dispatch([100.0, 70, 90])
+    ramp = sparse.csr_array([[1.0, 2, -1, 3, 1, 0], [0, 1, 2, -1, 1, 1]])
+    program = program.with_rows(ramp, np.full(2, -np.inf), np.array([190.0, 300]))
+    program = replace(program, integer=np.full(6, integer))
+    solution = SolverChoice.silent(solver, NO_TIME[solver]).open().solve(program, None, 1.0)
+    assert (solution.condition, solution.ok) == ("time_limit", False)
+
+
+def test_a_study_refuses_a_stores_squared_cost_beside_integer_commitment(tmp_path):
+    n = network()
+    n.generators.loc["peak", "committable"] = True
+    n.add("StorageUnit", "battery", bus="bus", p_nom=1, marginal_cost_quadratic=1e-4)
+    with pytest.raises(fo.InputError, match="`marginal_cost_quadratic` of storage"):
+        fo.compare(with_options(n), ["energy_only"], folder=tmp_path / "study")
+    assert not list(tmp_path.iterdir())
+
+
+SECRET = "made-up-for-this-test"
+
+
+@pytest.mark.parametrize("solver", installed("gurobi"))
+@pytest.mark.parametrize("load", [100, 1000], ids=["solved", "explained"])
+def test_linopy_logs_no_secret(solver, load, caplog, capfd):
+    """No server is named, so none is contacted."""
+    n = network(1)
+    n.loads["p_set"] = float(load)
+    with caplog.at_level(logging.DEBUG):
+        with_options(n).optimize(solver_name=solver, solver_options={"WorkerPassword": SECRET})
+    assert "WorkerPassword: ***" in caplog.text
+    assert SECRET not in caplog.text + "".join(capfd.readouterr())
+
+
+@pytest.mark.parametrize("solver", installed("highs", "gurobi", "xpress"))
+@pytest.mark.parametrize("options", [{"WLSSecret": SECRET}, {"Env": {"GURO_PAR_X": SECRET}}])
+def test_an_error_shows_no_secret(solver, options):
+    choice = SolverChoice.silent(solver, options)
+    with pytest.raises(Exception) as refused:
+        choice.open().solve(dispatch([1.0]))
+    assert SECRET not in repr(choice) + "".join(traceback.format_exception(refused.value))

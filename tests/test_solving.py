@@ -1,9 +1,14 @@
 """The solver layer: its shortcuts must give the plain program's answers."""
 
+from dataclasses import replace
+
+import highspy
 import linopy
+import numpy as np
 import pandas as pd
 import pytest
 from pypsa import Network
+from scipy import sparse
 
 from pypsa_flexoptions import InputError, add_flexibility_options, audit, results
 from pypsa_flexoptions.solving import bases
@@ -126,3 +131,73 @@ def test_capacities_leave_the_guess_that_a_long_plan_starts_from(most, built, sh
     running = (built * 30 + short * 2000 + 20 * 30) / 2
     assert results(n).expected_cost == pytest.approx(built * 900 + 120 * running)
     assert audit(n).empty
+
+
+def test_squares_never_turn_whole_numbers_into_fractions():
+    program = replace(dispatch([40.5], square=0.5), integer=np.array([True, False]))
+    with pytest.raises(InputError, match="cannot combine a quadratic cost"):
+        SolverChoice.silent("highs", {}).open().solve(program)
+
+
+def two_units(limit, demand, price=10):
+    """A cheap unit with a limit that is a row, and one at 30 whose limit of 7e12 is a bound."""
+    m = linopy.Model()
+    cheap = m.add_variables(0, name="cheap")
+    dear = m.add_variables(0, 7e12, name="dear")
+    spare = m.add_variables(0, name="spare")
+    size = m.add_variables(limit, limit, name="size")
+    m.add_constraints(cheap + spare - size <= 0, name="limit")
+    m.add_constraints(cheap + dear >= demand, name="balance")
+    m.add_objective(price * cheap + 30 * dear + spare)
+    return Program.from_model(m)
+
+
+@pytest.fixture
+def largest_bounds(monkeypatch):
+    """For each run of HiGHS, the largest finite limit on a row or on a column that can change."""
+    found, run = [], highspy.Highs.run
+
+    def watched(highs):
+        lp = highs.getLp()
+        free = np.less(lp.col_lower_, lp.col_upper_)
+        bounds = np.abs(np.r_[np.array(lp.col_upper_)[free], lp.row_lower_, lp.row_upper_])
+        found.append(bounds[np.isfinite(bounds)].max())
+        return run(highs)
+
+    monkeypatch.setattr(highspy.Highs, "run", watched)
+    return found
+
+
+@pytest.mark.parametrize("route", ROUTES)
+def test_huge_bounds_do_not_reach_the_solver(route, largest_bounds):
+    solution = SolverChoice.silent("highs", ROUTES[route]).open().solve(two_units(999_999_999, 40))
+    assert solution.objective == pytest.approx(400)
+    assert largest_bounds == [40]
+
+
+@pytest.mark.parametrize("route", ROUTES)
+@pytest.mark.parametrize(
+    ("demand", "price", "cost", "rent"),
+    [(3e9, 10, 1e9 * 10 + 2e9 * 30, 20), (40, -10, -1e10, 10)],
+    ids=["broken without it", "unbounded without it"],
+)
+def test_a_huge_bound_that_binds_holds(route, demand, price, cost, rent, largest_bounds):
+    program = two_units(1e9, demand, price)
+    solution = SolverChoice.silent("highs", ROUTES[route]).open().solve(program)
+    assert solution.objective == pytest.approx(cost)
+    assert solution.duals[program.rows["limit"].index] == pytest.approx(-rent)
+    assert max(largest_bounds) < 7e12
+
+
+def test_a_huge_equation_holds_and_a_huge_bound_can_leave_no_solution():
+    solver = SolverChoice.silent("highs", {}).open()
+    assert solver.solve(dispatch([5e9])).x == pytest.approx([60, 5e9 - 60], abs=1e-3)
+    assert solver.solve(two_units(1e9, 8e12)).condition == "infeasible"
+
+
+def test_a_cap_on_a_long_sum_is_given_at_once(largest_bounds):
+    program = dispatch([100.0] * 500)
+    total = sparse.csr_array(np.ones((1, 1000)))
+    capped = program.with_rows(total, np.array([-np.inf]), np.array([5e8]))
+    assert SolverChoice.silent("highs", {}).open().solve(capped).objective == pytest.approx(9e5)
+    assert largest_bounds == [5e8]

@@ -242,9 +242,7 @@ class MarketModel(linopy.Model):
         elif solution.condition.startswith("infeasible") and not len(self.variables.sos):
             self._add_rows_of(solved.program)
             # That leaves the solver which can explain why.
-            super().solve(
-                solver_name, **choice.keywords_after(time.monotonic() - (choice.began or 0.0))
-            )
+            choice.run(super().solve, time.monotonic() - (choice.began or 0.0))
         with _pypsa.quiet("linopy.constants") if solution.ok else nullcontext():
             return self.assign_result(self._result(solution, choice.name))
 

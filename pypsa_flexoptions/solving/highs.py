@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import threading
 import time
 from collections.abc import Mapping
@@ -13,9 +14,12 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving import bases
+from pypsa_flexoptions.solving.options import secrets_hidden
 from pypsa_flexoptions.solving.presolve import Bounds, Presolve
 from pypsa_flexoptions.solving.program import Basis, Program
-from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.solving.solution import NO_OPTIMUM, Solution
+
+logger = logging.getLogger(__name__)
 
 _CONDITIONS = {
     "kOptimal": "optimal",
@@ -28,8 +32,10 @@ _CONDITIONS = {
     "kSolutionLimit": "terminated_by_limit",
     "kObjectiveTarget": "terminated_by_limit",
 }
+_SIMPLEX = ("simplex", "choose")
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
+_GLANCE = 0.1  # seconds. On Windows, Ctrl-C is not seen until a wait ends.
 
 
 class Highs:
@@ -37,7 +43,7 @@ class Highs:
         self.options = dict(options)
         self.target_gap: float | None = float(self.options.get("mip_rel_gap", DEFAULT_GAP))
         self._limit = float(self.options.get("time_limit", np.inf))
-        self._simplex = self.options.get("solver", "choose") in ("simplex", "choose")
+        self._simplex = self.options.get("solver", "choose") in _SIMPLEX
         steered = any(name.startswith("mip_") and name != "mip_rel_gap" for name in self.options)
         self.branching_time = self._limit / 2 if self._simplex and not steered else 0.0
         self._highs: Any = None
@@ -64,9 +70,8 @@ class Highs:
         if not bounds.feasible:
             return Solution("infeasible")
         condition = self._run(highs)
-        if condition == "unknown" and not integer and self._simplex:
-            condition = self._run_afresh(highs)
         if not integer:
+            condition = self._settled(highs, condition)
             self._prepare_next(highs)
         return _read(highs, condition, program, presolve, bounds)
 
@@ -78,17 +83,26 @@ class Highs:
     def _may_choose_method(self) -> bool:
         return not self.options.keys() & {"solver", "run_crossover"}
 
-    def _run_afresh(self, highs: Any) -> str:
-        """A basis can go bad, and the simplex can stall on a program that interior point solves."""
+    def _settled(self, highs: Any, condition: str) -> str:
+        """How a continuous program ends, once the other method has had its say on a failure."""
+        if _is_by_simplex(highs):
+            # A basis can go bad, and the simplex can stall where interior point does not.
+            if condition == "unknown":
+                condition = self._run_afresh(highs)
+            if condition == "unknown" and self._may_choose_method():
+                condition = self._run_afresh(highs, "ipm")
+        elif condition in NO_OPTIMUM or (condition == "unknown" and not _has_point(highs)):
+            logger.info("Interior point ended with %r. The simplex is checking that.", condition)
+            if (checked := self._run_afresh(highs)) != "unknown":
+                condition = checked
+        return condition
+
+    def _run_afresh(self, highs: Any, method: str = "choose") -> str:
+        """Left to choose, HiGHS takes the simplex for a linear program."""
         highs.clearSolver()
-        condition = self._run(highs)
-        if condition != "unknown" or highs.getInfo().ipm_iteration_count > 0:
-            return condition
-        if self._may_choose_method():
-            highs.clearSolver()
-            highs.setOptionValue("solver", "ipm")
-            if (condition := self._run(highs)) == "unknown":
-                highs.clearSolver()  # or `_read` would take the point at which it stalled
+        highs.setOptionValue("solver", method)
+        if (condition := self._run(highs)) == "unknown":
+            highs.clearSolver()  # or `_read` would take the point at which it stalled
         return condition
 
     def _prepare_next(self, highs: Any) -> None:
@@ -135,9 +149,10 @@ class Highs:
 
     def _open(self) -> Any:
         highs = highspy.Highs()
-        for name, value in self.options.items():
-            if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
-                raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
+        with secrets_hidden(self.options):
+            for name, value in self.options.items():
+                if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:
+                    raise InputError(f"HiGHS does not accept the option {name}={value!r}.")
         return highs
 
     def _load(self, program: Program, presolve: Presolve, bounds: Bounds) -> Any:
@@ -176,13 +191,28 @@ class Highs:
 
         try:
             threading.Thread(target=run, daemon=True).start()
-            ended.wait()
+            while not ended.wait(_GLANCE):
+                pass
         except BaseException:
             highs.HandleUserInterrupt = True  # only now, for it calls Python in every iteration
             highs.cancelSolve()
             ended.wait(_PATIENCE)
             raise
         return _CONDITIONS.get(highs.getModelStatus().name, "unknown")
+
+
+def _is_by_simplex(highs: Any) -> bool:
+    asked = highs.getOptionValue("solver")[1]
+    return asked in _SIMPLEX and highs.getInfo().ipm_iteration_count <= 0
+
+
+def _has_point(highs: Any) -> bool:
+    """Interior point without crossover often ends short of HiGHS's own test of optimality.
+
+    PyPSA takes such a solution, and so do we.
+    """
+    found = highs.getSolution()
+    return highs.getInfo().ipm_iteration_count > 0 and found.value_valid and found.dual_valid
 
 
 def _accepted(status: Any, what: str) -> None:
@@ -224,12 +254,9 @@ def _read(
 ) -> Solution:
     info, integer = highs.getInfo(), program.integer[presolve.free].any()
     incumbent = integer and info.primal_solution_status == highspy.kSolutionStatusFeasible
-    found = highs.getSolution()
-    # Interior point without crossover often ends short of HiGHS's own test of optimality.
-    # PyPSA takes such a solution, and so do we.
-    interior = condition == "unknown" and info.ipm_iteration_count > 0 and found.dual_valid
-    if condition != "optimal" and not incumbent and not (interior and found.value_valid):
+    if not (condition == "optimal" or incumbent or (condition == "unknown" and _has_point(highs))):
         return Solution(condition)
+    found = highs.getSolution()
     x = presolve.primal(program, bounds.hold(_array(found.col_value)))
     objective = float(program.costs(x).sum())
     if integer:

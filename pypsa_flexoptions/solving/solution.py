@@ -10,6 +10,8 @@ import numpy as np
 from pypsa_flexoptions.errors import SolveError
 from pypsa_flexoptions.solving.program import Basis, Program
 
+NO_OPTIMUM = ("infeasible", "unbounded", "infeasible_or_unbounded")
+
 
 @dataclass(frozen=True)
 class Solution:

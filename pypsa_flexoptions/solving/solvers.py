@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import logging
 import time
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -17,10 +18,14 @@ from scipy import sparse
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.lazy import Lazy
+from pypsa_flexoptions.solving.options import secrets_hidden, sets_crossover, time_limits
 from pypsa_flexoptions.solving.presolve import Presolve
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.solution import Solution, Solver
-from pypsa_flexoptions.solving.squares import WithSquares
+from pypsa_flexoptions.solving.solution import NO_OPTIMUM, Solution, Solver
+from pypsa_flexoptions.solving.squares import WithSquares, refusal_of_integers
+from pypsa_flexoptions.solving.unlimited import WithoutHugeBounds
+
+logger = logging.getLogger(__name__)
 
 _LINOPY_KEYWORDS = set(inspect.signature(linopy.Model.solve).parameters)
 _FOR_LINOPY = _LINOPY_KEYWORDS - {"log_fn", "progress"}
@@ -29,10 +34,17 @@ _SILENCE: dict[str, dict[str, Any]] = {
     "gurobi": {"OutputFlag": 0},
     "xpress": {"outputlog": 0},
 }
-# Each solver's names for its time limit in seconds. Gurobi ignores case and underscores.
-_TIME_LIMITS = {"timelimit", "maxtime", "sec", "seconds", "tmlim", "limits/time"}
+_SIMPLEX: dict[str, dict[str, Any]] = {
+    "highs": {"solver": "simplex"},
+    "gurobi": {"Method": 1},
+    "cplex": {"lpmethod": 2},
+    "xpress": {"lpflags": 1, "defaultalg": 2},
+}
+# What Gurobi, CPLEX and SCIP say when linopy asks them for a solution that they have not found.
+_NONE_FOUND = ("Unable to retrieve attribute", "No solution exists", "Without a solution")
 _WHOLE_SECONDS = {"maxtime", "tmlim"}
 _TAKEN = ("optimal", "unknown", "suboptimal")  # interior point without crossover ends in any
+_INTERIOR_GAP = 1e-3  # between such a solution's cost and what its duals prove
 _NO_QUADRATIC = {"cbc", "glpk"}
 _NO_INTEGER_QUADRATIC = {"highs", "cbc", "glpk"}
 
@@ -42,9 +54,10 @@ class SolverChoice:
     """A solver's name, and keywords as `linopy.Model.solve` takes them."""
 
     name: str
-    keywords: Mapping[str, Any]
+    keywords: Mapping[str, Any] = field(repr=False)  # they may hold a licence
     began: float | None = None  # if set, one time limit covers all solves from then on
     _by_task: dict[object, Solver] = field(default_factory=dict, compare=False)
+    _warned: set[str] = field(default_factory=set, compare=False)
 
     @classmethod
     def silent(cls, name: str, options: Mapping[str, Any] | None) -> SolverChoice:
@@ -59,15 +72,11 @@ class SolverChoice:
     def for_preparation(self) -> SolverChoice:
         """With the same options, and no log."""
         keywords = {k: v for k, v in self.keywords.items() if k != "log_fn"}
-        return SolverChoice(self.name, {**keywords, **_SILENCE.get(self.name, {})}, self.began)
+        return replace(self, keywords=keywords | _SILENCE.get(self.name, {}), _by_task={})
 
     def check(self, integer: bool, quadratic: bool) -> None:
         if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
-            raise InputError(
-                f"The solver {self.name!r} cannot combine a quadratic cost, such as that of "
-                "`soft_balance`, with integer commitment. Leave `soft_balance` out, pass "
-                "`linearized_unit_commitment=True`, or use a solver such as Gurobi."
-            )
+            raise refusal_of_integers(self.name)
 
     def for_task(self, task: object) -> Solver:
         """The same solver each time, so that a task's programs start from the last basis."""
@@ -88,27 +97,49 @@ class SolverChoice:
 
     def open(self) -> Solver:
         """A new solver."""
-        solver: Solver = _ThroughLinopy(self)
+        solver: Solver = WithoutHugeBounds(_ThroughLinopy(self))
         if self.drives_highs:
             options = {k: v for k, v in self.keywords.items() if k not in _LINOPY_KEYWORDS}
             if log := self.keywords.get("log_fn"):
                 options["log_file"] = str(log)
-            solver = WithSquares(Lazy(lambda: Highs(options)))
+            solver = WithSquares(Lazy(lambda: WithoutHugeBounds(Highs(options))), self.name)
         elif self.name in _NO_QUADRATIC:
-            solver = WithSquares(solver)
+            solver = WithSquares(solver, self.name)
         return solver if self.began is None else _OnTheClock(solver, self.began)
 
-    def keywords_after(self, spent: float) -> dict[str, Any]:
-        """The keywords, with what is left of a time limit."""
-        keywords = dict(self.keywords)
-        for name in _time_limits(keywords):
+    def stand_in(self) -> Solver:
+        """HiGHS under the same time limit, for a program that this solver gave no prices for."""
+        if self.name not in self._warned:
+            self._warned.add(self.name)
+            logger.warning(
+                "The duals from %r do not prove its solution optimal, so they are no prices. HiGHS "
+                "solves such programs again, which can take long for a large one.",
+                self.name,
+            )
+        limits = [abs(float(self.keywords[name])) for name in time_limits(self.keywords)]
+        return SolverChoice.silent("highs", {"time_limit": min(limits, default=np.inf)}).open()
+
+    def run(
+        self, solve: Callable[..., tuple[str, str]], spent: float, method: Mapping[str, Any] = {}
+    ) -> tuple[str, str]:
+        """Call a linopy model's `solve` with what is left of a time limit, and say how it ended."""
+        keywords = {**self.keywords, **method}
+        limits = time_limits(keywords)
+        for name in limits:
             left = max(abs(float(keywords[name])) - spent, 0.0)
             keywords[name] = max(round(left), 1) if name.lower() in _WHOLE_SECONDS else left
-        return keywords
-
-
-def _time_limits(keywords: Mapping[str, Any]) -> list[str]:
-    return [name for name in keywords if name.lower().replace("_", "") in _TIME_LIMITS]
+        began = time.monotonic()
+        try:
+            with secrets_hidden(keywords):
+                status, condition = solve(self.name, **keywords)
+        except Exception as error:  # each solver has errors of its own
+            if not any(words in str(error) for words in _NONE_FOUND):
+                raise
+            status = "warning"
+            condition = "terminated_by_limit"
+        # linopy has other words for it too, and for CPLEX and GLPK one of them is "infeasible".
+        is_late = any(time.monotonic() - began >= keywords[name] for name in limits)
+        return status, "time_limit" if is_late and condition != "optimal" else condition
 
 
 class _OnTheClock:
@@ -147,29 +178,49 @@ class _ThroughLinopy:
                 name: getattr(bounds, name) for name in ("lower", "upper", "row_lower", "row_upper")
             },
         )
-        if (found := self._solve(folded, spent)).x.size:
+        began = time.monotonic()
+
+        def so_far() -> float:
+            return (spent or 0.0) + time.monotonic() - began
+
+        found = self._solve(folded, spent or 0.0, {})
+        simplex = None if program.integer.any() else _SIMPLEX.get(self.choice.name)
+        if found.condition in NO_OPTIMUM and simplex:  # it may be interior point's word alone
+            found = self._solve(folded, so_far(), simplex)
+        if found.ok:
             found = replace(found, x=bounds.hold(found.x))
         if not found.duals.size:
             return found
         reduced_costs = program.cost + program.hessian @ found.x - found.duals @ folded.matrix
         duals = presolve.duals(program, bounds, found.duals, reduced_costs)
-        if not _are_prices(program, found.x, duals):
-            return WithSquares(Highs({"output_flag": False})).solve(program)
-        return replace(found, duals=duals)
+        gap = _INTERIOR_GAP if sets_crossover(self.choice.keywords) else 0.0
+        if _are_prices(program, found.x, duals, gap):
+            return replace(found, duals=duals)
+        return self.choice.stand_in().solve(program, None, so_far())
 
-    def _solve(self, program: Program, spent: float | None) -> Solution:
+    def _solve(self, program: Program, spent: float, method: Mapping[str, Any]) -> Solution:
         model = linopy.Model()
         label = _add_columns(model, program)
         groups = _add_rows(model, program, label)
         _add_objective(model, program, label)
-        keywords, began = self.choice.keywords_after(spent or 0.0), time.monotonic()
         try:
-            status, condition = model.solve(self.choice.name, **keywords)
-        except AttributeError as error:  # linopy asks Gurobi for a solution that it has not found
-            if "Unable to retrieve attribute" not in str(error):
-                raise
-            timed_out = any(time.monotonic() - began >= keywords[k] for k in _time_limits(keywords))
-            return Solution("time_limit" if timed_out else "terminated_by_limit")
+            status, condition = self.choice.run(model.solve, spent, method)
+            own_words = getattr(getattr(model.solver, "status", None), "legacy_status", "")
+            if "time limit" in str(own_words):  # CPLEX may count processor time
+                condition = "time_limit"
+            return self._read(model, program, label, groups, status, condition)
+        finally:
+            model.solver = None  # which frees its licence
+
+    def _read(
+        self,
+        model: linopy.Model,
+        program: Program,
+        label: np.ndarray,
+        groups: dict[str, np.ndarray],
+        status: str,
+        condition: str,
+    ) -> Solution:
         integer = program.integer.any()
         if status != "ok" or not (integer or condition in _TAKEN):
             return Solution(condition)
@@ -196,18 +247,27 @@ class _ThroughLinopy:
         return None
 
 
-def _are_prices(program: Program, x: np.ndarray, duals: np.ndarray) -> bool:
-    """Whether the duals prove `x` optimal. SCIP's, for one, are zero for rows that it presolved."""
-    gradient, matrix = program.cost + program.hessian @ x, program.matrix
+def _are_prices(program: Program, x: np.ndarray, duals: np.ndarray, gap: float) -> bool:
+    """Whether the duals prove `x` optimal, but for the share `gap` of its costs.
+
+    SCIP's, for one, are zero for rows that it presolved.
+    """
+    matrix = program.matrix
+    activity = matrix @ x
+    excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
+    if not np.isfinite(duals).all() or (excess > 1e-3 * (1 + abs(matrix) @ np.abs(x))).any():
+        return False
+    gradient = program.cost + program.hessian @ x
     size = np.abs(gradient) + abs(matrix).T @ np.abs(duals)
+    unproven = 0.0
     for dual, scale, value, lower, upper in (
         (gradient - matrix.T @ duals, size, x, program.lower, program.upper),
-        (duals, 0.0, matrix @ x, program.row_lower, program.row_upper),
+        (duals, 0.0, activity, program.row_lower, program.row_upper),
     ):
         slack = np.where(dual > 0, value - lower, upper - value)
-        if ((np.abs(dual) > 1e-3 * (1 + scale)) & (slack > 1e-3 * (1 + np.abs(value)))).any():
-            return False
-    return bool(np.isfinite(duals).all())
+        off = (np.abs(dual) > 1e-3 * (1 + scale)) & (slack > 1e-3 * (1 + np.abs(value)))
+        unproven += np.abs(dual[off]) @ slack[off]
+    return bool(unproven <= gap * np.abs(program.costs(x)).sum())
 
 
 def _add_columns(model: linopy.Model, program: Program) -> np.ndarray:

@@ -13,6 +13,7 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
+from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving.program import NEEDED, Program
 from pypsa_flexoptions.solving.solution import Solution, Solver
 
@@ -22,11 +23,22 @@ _KNOTS = np.r_[0, 1e-6 * 2.0 ** np.arange(42)]
 _MOST_ROUNDS = 200
 
 
+def refusal_of_integers(solver_name: str) -> InputError:
+    return InputError(
+        f"The solver {solver_name!r} cannot combine a quadratic cost, such as that of "
+        "`soft_balance` or the `marginal_cost_quadratic` of storage, with integer commitment. "
+        "Leave that cost out, pass `linearized_unit_commitment=True`, or use a solver such as "
+        "Gurobi."
+    )
+
+
 class WithSquares:
     """Solves programs with a diagonal Hessian on a linear solver, and passes on all others."""
 
-    def __init__(self, solver: Solver) -> None:
-        self._solver, self.target_gap = solver, solver.target_gap
+    def __init__(self, solver: Solver, name: str) -> None:
+        self._solver = solver
+        self._name = name
+        self.target_gap = solver.target_gap
         self.branching_time = solver.branching_time
         self._lineage: tuple[object, ...] = ()
         self._chords: Program
@@ -35,6 +47,8 @@ class WithSquares:
     def solve(
         self, program: Program, start: np.ndarray | None = None, spent: float | None = 0.0
     ) -> Solution:
+        if program.hessian.count_nonzero() and program.integer.any():
+            raise refusal_of_integers(self._name)
         curvature = program.hessian.diagonal()
         curved = np.flatnonzero(curvature > 0)
         if not curved.size or curved.size != program.hessian.count_nonzero():

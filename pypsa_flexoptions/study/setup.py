@@ -290,10 +290,13 @@ class Setup:
         check_settleable(self.plain)
         choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
         integer = any(c.any() for c in system.committable.values())
-        choice.check(
-            integer and not schedule.linearized_unit_commitment,
-            any(market.rules.soft_balance for market in [self.plain, *self.markets]),
-        )
+        squared = any(market.rules.soft_balance for market in [self.plain, *self.markets])
+        for component, names in system.names.items():
+            linearised = system.curves.name[system.curves.component == component]
+            others = names.difference(linearised)
+            squares = dense(n, component, "marginal_cost_quadratic", others, n.snapshots)
+            squared |= bool(np.nan_to_num(squares).any())
+        choice.check(integer and not schedule.linearized_unit_commitment, squared)
 
 
 def _holding(day: int, parts: list[range]) -> range:
