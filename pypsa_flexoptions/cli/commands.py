@@ -23,7 +23,7 @@ from pypsa_flexoptions.cli.loading import (
     say,
 )
 from pypsa_flexoptions.errors import InputError, SolveError
-from pypsa_flexoptions.output.files import check_output, staged
+from pypsa_flexoptions.output.files import check_output, staged, write_netcdf
 from pypsa_flexoptions.output.tables import absent_files, write_tables
 from pypsa_flexoptions.plugin.api import stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
@@ -32,6 +32,7 @@ from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import write_report
 from pypsa_flexoptions.report.tables import checks_text, summary_text
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.study.folder import FolderInUse
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.periods import in_its_period
@@ -67,7 +68,9 @@ def clear(args: Namespace) -> int:
     tables |= settlement._tables
     tables["triggers"] = _as_input(day_ahead, market.buyers)
     with staged(out, absent_files(tables)) as scratch:
-        n.export_to_netcdf(scratch / "network.nc")
+        network = n.export_to_netcdf()
+        with pd.option_context("future.infer_string", False):  # as in PyPSA, to keep NaN in text
+            write_netcdf(network, scratch / "network.nc")
         write_tables(tables, scratch)
     print(f"Cleared {day_ahead.design}. Expected cost: {real_time.expected_cost:,.2f}")
     say(f"Wrote network.nc and the tables to {out}.")
@@ -168,6 +171,6 @@ def _removed_on_failure(folder: Path | None) -> Iterator[None]:
         yield
     except (InputError, SolveError, OSError) as error:
         resumable = isinstance(error, OSError) and folder and any(folder.glob("*.nc"))
-        if folder and new and not resumable:
+        if folder and new and not resumable and not isinstance(error, FolderInUse):
             shutil.rmtree(folder, ignore_errors=True)
         raise

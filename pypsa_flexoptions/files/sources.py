@@ -12,9 +12,9 @@ from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
-import xarray as xr
 
 from pypsa_flexoptions.errors import InputError, option
+from pypsa_flexoptions.output.files import opened_netcdf
 
 from .table import (
     MAX_BYTES,
@@ -121,7 +121,7 @@ def _parquet(path: Path) -> Table:
 
 
 def _netcdf(path: Path) -> Table:
-    with xr.open_dataset(path, engine="netcdf4") as dataset:
+    with opened_netcdf(path) as dataset:
         check_size(math.prod(dataset.sizes.values()) * len(dataset), MAX_CELLS, "cells")
         extra = [c for c in dataset.coords if c not in dataset.dims and not meanings(str(c))]
         frame = dataset.drop_vars(extra).to_dataframe()

@@ -8,7 +8,6 @@ import tempfile
 import weakref
 from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
@@ -112,12 +111,12 @@ def compare(
         own = by_time_step([design.settings for design in chosen], n.periods[0])
         chosen = [MarketDesign(d.product, d.name, **kw) for d, kw in zip(chosen, own, strict=True)]
     setup = in_its_period(Setup)(n, chosen, actuals, snapshots, schedule, extra_functionality)
-    path = Path(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
-    store = Folder.for_setup(path, setup)
-    if folder is None:
-        weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
+    path = tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder
     try:
-        run_study(setup, store, client, workers, progress)
+        with Folder.claimed(path, setup) as store:
+            if folder is None:
+                weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
+            run_study(setup, store, client, workers, progress)
     except KeyboardInterrupt:
         kept = f"The finished days are in {path}. Run the same again to resume."
         lost = "Nothing was kept. To be able to resume a study, give it a `folder` (`--folder`)."

@@ -2,20 +2,20 @@
 
 from __future__ import annotations
 
-import hashlib
-import inspect
 import json
 import logging
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import MISSING, fields
 from functools import partial
 from importlib.metadata import version
 from numbers import Integral
+from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import locket
 import numpy as np
 import pandas as pd
 import xarray as xr
@@ -23,28 +23,33 @@ import xarray as xr
 from pypsa_flexoptions.design.design import Design, as_plain, described, upgraded
 from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.operation.dispatch import held_dispatch
-from pypsa_flexoptions.output.files import check_output
+from pypsa_flexoptions.output.files import check_output, opened_netcdf, write_netcdf, writing
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.solving.options import decisive, without_secrets
 from pypsa_flexoptions.study.chunks import Chunk
 from pypsa_flexoptions.study.designs import DESIGNS
+from pypsa_flexoptions.study.digests import input_digest, own_code_digest, system_digest
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.setup import Setup
-from pypsa_flexoptions.system.attributes import inputs_of
-from pypsa_flexoptions.system.tables import COMPONENTS
 
 logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 5
 MANIFEST = "study.json"
 _PLAN = "plan.npz"
+_LOCK = "study.lock"
+_OTHER_CODE = "code, or other values that a product or `extra_functionality` reads"
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
 
+class FolderInUse(InputError):
+    """Another run is adding to the folder."""
+
+
 class Folder:
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: str | PathLike[str]) -> None:
+        self.path = path = _located(path)
         try:
             self.manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text("utf-8"))
             found = self.manifest["format_version"]
@@ -64,45 +69,74 @@ class Folder:
         for design in designs.values() if found < 3 else ():
             # It was true by default, and held for reserves alone.
             design["rules"]["virtual_bidder"] &= design["product"]["has_bidder"]
+        settings = self.manifest["settings"]
+        options = settings.get("solver_options", {})
+        if (shared := without_secrets(options)) != options:
+            settings["solver_options"] = shared
+            logger.warning(
+                "%s may hold a licence or a password among its `solver_options`. Delete that "
+                "there before you share the folder.",
+                path / MANIFEST,
+            )
 
     @classmethod
-    def for_setup(cls, path: Path, setup: Setup) -> Folder:
-        """A new folder, or one that holds part of this very study."""
+    @contextmanager
+    def claimed(cls, path: str | PathLike[str], setup: Setup) -> Iterator[Folder]:
+        """A new folder, or one that holds part of this very study. No other run can add to it."""
         manifest = json.loads(json.dumps(_manifest(setup), default=str))
-        if not (path / MANIFEST).exists():
-            if not path.is_file():
-                check_output(path, folder=True)
-            if path.is_file() or any(p.suffix != ".partial" for p in path.glob("*")):
-                raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
-            path.mkdir(parents=True, exist_ok=True)
-            _atomically(
-                path / MANIFEST, lambda to: to.write_text(json.dumps(manifest, indent=1), "utf-8")
-            )
-        folder = cls(path)
-        old, new = (_defining(each, setup) for each in (folder.manifest, manifest))
+        path = _located(path)
+        if (path / MANIFEST).exists():
+            if (folder := cls(path)._agreeing(manifest, setup)).is_finished:
+                yield folder  # which may be read-only
+                return
+        elif path.is_file() or any(not _is_leftover(file) for file in path.glob("*")):
+            raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
+        check_output(path, folder=True).mkdir(parents=True, exist_ok=True)
+        with _locked(path):
+            # Another run may have come first.
+            if not ((path / MANIFEST).exists() and cls(path)._agreeing(manifest, setup).is_begun):
+                text = json.dumps(manifest, indent=1)
+                _atomically(path / MANIFEST, lambda to: to.write_text(text, "utf-8"))
+                (path / _PLAN).unlink(missing_ok=True)
+            folder = cls(path)
+            if (versions := folder.manifest["versions"]) != manifest["versions"]:
+                logger.warning("This study was begun with other versions: %s.", versions)
+            yield folder
+        with suppress(OSError):  # a run that holds it now will find nothing to write
+            (path / _LOCK).unlink()
+
+    @property
+    def is_begun(self) -> bool:
+        return any(self.path.glob("*.nc"))
+
+    @property
+    def is_finished(self) -> bool:
+        designs = range(len(self.manifest["designs"]))
+        return all(self.file(d, day).exists() for d in designs for day in self.manifest["pieces"])
+
+    def _agreeing(self, manifest: dict[str, Any], setup: Setup) -> Folder:
+        """This folder, unless it holds another study than the one of `manifest`."""
+        old, new = (_defining(each, setup) for each in (self.manifest, manifest))
         changed = [key for key in new if old[key] != new[key]]
-        if folder.manifest["format_version"] < FORMAT_VERSION:
-            return folder._outdated(is_same=set(changed) <= {"system"})
+        # Earlier releases stored no such hash. Until a chunk is finished, code may still be mended.
+        if self.is_begun and self.manifest.get("code", manifest["code"]) != manifest["code"]:
+            changed.append(_OTHER_CODE)
+        if self.manifest["format_version"] < FORMAT_VERSION:
+            return self._outdated(is_same=set(changed) <= {"system"})
         if changed:
             raise InputError(
-                f"{path} holds a study with other {' and '.join(changed)}. Choose another folder, "
-                "or delete that one."
+                f"{self.path} holds a study with other {' and '.join(changed)}. Choose another "
+                "folder, or delete that one."
             )
-        if folder.manifest["versions"] != manifest["versions"]:
-            logger.warning(
-                "This study was begun with other versions: %s.", folder.manifest["versions"]
-            )
-        return folder
+        return self
 
     def _outdated(self, is_same: bool) -> Folder:
         """Days that were run under other rules cannot be added to."""
-        own = self.manifest
-        files = [self.file(d, day) for d in range(len(own["designs"])) for day in own["pieces"]]
         found = (
-            f"{self.path} holds a study of format version {own['format_version']}, whose days "
-            "were run under earlier rules."
+            f"{self.path} holds a study of format version {self.manifest['format_version']}, "
+            "whose days were run under earlier rules."
         )
-        if not (is_same and all(file.exists() for file in files)):
+        if not (is_same and self.is_finished):
             raise InputError(
                 f"{found} It cannot be continued: choose another folder. `open_study` still reads "
                 "it."
@@ -114,9 +148,7 @@ class Folder:
     def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
         """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
         file = self.path / _PLAN
-        # Until a chunk is finished, the user may still mend what no hash sees, such as a closure.
-        horizon = read_plan(file) if any(self.path.glob("*.nc")) else None
-        if horizon is None:
+        if (horizon := read_plan(file)) is None:
             horizon = make()
             _atomically(file, partial(write_plan, horizon))
         yield horizon
@@ -131,14 +163,14 @@ class Folder:
     def write(self, chunk: Chunk, data: xr.Dataset) -> None:
         large = "cash", "margin", "sold", "scheduled", "moves", "congested"
         encoding = {name: {"zlib": True} for name in large}
-        _atomically(
-            self.file(chunk.design, chunk.days[0]), lambda to: data.to_netcdf(to, encoding=encoding)
-        )
+        file = self.file(chunk.design, chunk.days[0])
+        _atomically(file, partial(write_netcdf, data, encoding=encoding))
 
     def read(self, design: int, first_day: int) -> xr.Dataset:
         file = self.file(design, first_day)
         try:
-            return xr.load_dataset(file, engine="netcdf4")
+            with opened_netcdf(file) as data:
+                return data.load()
         except FileNotFoundError:
             raise InputError(
                 f"The study in {self.path} is not finished: {file.name} is missing. Run `compare` "
@@ -161,6 +193,7 @@ def _defining(manifest: dict[str, Any], setup: Setup) -> dict[str, Any]:
 
     products = {name: d.rules.product for name, d in zip(setup.names, setup.designs, strict=True)}
     settings = {name: value for name, value in manifest["settings"].items() if value is not None}
+    settings["solver_options"] = decisive(settings.get("solver_options", {}))
     if "real_time" in settings:
         settings["real_time"] = RollingDispatch().described() | settings["real_time"]
     return {
@@ -175,12 +208,41 @@ def _defining(manifest: dict[str, Any], setup: Setup) -> dict[str, Any]:
     }
 
 
+def _located(path: str | PathLike[str]) -> Path:
+    """In full, for a study reads its chunks later, when the working directory may be another."""
+    return Path(path).expanduser().absolute()
+
+
+def _is_leftover(file: Path) -> bool:
+    return file.suffix == ".partial" or file.name == _LOCK
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[None]:
+    """The operating system holds the lock, so it ends with a process that is killed."""
+    lock = locket.lock_file(str(path.resolve() / _LOCK), timeout=0)
+    with ExitStack() as held:
+        try:
+            held.enter_context(lock)
+        except locket.LockError:
+            raise FolderInUse(
+                f"{path} is in use by another run. Wait for it to end, or choose another folder."
+            ) from None
+        except OSError as error:  # some clusters' file systems have no locks
+            logger.warning("%s cannot be locked (%s). Start no second run on it.", path, error)
+        yield
+
+
 def _atomically(file: Path, write: Callable[[Path], object]) -> None:
     partial = file.with_suffix(".partial")
-    write(partial)
-    with partial.open("r+b") as written:
-        os.fsync(written.fileno())
-    partial.replace(file)
+    try:
+        with writing(file):
+            write(partial)
+            with partial.open("r+b") as written:
+                os.fsync(written.fileno())
+            partial.replace(file)
+    finally:
+        partial.unlink(missing_ok=True)
 
 
 def _manifest(setup: Setup) -> dict[str, Any]:
@@ -189,18 +251,23 @@ def _manifest(setup: Setup) -> dict[str, Any]:
     studied = steps.within(calendar.positions)
     snapshots = steps.index[studied]
     lengths = steps.edges[calendar.end] - steps.edges[calendar.start]
+    settings = vars(setup.schedule) | {
+        "solver_options": without_secrets(setup.schedule.solver_options),
+        "real_time": rolling and rolling.described(),
+    }
     dated = isinstance(snapshots, pd.DatetimeIndex)
     return {
         "format_version": FORMAT_VERSION,
         "network": setup.network.name,
         "versions": {package: version(package) for package in _PACKAGES},
-        "settings": vars(setup.schedule) | {"real_time": rolling and rolling.described()},
+        "settings": settings,
         "designs": {
             name: described(d) | {"order": i}
             for i, (name, d) in enumerate(zip(setup.names, setup.designs, strict=True))
         },
-        "inputs": _digest(setup),
-        "system": described(setup.base) | {"inputs": _system_digest(setup)},
+        "inputs": input_digest(setup),
+        "code": own_code_digest(setup),
+        "system": described(setup.base) | {"inputs": system_digest(setup)},
         "cases": [int(c) if isinstance(c, Integral) else str(c) for c in setup.cases.labels],
         "probabilities": setup.cases.probabilities.tolist(),
         "pieces": sorted({chunk.days[0] for chain in setup.chains() for chunk in chain}),
@@ -213,63 +280,3 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "rigid": setup.rigidities,
         "off_forecast": setup.off_forecast,
     }
-
-
-class _Digest:
-    def __init__(self) -> None:
-        self._hash = hashlib.sha256()
-
-    def add(self, *values: Any) -> None:
-        for value in values:
-            array = np.asarray(value)
-            numeric = array.dtype.kind in "fiub"
-            self._hash.update(
-                (array.astype(float) + 0.0).tobytes()
-                if numeric
-                else repr(array.astype(str).tolist()).encode()
-            )
-
-    def __str__(self) -> str:
-        return self._hash.hexdigest()
-
-
-def _system_digest(setup: Setup) -> str:
-    """A hash of what real time is made from, and of the solution that the plan may come from."""
-    n, system, digest = setup.network, setup.system, _Digest()
-    digest.add(
-        system.buyers.triggers, system.buyers.scarcity, system.offers.bid, system.offers.ramp
-    )
-    outages = setup.cases.outages
-    digest.add(outages.name, outages.out, system.ramp_limits.rate, system.reserves.requirement)
-    digest.add(*(market.offer_price for market in setup.markets))
-    if len(system.energy_limits):
-        held = held_dispatch(n, system)
-        digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])
-    return str(digest)
-
-
-def _digest(setup: Setup) -> str:
-    """A hash of the network's inputs, the designs' numbers, the actuals and the user's code."""
-    n, digest = setup.network, _Digest()
-    add = digest.add
-    add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
-    for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
-        c = n.c[component]
-        inputs = inputs_of(c).drop("control", errors="ignore")
-        add(c.static.index)
-        for attr in sorted(inputs.intersection(c.static.columns)):
-            add(attr, c.static[attr])
-        for tables in (c.dynamic, c.piecewise):
-            for attr in sorted(a for a in tables if a in inputs and not tables[a].empty):
-                add(attr, tables[attr].columns.map(str), tables[attr])
-    for market in setup.markets:
-        buyers, offers = market.buyers, market.offers
-        add(buyers.triggers, buyers.scarcity, offers.strike, offers.ramp, market.grid.zone)
-    own = [d.rules.product for d in setup.designs if d.rules.kind not in DESIGNS]
-    methods = [m for product in own for m in (product.tiers, product.demand, product.settle)]
-    for code in filter(None, [setup.extra_functionality, *methods]):
-        try:
-            add(inspect.getsource(code))
-        except (OSError, TypeError):
-            add(getattr(code, "__qualname__", type(code).__qualname__))
-    return str(digest)

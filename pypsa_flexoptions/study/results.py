@@ -6,7 +6,6 @@ import json
 from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -338,4 +337,4 @@ def open_study(folder: str | PathLike[str]) -> Study:
         >>> len(fo.open_study("study").days)
         1
     """
-    return Study(Folder(Path(folder)))
+    return Study(Folder(folder))

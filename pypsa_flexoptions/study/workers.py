@@ -44,6 +44,7 @@ def run_study(
     alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
     if not (is_local := client is None and alone):
         check_can_be_sent("`extra_functionality`", setup.extra_functionality)
+        check_can_be_sent("`solver_options`", setup.schedule.solver_options)
         for rules in (market.rules for market in setup.markets):
             check_can_be_sent(f"The product {rules.kind!r}", rules.product)
     total = len(setup.calendar) * len(setup.names)
@@ -101,11 +102,12 @@ def check_can_be_sent(what: str, code: object) -> None:
     import cloudpickle
 
     try:
-        cloudpickle.loads(cloudpickle.dumps(code))
+        # Loading it here would tie a script's own class to copies of the script's constants.
+        cloudpickle.dumps(code)
     except Exception as error:  # each kind of object has errors of its own
         raise InputError(
             f"{what} cannot be sent to a worker: {error}. Keep open files, locks and the like out "
-            "of its code, or pass `workers=1`."
+            "of it, or pass `workers=1`."
         ) from error
 
 
