@@ -9,8 +9,9 @@ import pypsa
 import pytest
 
 import pypsa_flexoptions as fo
+from tests import small
 from tests.markets import clear, fuelled_turbine, near, network, plant
-from tests.small import COST, behind_a_line, contents, with_options
+from tests.small import COST, LEVELS, PROBABILITIES, behind_a_line, contents, with_options
 
 HOOK = Path(__file__).parents[1] / "examples" / "pypsa_eur_hook.py"
 HIGHS = {
@@ -28,9 +29,7 @@ def test_the_workflows_sequence_of_calls(data, tmp_path):
     config = {**n.meta, "flexoptions": {"deliverability": True}}
     m = n.optimize.create_model(transmission_losses=2, linearized_unit_commitment=True)
     m.add_constraints(m["Generator-p"].sel(name=n.generators.index[0]) <= 1e5, name="Generator-own")
-    runpy.run_path(str(HOOK))["custom_extra_functionality"](
-        n, n.snapshots, SimpleNamespace(config=config)
-    )
+    runpy.run_path(str(HOOK))[HOOK.stem](n, n.snapshots, SimpleNamespace(config=config))
     assert n.optimize.solve_model(solver_name="highs", solver_options=HIGHS)[0] == "ok"
     cost = fo.results(n).expected_cost
     n.meta = config
@@ -44,6 +43,17 @@ def test_the_workflows_sequence_of_calls(data, tmp_path):
     assert rt.expected_cost == pytest.approx(cost, rel=0.01)
     premium = fo.cash_flows(n, rt, components="Generator", nice_names=False)["option_premium"]
     assert premium["Generator", "onwind"] < 0 < premium["Generator", "CCGT"]
+
+
+@pytest.mark.parametrize("name", [HOOK.stem, "custom_extra_functionality"])
+def test_the_hook_has_a_function_named_like_its_file(name):
+    """The workflow looks for that. The second name is that of the file which it ships."""
+    n = small.network()
+    config = {"flexoptions": {"triggers": {"wind": LEVELS}, "probabilities": PROBABILITIES}}
+    n.optimize.create_model()
+    runpy.run_path(str(HOOK))[name](n, n.snapshots, SimpleNamespace(config=config))
+    n.optimize.solve_model(log_to_console=False)
+    assert fo.results(n).expected_cost == near(2 * COST)
 
 
 @pytest.mark.slow
