@@ -197,7 +197,7 @@ def drop_model(n: Network) -> None:
 
 
 def is_linearized(n: Network) -> bool:
-    return bool(n._linearized_uc)
+    return bool(getattr(n, "_linearized_uc", False))  # it is not there before the first build
 
 
 def was_solved_without_periods(n: Network) -> bool:

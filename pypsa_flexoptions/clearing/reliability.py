@@ -17,7 +17,7 @@ from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.system.offers import SIGN
+from pypsa_flexoptions.system.offers import RUNNING, SIGN
 from pypsa_flexoptions.system.operating_reserves import SHORT
 from pypsa_flexoptions.system.system import System
 
@@ -105,22 +105,22 @@ def _at_commitment_cost(
 
 
 def _cost_of_minimum_output(program: Program, system: System, schedule: Dispatch) -> np.ndarray:
-    """Snapshots x units, weighted. Fuel and emissions count however the network writes them."""
-    units, curves, limits = system.ramp_limits, system.curves, system.energy_limits
-    of_caps_and_budgets = system.plan.price[-1] * ~limits.is_store
-    by_column = program.cost - of_caps_and_budgets @ limits.as_rows(program)
-    per_mw = take(by_column, units.columns(program, "p")[..., 0])
-    for port in (port for port in system.ports if port.component == "Link"):
-        is_other_carrier = take(~system.grid.electric, port.bus, False)
-        earned = port.factor * schedule.prices[:, port.bus] * is_other_carrier
-        per_mw[:, units.component == "Link"] -= earned * system.weight
+    """Snapshots x units, weighted. A seller's fuel and emissions count as in its strike."""
+    units, curves, offers = system.ramp_limits, system.curves, system.offers
+    per_mw = take(program.cost, units.columns(program, "p")[..., 0])
+    at_cost = replace(offers, given=np.zeros_like(offers.given)).bidding(
+        np.stack([offers.cost] * 2, -1)
+    )
+    running_cost = system.valued(at_cost, system.draws).strike[..., 0] * offers.factor
+    unit = np.where(offers.mode == RUNNING, units.find(offers.component, offers.name), -1)
+    per_mw[:, unit[unit >= 0]] = running_cost[:, unit >= 0] * system.weight
 
     least = units.minimum * np.nan_to_num(schedule.capacity(units), posinf=0)
     cost = per_mw * least
     curve_of = curves.find(units.component + "-p", units.name)
-    for unit in np.flatnonzero(curve_of >= 0):
-        on_curves = curves.cost(np.broadcast_to(least[:, [unit]], curves.start.shape))
-        cost[:, unit] += on_curves[:, curve_of[unit]] * system.weight[:, 0]
+    for curved in np.flatnonzero(curve_of >= 0):
+        on_curves = curves.cost(np.broadcast_to(least[:, [curved]], curves.start.shape))
+        cost[:, curved] += on_curves[:, curve_of[curved]] * system.weight[:, 0]
     return cost
 
 

@@ -102,13 +102,15 @@ def _warn_of_idle_capacity(n: Network, design: Design, market: Market) -> None:
     selling = sum(
         megawatts("Generator", x) for x in market.offers.name[market.offers.mode == RUNNING]
     )
+    if (share := ratio(min(idle, 1e30), np.array(min(idle, 1e30) + selling))) < 0.005:
+        return
     level = logging.WARNING if idle > selling else logging.INFO
     logger.log(
         level,
-        "By default only generators sell, which leaves out %s: %.3g%% of the flexible capacity. "
+        "By default only generators sell, which leaves out %s: %.0f%% of the flexible capacity. "
         "Pass `sellers='all'` (`--sellers all`) to include them.",
         _by_carrier(n, *np.array(list(sizes), object).T),
-        100 * ratio(min(idle, 1e30), np.array(min(idle, 1e30) + selling)),
+        100 * share,
     )
 
 

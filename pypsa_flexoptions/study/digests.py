@@ -43,6 +43,8 @@ def system_digest(setup: Setup) -> str:
     outages = setup.cases.outages
     digest.add(outages.name, outages.out, system.ramp_limits.rate, system.reserves.requirement)
     digest.add(*(market.offer_price for market in setup.markets))
+    totalled = (m.buyers for m in setup.markets if (m.buyers.joint != m.buyers.triggers).any())
+    digest.add(*(buyers.joint for buyers in totalled))
     if len(system.energy_limits):
         held = held_dispatch(n, system)
         digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])

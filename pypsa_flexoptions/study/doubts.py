@@ -185,7 +185,8 @@ def _handed_on(run: Run) -> str | None:
     limits = limits[limits.index.isin([CAP], level="component")]
     for_caps = (limits["price"] * (limits["used"] - limits["planned"])).groupby("design").sum()
     own, other = (r.costs["handed_on"] - for_caps.get(r.name, 0.0) for r in (run, leader))
-    if not own - other > 0.5 * run.above(leader):
+    largest_other_cause = (run.costs - leader.costs).drop("handed_on").max()
+    if not own - other > max(0.5 * run.above(leader), largest_other_cause):
         return None
     return (
         f"It costs {run.above(leader):,.0f} more than {words(leader.name)}, and the value put on "

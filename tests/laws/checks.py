@@ -106,20 +106,18 @@ def the_books_close(runs):
 @law()
 def spelling_is_nothing(runs):
     """6."""
-    assert_alike(runs, draw(runs.seed, respelt=True))
+    assert_alike(runs, draw(runs.seed, respelt=True), runs.designs)
 
 
-def assert_alike(runs, other_system):
-    """Which of several equal schedules a market takes may differ, and a rigid system shows that."""
-    designs = (
-        runs.designs if runs.seed >= AS_WORKFLOWS else [FORESIGHT if runs.is_rigid else runs.design]
-    )
-    other = other_system.compare(
-        [*designs, FORESIGHT][: len(designs) + (runs.seed >= AS_WORKFLOWS)]
-    ).summary
+def assert_alike(runs, other_system, designs):
+    """The earlier systems can have several equally cheap schedules, which a rigid one shows."""
+    has_ties = runs.is_rigid and runs.seed < AS_WORKFLOWS
+    other = other_system.compare([FORESIGHT] if has_ties else designs).summary
     one = runs.study.summary.loc[other.index]
     in_its_money = other["expected_cost"] * runs.system.money / other_system.money
-    assert in_its_money.to_dict() == runs.same(one["expected_cost"].to_dict())
+    assert in_its_money.to_dict() == runs.same(one["expected_cost"].to_dict()), (
+        in_its_money - one["expected_cost"]
+    ).to_dict()
     assert other["unserved"].to_dict() == pytest.approx(one["unserved"].to_dict(), 1e-6, 0.1)
 
 
@@ -216,10 +214,11 @@ def a_hedge_is_kept(runs):
     status, out = rt.series("Generator", "status").loc[1], rt.outages.loc[1]
     hours = n.snapshot_weightings["objective"] / n.snapshot_weightings["stores"] * 4
     hours, units = hours.reindex(status.index, method="ffill"), n.generators.loc[status.columns]
-    price = n.get_switchable_as_dense("Generator", "marginal_cost").reindex(
-        hours.index, method="ffill"
+    price, stand_by = (
+        n.get_switchable_as_dense("Generator", attr).reindex(hours.index, method="ffill")
+        for attr in ("marginal_cost", "stand_by_cost")
     )
-    running = (price * rt.dispatch.loc[1])[units.index] + status * units["stand_by_cost"]
+    running = (price * rt.dispatch.loc[1])[units.index] + status * stand_by[units.index]
     spent = running.mul(hours, axis=0) + sum(
         rt.series("Generator", attr).loc[1] * units[f"{attr}_cost"]
         for attr in ("start_up", "shut_down")
@@ -247,13 +246,13 @@ def a_hedge_is_kept(runs):
 def unlimited_is_unlimited(runs):
     """13. Written in one of the two other ways, with limits that cannot bind and tiny parts."""
     way = runs.one_of([1, 2], "unlimited")
-    assert_alike(runs, draw(runs.seed, unlimited=way, idle_limits=True))
+    assert_alike(runs, draw(runs.seed, unlimited=way, idle_limits=True), [runs.design])
 
 
 @law()
 def money_is_a_unit(runs):
     """14."""
-    assert_alike(runs, draw(runs.seed, money=1e-3 if "won" in runs.has else 1e3))
+    assert_alike(runs, draw(runs.seed, money=1e-3 if "won" in runs.has else 1e3), [runs.design])
 
 
 @law(can_be_cleared)

@@ -144,7 +144,7 @@ class _Draw:
 
     def add_idle_limits(self):
         for name, plant in self.rows["Generator"].items():
-            if "engines" in name:
+            if "engines" in name and "reserves" not in self.has:  # their response time is shorter
                 plant |= {"ramp_limit_up": 1.0, "ramp_limit_down": 1.0}
         self.add("Generator", "tiny", bus=self.buses[0], carrier="gas", p_nom=1e-7)
         for bus in {"homes", "fuel"} & self.rows["Bus"].keys():
@@ -228,6 +228,8 @@ class _Draw:
                 min_down_time=int(rng.integers(1, 4)),
                 p_min_pu=0.3,
             )
+            if self.has_habits:  # without it, how much of a unit stands by can be a tie
+                unit["stand_by_cost"] = self.series(50, 400)
             if rng.random() < 0.5:
                 unit |= {"up_time_before": 0, "down_time_before": int(rng.integers(1, 4))}
             if "ramps" in self.has and rng.random() < 0.5:
