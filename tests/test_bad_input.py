@@ -184,7 +184,9 @@ def test_unsupported_networks():
     assert "01:00:00: its weighting 0.0 must be above zero" in str(refusal(n))
     n = network()
     n.investment_periods = [2030, 2040]
-    assert "Investment periods are not supported" in str(refusal(n))
+    add_flexibility_options(n)
+    with pytest.raises(InputError, match="Investment periods are not supported"):
+        n.optimize(multi_investment_periods=True)
     n = network()
     n.set_scenarios({"low": 0.5, "high": 0.5})
     assert "scenarios" in str(refusal(n))

@@ -2,21 +2,43 @@
 
 import pytest
 
-from tests.laws import checks, holds
+from tests.laws import check, checks
 from tests.laws.checks import LAWS
-from tests.laws.runs import Runs
+from tests.laws.runs import EVERY_DESIGN, Runs
 
 QUICK = 1010  # a small system, with commitment, storage, heat and snapshots of unequal length
-# Seeds from 2000 also have the rivals of options.
-SEEDS = [20, 37, 13, 2005]
+# By seed: the laws that do not apply to its system. Seeds from 2000 have the rivals of options, and
+# those from 3000 are written as workflows write theirs.
+SEEDS = {
+    QUICK: "1 2 7 15",
+    20: "1 2",
+    37: "1 2 7 8",
+    13: "2 7 12",
+    2005: "2 12",
+    3000: "1 2 12",
+    3001: "1 7",
+    3002: "1 2 8",
+    3003: "1 2 8",
+    3004: "1 2 7",
+}
 
 
 @pytest.mark.parametrize(
-    "seed", [QUICK, *(pytest.param(seed, marks=pytest.mark.slow) for seed in SEEDS)]
+    "seed", [pytest.param(s, marks=() if s == QUICK else pytest.mark.slow) for s in SEEDS]
 )
 def test_every_law_that_applies(seed):
     runs = Runs(seed)
-    assert sum(holds(law, runs) for law in LAWS) >= 8
+    skipped = [law for law in LAWS if not law.applies(runs)]
+    assert {law.__doc__.partition(".")[0] for law in skipped} == set(SEEDS[seed].split())
+    for law in (law for law in LAWS if law not in skipped):
+        check(law, runs)
+
+
+def test_the_systems_try_every_design_and_every_law():
+    assert {design for seed in SEEDS if seed >= 3000 for design in Runs(seed).designs} == {
+        *EVERY_DESIGN
+    }
+    assert not set.intersection(*(set(skipped.split()) for skipped in SEEDS.values()))
 
 
 HARD = {
@@ -33,4 +55,4 @@ HARD = {
 @pytest.mark.parametrize("case", HARD)
 def test_systems_that_are_hard_for_one_law(case):
     seed, law = HARD[case]
-    assert holds(law, Runs(seed))
+    check(law, Runs(seed))

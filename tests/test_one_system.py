@@ -196,3 +196,41 @@ def test_the_books_close_on_lost_load_a_soft_balance_and_a_costly_cable():
         rt, settlement = play_out(n, pd.DataFrame({"wind": 10.0}, n.snapshots))
         assert rt.unserved.to_numpy().sum() > 70
         assert settlement.gross_margins.sum(axis=1).tolist() == near(-rt.cost)
+
+
+def test_stored_assumed_errors_are_the_weather_whatever_a_design_believes():
+    n = network()
+    plant(n, "coal", 110, 20)
+    plant(n, "gas", 150, 100)
+    fo.add_flexibility_options(n, forecast_error={"wind": 1e-6})
+    wary = fo.MarketDesign("flexibility_options", forecast_error={"wind": 0.2})
+    assert fo.compare(n, [wary], **HERE).summary["expected_cost"].item() == near(100 * 20)
+
+
+def test_a_network_that_was_solved_linearised_is_studied_so():
+    n = network(load=130)
+    plant(n, "fleet", 1000, 10, committable=True, p_min_pu=0.5)
+    plant(n, "gas", 150, 100)
+    n.optimize(linearized_unit_commitment=True)
+    study = fo.compare(n, ["perfect_foresight"], {"wind": 100}, **HERE)
+    assert study.summary["expected_cost"].item() == near(30 * 10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "share"), [(1, None), (250, "20%")])
+def test_the_note_on_long_times_up_leaves_out_a_negligible_share(size, share):
+    n = network(snapshots=48)
+    plant(n, "large", 1000, 40, committable=True)
+    plant(n, "other", size, 30, committable=True, min_up_time=30)
+    notes = fo.compare(n, ["energy_only"], {"wind": 100}, **HERE).notes
+    assert [f" {share} of" in note for note in notes if "short-s" in note] == [True] * bool(share)
+
+
+def test_a_carrier_may_have_the_name_of_one_of_our_groups(tmp_path):
+    n = network()
+    plant(n, "a", 60, 20, carrier="consumers")
+    plant(n, "b", 200, 50, carrier="loads")
+    study = fo.compare(armed(n), ["energy_only", "flexibility_options"], **HERE)
+    assert {"consumers", "consumers (carrier)", "loads (carrier)"} <= set(study.gains().index)
+    assert study.gains().index.is_unique
+    fo.write_report(study, tmp_path / "report.html")

@@ -155,3 +155,39 @@ def test_duals_are_the_worth_of_a_limit(attrs, caplog):
     assert n.generators_t.mu_upper["base"].item() == near(-0.75 * 30)
     assert n.generators_t.mu_lower["peak"].item() == near(0.25 * 30)
     assert n.lines_t.mu_upper["line"].item() == near(-0.25 * 20)
+
+
+def with_calls(**settings):
+    """20 MW are needed, and both plants offer their room for nothing."""
+    n = with_options()
+    fo.add_product(n, "call_options", strike=100, **settings)
+    return n
+
+
+@pytest.mark.parametrize(
+    ("settings", "rule"),
+    [({}, lambda offered: offered <= 0), ({"ramp": 50}, lambda offered: offered >= 5)],
+)
+def test_a_rule_on_offers_that_the_awards_would_not_keep_is_refused(settings, rule):
+    def add(n, snapshots):
+        n.model.add_constraints(rule(n.model["Flex-offered"].sel(offer="base")), name="mine")
+
+    with pytest.raises(fo.InputError, match="'mine' on `Flex-offered` would not hold"):
+        with_calls(**settings).optimize(extra_functionality=add)
+
+
+@pytest.mark.parametrize(
+    ("settings", "variable", "dim"),
+    [({"ramp": 50}, "offered", "offer"), ({"under_exercise": "mine"}, "sold", "group")],
+)
+def test_a_rule_that_bars_a_seller_holds_in_its_award(settings, variable, dim):
+    def add(n, snapshots):
+        n.model.add_constraints(n.model[f"Flex-{variable}"].sel({dim: "base"}) <= 0, name="mine")
+
+    sold = solve(with_calls(**settings), extra_functionality=add).sold
+    assert sold.xs("up", axis=1, level="direction").to_numpy() == near([[0, 20]] * 2)
+
+
+def test_a_group_of_sellers_does_not_go_by_the_name_of_one():
+    model = with_calls().optimize.create_model()
+    assert model["Flex-sold"].indexes["group"].tolist() == ["base and 1 more"]

@@ -13,7 +13,7 @@ from pytest import approx
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import cli
 from pypsa_flexoptions.products import Demand, Payment, Tiers, bands, each_way
-from tests.small import COST, LEVELS, PROBABILITIES, contents, network, solve
+from tests.small import COST, LEVELS, PROBABILITIES, behind_a_line, contents, network, solve
 
 FORECAST = {"triggers": {"wind": LEVELS}, "probabilities": PROBABILITIES}
 EXAMPLE = Path(__file__).parents[1] / "examples" / "own_product.py"
@@ -241,3 +241,44 @@ def test_the_example_keeps_the_laws_and_reaches_workers_through_the_command(tmp_
     assert flows["Load"] == approx(-flows["Generator"] - flows["StorageUnit"]) != 0
     assert cli.main([*line.split(), f"{EXAMPLE}:Other"]) == 2
     assert "defines the products 'RampProduct'" in capfd.readouterr().err
+
+
+@dataclass(frozen=True)
+class Named(Headroom):
+    """Headroom of which 5 MW may go unmet for nothing, under names that the market uses too."""
+
+    row: str = "cap"
+    column: str = "short"
+
+    def demand(self, market):
+        short = market.add_variable(self.column, "buyer", "direction")
+        market.add_constraint(self.row, short <= 5)
+        return Demand(each_way(self.cover * market.mean, 0), self_hedged=short)
+
+
+@pytest.mark.parametrize(
+    ("row", "column"), [("budget-limit", "steering_room"), ("expected-up-time", "status")]
+)
+def test_a_products_names_mean_nothing_to_the_market(row, column):
+    """Of 20 MW, base sells 10 at its offer of 1, and peak 5 at 4."""
+    found = solve(with_headroom(Named(row=row, column=column)))
+    assert found.self_hedged["wind", "up", 1].tolist() == approx([5, 5])
+    assert found.expected_cost == approx(2 * (60 * 20 + 10 * 1 + 5 * 4))
+
+
+def test_a_product_is_shown_the_price_at_each_sellers_bus():
+    """Behind a full line, base has a price of 20. The zone's load has 50."""
+    seen = []
+
+    @dataclass(frozen=True)
+    class Watching(Headroom):
+        def settle(self, trades, real_time=None):
+            seen.append(real_time)
+            return super().settle(trades, real_time)
+
+    n = behind_a_line(70, snapshots=1)
+    n.generators.loc["base", "bus"] = "coast"
+    assert with_headroom(Watching(), n).optimize()[0] == "ok"
+    fo.settle(n, fo.simulate_real_time(n, {"wind": 40}))
+    assert seen[-1].seller_bus_price.values.ravel() == approx([20, 50])
+    assert seen[-1].seller_price.values.ravel() == approx([50, 50])

@@ -226,3 +226,57 @@ def test_sellers_of_calls_foresee_what_the_operator_adds():
         given = {"strike": 60, "percentiles": (45, 50), "reliability_commitment": cautious}
         cleared = solve(network(product="call_options", **given))
         assert cleared.prices["system", "up", 1].item() == approx(price, abs=0.02)
+
+
+def test_shedding_is_a_shortage_to_the_operator():
+    n = network()
+    n.add("Generator", "shedding", bus="bus", carrier="load", p_nom=100, marginal_cost=2000)
+    fo.add_product(n, "energy_only", reliability_commitment=100)
+    solve(n)
+    assert played(n)[0].expected_cost == approx(COMMITTED)
+
+
+def test_the_operator_adds_nothing_that_an_idle_fast_start_can_do():
+    n = network()
+    n.add("Generator", "quick", bus="bus", p_nom=50, marginal_cost=60, **SLOW)
+    fo.add_product(n, "energy_only", reliability_commitment=100, fast_start="quick")
+    assert solve(n).reliability_commitment["slow"].item() == 0
+    assert played(n)[0].expected_cost == approx((60 * 20 + 30 * 60 + 500 + 60 * 20) / 3)
+
+
+@pytest.mark.slow
+def test_the_fuel_of_a_link_counts_in_its_minimum_output():
+    """A start of 400 and 10 MW at 80 cost more than the 500 and 10 MW at 40 of "slow"."""
+    n = network()
+    n.add("Bus", "gas", carrier="gas")
+    n.add("Generator", "well", bus="gas", p_nom=500, marginal_cost=40)
+    unit = SLOW | {"start_up_cost": 400, "p_nom": 100, "efficiency": 0.5}
+    n.add("Link", "burner", bus0="gas", bus1="bus", **unit)
+    fo.add_product(n, "energy_only", reliability_commitment=100, sellers="all")
+    assert solve(n).reliability_commitment.iloc[0].to_dict() == approx({"slow": 1, "burner": 0})
+
+
+def test_a_percentile_beyond_the_levels_is_said_to_be_cut(caplog):
+    """Three equally likely levels stand for the percentiles 16.7, 50 and 83.3."""
+    solve(network(product="call_options", percentiles=(20, 80), reliability_commitment=100))
+    assert "percentile" not in caplog.text
+    design = fo.MarketDesign("call_options", percentiles=(10, 80), reliability_commitment=90)
+    notes = " ".join(fo.compare(network(), [design], progress=False).notes)
+    assert "product's percentile 10 lies beyond" in notes
+    assert "percentile 90 of `reliability_commitment` lies beyond" in notes
+
+
+def test_sellers_of_call_options_learn_the_prices_of_a_rolling_real_time():
+    """They expect 80 at the lowest level alone, and meet it every day. The strike is 60."""
+    n = network(small.hours(3, "D"), "call_options", second={"marginal_cost": 80}, strike=60)
+    n.snapshot_weightings[:] = 24.0
+    rolling = fo.RollingDispatch("24h", "0h")
+    study = fo.compare(n, ["call_options"], {"wind": 10}, real_time=rolling, progress=False)
+    flows = study.cash_flows.xs("Load", level="component").sum() / (24 * 40)
+    assert flows["option_payoff"] == approx(3 * 20)
+    assert flows["option_premium"] == approx(-(20 / 3 + 20 + 20))
+
+
+def test_very_many_scenarios_are_refused_at_once():
+    with pytest.raises(fo.InputError, match="from 2 to 1000"):
+        fo.compare(network(), [fo.MarketDesign("stochastic", scenarios=10**9)])

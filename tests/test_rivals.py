@@ -11,6 +11,7 @@ import pytest
 from pytest import approx
 
 import pypsa_flexoptions as fo
+from tests import small
 from tests.small import (
     COST,
     LEVELS,
@@ -229,3 +230,27 @@ def test_caisos_two_factors():
 
     assert sold(backed_share=0.45) == approx(5)
     assert sold(backed_share=0.45, deliverable_share=0.45) == approx(3.2 / 0.45)
+
+
+@pytest.mark.parametrize(
+    ("direction", "level", "held"), [("up", 0, 30), ("up", 7.5, 45), ("down", 60, 30)]
+)
+def test_a_battery_holds_no_more_than_it_could_give_as_the_hour_begins(direction, level, held):
+    """It can cease to charge 30 MW, and for half an hour give twice the MWh that it has."""
+    n = small.network(1)
+    n.add("StorageUnit", "battery", bus="bus", p_nom=30, max_hours=2, state_of_charge_initial=level)
+    spin = {"requirement": 60, "providers": "battery", "duration": "30min", "price": 400}
+    reserves = {"spin": spin | {"direction": direction}}
+    fo.add_product(n, "energy_only", sellers="all", operating_reserves=reserves)
+    assert small.solve(n).operating_reserves["battery", "spin"].item() == pytest.approx(held)
+    assert fo.simulate_real_time(n).audit().empty
+
+
+def test_the_same_for_a_store_behind_links():
+    n = small.network(1)
+    n.add("Bus", "cells", carrier="battery")
+    n.add("Store", "battery", bus="cells", e_nom=60)
+    n.add("Link", ["in", "out"], bus0=["bus", "cells"], bus1=["cells", "bus"], p_nom=30)
+    spin = {"requirement": 60, "providers": "battery", "duration": "30min", "price": 400}
+    fo.add_product(n, "energy_only", sellers="all", operating_reserves={"spin": spin})
+    assert small.solve(n).operating_reserves.sum(axis=None) == pytest.approx(30)

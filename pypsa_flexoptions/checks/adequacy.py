@@ -86,14 +86,14 @@ def percentile_remarks(market: Market, asked: list[float]) -> list[str]:
     least = 100 * market.probabilities[0] / 2
     most = 100 * (1 - market.probabilities[-1] / 2)
     cautious = market.rules.reliability_commitment
-    wanted = {p: f"The product's percentile {p:g}" for p in asked}
+    wanted = {f"The product's percentile {p:g}": p for p in asked}
     if cautious is not None:
-        wanted[100 - cautious] = f"The percentile {cautious:g} of `reliability_commitment`"
+        wanted[f"The percentile {cautious:g} of `reliability_commitment`"] = 100 - cautious
     return [
         f"{what} lies beyond the outer levels, which stand for the percentiles {least:.3g} and "
         f"{most:.3g}, so it is cut there. To reach further, give those levels smaller "
         "`probabilities`."
-        for percent, what in wanted.items()
+        for what, percent in wanted.items()
         if 0 < percent < least - 1e-9 or most + 1e-9 < percent < 100
     ]
 

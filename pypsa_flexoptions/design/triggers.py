@@ -23,7 +23,7 @@ def on_network(
     table: pd.DataFrame, snapshots: pd.Index, what: str, problems: Problems
 ) -> np.ndarray | None:
     """The table's numbers for the network's snapshots; None, with a problem, if it lacks some."""
-    if snapshots.nlevels > 1 and table.index.nlevels == 1 and not snapshots.isin(table.index).any():
+    if snapshots.nlevels > 1 and not any(isinstance(row, tuple) for row in table.index[:1]):
         snapshots = snapshots.get_level_values("timestep")  # it holds for every period
     if table.index.has_duplicates:
         repeated = table.index[table.index.duplicated()]

@@ -84,7 +84,7 @@ def adopt_plan(
     for name, dual in cap_duals.items():
         duals[program.rows_named([f"{CAP}-{name}"]) & caps] = dual
     bound = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
-    unused_room = np.abs(duals * (program.matrix @ x - bound))[caps].sum()
+    unused_room = np.abs(duals[caps] * (program.matrix @ x - bound)[caps]).sum()
 
     units = program.columns_like(_UNIT)
     rows = ~markets & ~caps & ~program.rows_touching(~units)

@@ -17,7 +17,7 @@ from pypsa_flexoptions.system.energy_limits import CAP
 from pypsa_flexoptions.system.tables import COMPONENTS
 
 META = "flexoptions"
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
 

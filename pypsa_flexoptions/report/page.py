@@ -16,7 +16,7 @@ from pypsa_flexoptions.output.files import check_output, staged
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.report import story, tables
 from pypsa_flexoptions.report.tables import Table, number
-from pypsa_flexoptions.study.doubts import by_check
+from pypsa_flexoptions.study.doubts import by_check, undermine_ranking
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
 
@@ -78,10 +78,11 @@ def _content(study: Study, currency: str, reference: str) -> dict[str, Any]:
         return content
     products = study.products.rename(columns={"volume": "volume (MW)"})
     rival = story.rival_of(study, reference)
+    is_undecided = len(study._markets) > 1 and undermine_ranking(study.checks)
     return content | {
         "checks": list(by_check(study.checks)),
         "finding": [
-            story.finding(study, currency),
+            (story.unranked if is_undecided else story.finding)(study, currency),
             story.winners(study, rival, reference, currency),
         ],
         "yardstick": words(study.reference),

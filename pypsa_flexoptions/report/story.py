@@ -11,7 +11,6 @@ import pandas as pd
 from pypsa_flexoptions.design.design import has_bidder
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
-from pypsa_flexoptions.study.doubts import undermine_ranking
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.statistics import LEAST_DAYS
@@ -50,8 +49,6 @@ def finding(study: Study, currency: str) -> list[str]:
         return [
             f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
         ]
-    if len(markets) > 1 and undermine_ranking(study.checks):
-        return _unranked(study, currency)
     best, cost = markets.index[0], markets["expected_cost"].iloc[0]
     others = study.cost_differences(best).loc[markets.index[1:]]
     tied = others["cost_difference"] <= TIE * abs(cost)
@@ -67,11 +64,11 @@ def finding(study: Study, currency: str) -> list[str]:
     sentences[0] += "."
     if not tied.all():
         sentences += _differences(others, tied, float(markets["gap"].max()))
-    return sentences + (_risk(markets, currency) if study.checks.empty else [])
+    return sentences + _risk(markets, currency)
 
 
-def _unranked(study: Study, currency: str) -> list[str]:
-    """The costs in the study's own order, and no winner."""
+def unranked(study: Study, currency: str) -> list[str]:
+    """In place of the finding: the costs in the study's own order, and no winner."""
     markets = study.summary.loc[study._markets]
     if FORESIGHT.name in study._kinds:
         whole = money(study.summary.at[study.reference, "expected_cost"], currency)
@@ -116,7 +113,7 @@ def winners(study: Study, design: str, reference: str, currency: str) -> list[st
             named = [f"{who} ({money(amount, currency)})" for who, amount in largest.items()]
             sentences.append(f"The largest {label} go to {_joined(named)}.")
     if len(study.checks):
-        sentences.append("The checks above put these payments in doubt.")
+        sentences.append("The checks above put the figures on payments and risk in doubt.")
     return sentences
 
 

@@ -35,7 +35,7 @@ from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MANIFEST = "study.json"
 _PLAN = "plan.npz"
 _LOCK = "study.lock"

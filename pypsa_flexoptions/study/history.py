@@ -116,8 +116,8 @@ class History:
         energy_limits = self._system.energy_limits
         generators = self._system.names["Generator"]
         trail, budgets = opening_trail(job.network, lead_up), energy_limits.component == BUDGET
-        used = energy_limits.size - job.left
-        trail["used"][generators.get_indexer(energy_limits.name[budgets])] = used[budgets]
+        used = energy_limits.size[budgets] - job.left[budgets]
+        trail["used"][generators.get_indexer(energy_limits.name[budgets])] = used
         kept = energy_limits.kept[job.windows[0][0]]
         levels = job.brought / np.where(kept > 0, kept, np.nan)
         return trail | {c: levels[energy_limits.component == c] for c in LEVELS}

@@ -14,6 +14,7 @@ from tests.laws.runs import Runs
 
 logging.disable(logging.WARNING)
 warnings.simplefilter("ignore")
+warnings.filterwarnings("error", module="pypsa_flexoptions")
 first, count = map(int, sys.argv[1:])
 held, broken = Counter(), []
 for seed in range(first, first + count):

@@ -24,10 +24,6 @@ def law(applies=lambda runs: True):
     return listed
 
 
-def can_be_cleared(runs):
-    return runs.can_meet_its_load
-
-
 def costs_of(study):
     return study.summary["expected_cost"]
 
@@ -135,7 +131,7 @@ def windows_are_solves(runs):
     assert_possible(at_once)
 
 
-@law(lambda runs: runs.can_meet_its_load and "fast_start" not in runs.has)
+@law(lambda runs: runs.can_be_cleared and "fast_start" not in runs.has)
 def what_is_sold_can_be_delivered(runs):
     """8."""
     n = runs.cleared
@@ -201,7 +197,7 @@ def no_day_is_dropped(runs):
         assert study.failed.empty, study.failed["reason"].tolist()
 
 
-@law(lambda runs: runs.can_meet_its_load and runs.has & {"commitment", "island"})
+@law(lambda runs: runs.can_be_cleared and runs.has & {"commitment", "island"})
 def a_hedge_is_kept(runs):
     """12. No unit is repaid more than it spent, or more than it lost apart from its payoffs."""
     n = runs.cleared
@@ -255,7 +251,7 @@ def money_is_a_unit(runs):
     assert_alike(runs, draw(runs.seed, money=1e-3 if "won" in runs.has else 1e3), [runs.design])
 
 
-@law(can_be_cleared)
+@law(lambda runs: runs.can_meet_its_load)
 def a_solution_is_its_own_baseline(runs):
     """15. The study is told nothing of how the network was solved."""
     n, how = (
@@ -298,9 +294,9 @@ def in_two_periods(n):
     n.generators_t.marginal_cost.loc[n.snapshots[len(n.snapshots) // 2 :]] *= 1.5
 
 
-@law(can_be_cleared)
+@law(lambda runs: runs.can_be_cleared)
 def the_future_changes_nothing(runs):
-    """A rolling dispatch: no step depends on later actuals or outages."""
+    """Causality. No step of a rolling dispatch depends on later actuals or outages."""
     actuals, out = runs.by_step(1, noise=0.65), runs.outages(1)
     now = actuals.index[runs.one_of(range(2, len(actuals) - 1), "now")]
     actuals[:now], out[:now] = runs.by_step()[:now], runs.outages()[:now]
@@ -312,7 +308,7 @@ def the_future_changes_nothing(runs):
 
 @law()
 def full_knowledge_is_one_long_step(runs):
-    """A rolling dispatch that knows everything gives the default's result."""
+    """Foresight. A rolling dispatch that knows everything gives the default's result."""
     rolling = RollingDispatch(look_ahead=WHOLE, forecast="perfect")
     if runs.cleared is None or runs.one_of([True, False, False], "in a study"):
         other = runs.system.compare([runs.design], real_time=rolling).summary["expected_cost"]

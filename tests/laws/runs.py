@@ -72,6 +72,13 @@ class Runs:
     def can_meet_its_load(self):
         return bool(self.has & {"backup", "shedding"})
 
+    @cached_property
+    def can_be_cleared(self):
+        """As plain PyPSA says, for a system that may be too small for its load."""
+        plain = _pypsa.plain_copy(self.system.n)
+        fo.remove_design(plain)
+        return self.can_meet_its_load or plain.optimize(**self.system.solving)[0] == "ok"
+
     def same(self, expected):
         """Equal but for tie-breaks, which are below 0.01 for each MWh, and a solver's rounding."""
         return pytest.approx(expected, rel=1e-6, abs=self.rounding)
@@ -136,12 +143,13 @@ class Runs:
 
     @cached_property
     def cleared(self):
-        """With deliverable options; None if the network cannot meet its load, as PyPSA says."""
+        """With deliverable options; None if the network cannot meet its load."""
+        if not self.can_be_cleared:
+            return None
         cautious = self.one_of([None, 97.5], "reliability") if self.has_rivals else None
         n = self.copy(deliverability=True, reliability_commitment=cautious)
-        status = n.optimize(**self.system.solving)
-        assert status == ("ok", "optimal") or not self.can_meet_its_load
-        return n if status[0] == "ok" else None
+        assert n.optimize(**self.system.solving) == ("ok", "optimal")
+        return n
 
     @cached_property
     def rolled(self):
