@@ -41,6 +41,7 @@ nav:
       - own-network.md
       - forecasts.md
       - studies.md
+      - checks.md
       - report.md
       - own-product.md
       - pypsa-eur.md
