@@ -78,13 +78,13 @@ def _content(study: Study, currency: str, reference: str) -> dict[str, Any]:
         return content
     products = study.products.rename(columns={"volume": "volume (MW)"})
     rival = story.rival_of(study, reference)
-    is_undecided = len(study._markets) > 1 and undermine_ranking(study.checks)
+    if len(study._markets) > 1 and undermine_ranking(study.checks):
+        finding = [story.unranked(study, currency)]
+    else:
+        finding = [story.finding(study, currency), story.winners(study, rival, reference, currency)]
     return content | {
         "checks": list(by_check(study.checks)),
-        "finding": [
-            (story.unranked if is_undecided else story.finding)(study, currency),
-            story.winners(study, rival, reference, currency),
-        ],
+        "finding": finding,
         "yardstick": words(study.reference),
         "least_days": LEAST_DAYS,
         "figures": {k: Table.of(tables.figures(study, k, currency)) for k in tables.FIGURES},

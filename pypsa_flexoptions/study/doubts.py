@@ -114,8 +114,8 @@ def _planned_capacity_binds(run: Run) -> str | None:
     if not (most := hours.max()) > (0 if sheds else 0.01 * run.totals.hours):
         return None
     return (
-        f"Load is shed, or prices are those of scarcity, for up to {most:,.3g} hours behind "
-        f"capacities that the plan built with no room for error: {some(hours.index[hours > 0], 3)}."
+        f"For up to {most:,.3g} hours, energy is scarce behind capacities that the plan built with "
+        f"no room for error: {some(hours.index[hours > 0], 3)}."
     )
 
 
@@ -189,8 +189,8 @@ def _handed_on(run: Run) -> str | None:
     if not own - other > max(0.5 * run.above(leader), largest_other_cause):
         return None
     return (
-        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}, and the value put on "
-        f"the stored energy that each leaves behind makes {own - other:,.0f} of that."
+        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}. The value that is put "
+        f"on the stored energy which they leave behind alone differs by {own - other:,.0f}."
     )
 
 
@@ -208,8 +208,8 @@ def _few_steps(run: Run) -> str | None:
     if not (scarcity > 0.5 * run.above(leader) and are_few and run.chance):
         return None
     return (
-        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}, and {hours:,.3g} hours "
-        f"of lost load or released reserves make {scarcity:,.0f} of that."
+        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}. Lost load and released "
+        f"reserves in {hours:,.3g} hours alone cost it {scarcity:,.0f} more."
     )
 
 
@@ -259,7 +259,7 @@ CHECKS = {
     "planned_capacity_binds": Check(
         _planned_capacity_binds,
         True,
-        "Give them a margin before the study, by fixing each above its planned capacity.",
+        "Give them a margin before the study, by raising their `p_nom_opt` or `s_nom_opt`.",
     ),
     "price_gap": Check(
         _price_gap,

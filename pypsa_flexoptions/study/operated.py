@@ -9,13 +9,15 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems, some
-from pypsa_flexoptions.solving.program import Program, put
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.system.energy_limits import CAP
+from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.periods import OTHER_PERIOD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL, active, has_solution
 
 ROUNDING = 1e-4  # of a capacity in a file, which may hold only a few digits
+_SPREAD = 5e-7  # of the price of a permit
 _ATMOSPHERE = "co2_atmosphere"  # PyPSA-Eur's own type of cap, on the level of a Store
 
 Capacities = dict[str, pd.Index]  # names by component
@@ -84,15 +86,17 @@ def keep_atmosphere_caps(n: Network) -> pd.Series:
 
 
 def at_kept_prices(program: Program, prices: pd.Series) -> Program:
-    """The plan may buy and sell permits under these caps, which makes that their shadow price."""
+    """The plan may buy and sell permits under these caps, which makes that their shadow price.
+
+    At that price two fuels often tie. A tiny spread then keeps the plan at the cap.
+    """
     if prices.empty:
         return program
-    rows = np.array([[program.rows[f"{CAP}-{name}"].index.item() for name in prices.index]])
-    at_end = np.zeros((program.time.max() + 1, len(prices)), bool)
+    rows = np.array([program.rows[f"{CAP}-{name}"].index.item() for name in prices.index])
+    at_end = np.zeros((program.time.max() + 1, len(prices), 2), bool)  # last: bought, and sold
     at_end[-1] = True
-    program = program.with_columns("permits", at_end, prices.to_numpy(), [(rows, -1.0)])
-    put(program.lower, program.columns["permits"].index, -np.inf)
-    return program
+    cost = np.outer(prices, SIGN + _SPREAD)
+    return program.with_columns("permits", at_end, cost, [(rows[None, :, None], -SIGN)])
 
 
 def cap_notes(n: Network, system: System, kept: pd.Series) -> Iterator[str]:
