@@ -15,14 +15,16 @@ import xarray as xr
 
 from pypsa_flexoptions.errors import InputError, option, some
 
+from .footers import without_footer
 from .labels import READERS, check_members, read_names
 from .layout import Layout, find_layout, with_one_row_per_time
 from .numbers import read_numbers
 from .selection import Selection
 from .sources import load
-from .statements import Statements, to_megawatts
+from .statements import Statements
 from .table import MAX_CELLS, are_gaps, as_text, check_size, refuse
 from .times import read_times, skipped_times
+from .units import to_megawatts
 from .zones import Clock
 
 # Each kind's axis beside snapshot and name, and the axes that it can do without.
@@ -101,9 +103,11 @@ def read_table(
     known = dict.fromkeys(map(str, () if names is None else names))
     axis, optional = KINDS[kind]
     try:
-        whole = with_one_row_per_time(load(Path(path).expanduser(), encoding, sheet))
+        whole = without_footer(load(Path(path).expanduser(), encoding, sheet), known)
+        whole = with_one_row_per_time(whole)
         table = Selection(known, columns, rows, name).apply(whole, axis)
-        layout, stated = find_layout(table, axis, known), Statements(whole, table)
+        layout = find_layout(table, axis, known)
+        stated = Statements(whole, table, layout)
         _check_axes(layout, axis, optional)
         layout = replace(layout, stamps=layout.stamps and stated.times(layout.stamps, clock))
         if kind == "ensemble" and columns is None and rows is None:
@@ -111,14 +115,14 @@ def read_table(
         layout = _without_skipped_hour(layout, clock)
         places = _places(layout, axis, known, clock)
         values = read_numbers(layout.values, decimal, table.separator, percent=per_unit)
-        old, new = (each.header.iloc[-1] for each in (whole, table))
-        named = [c for c in layout.values if "name" in layout.columns and old[c] == new[c]]
-        units = stated.units(layout.values, named)
+        units = stated.units(known, per_unit)
         if kind != "offers":
             values = values * to_megawatts(units, places.get("snapshot", (None, None))[1])
             _check_values(layout.values, values, per_unit, gaps)
-        elif others := {unit for unit in units if unit[0] not in "mM"}:
-            raise InputError(f"states the unit {some(others)}. Give offers in MW and per MWh.")
+        elif others := [u for u in (*units, *stated.priced_per()) if u[0] not in "mM"]:
+            raise InputError(
+                f"states the unit {some(dict.fromkeys(others))}. Give offers in MW and per MWh."
+            )
         array, given = _assemble(values, places)
         if kind == "offers":
             return _offers(array, given)
@@ -139,7 +143,7 @@ def read_table(
 def read_numbers_by_label(path: Path) -> pd.DataFrame:
     """A plain table, with labels in its header and its first column."""
     try:
-        table = load(path.expanduser(), None, None)
+        table = without_footer(load(path.expanduser(), None, None), ())
         values = read_numbers(table.body.iloc[:, 1:], None, table.separator)
     except InputError as error:
         raise InputError(f"{path}: {error}") from error.__cause__

@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, option, some
 
-from .table import as_text, meanings, refuse, word
+from .table import are_gaps, as_text, meanings, refuse, word
 
 HOUR = pd.Timedelta(hours=1)
 DATE = (
@@ -18,8 +18,13 @@ DATE = (
     r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d\d|[a-z]{3,9} \d\d?,? \d{4})"
 )
 _CLOCK = r"\s*\d\d?:\d\d"
-_END = re.compile(r"(?<![A-Za-z])(?i:end|ende|ending|bis|to|he)(?![a-z])|(?i:ending)|[a-z]End\b")
-START = re.compile(r"(?i)start|begin|from|von|anfang")
+_START = re.compile(r"start|begin|anfang|\b(?:valid)?(?:from|von|debut|début)\b")
+_SPAN = r"(?:interval+|period|hour|time|date|datum|zeit|stamp|utc|gmt|local)"
+_END = re.compile(
+    rf"\b(?:\w*{_SPAN})?(?:end(?:e|s|ed|ing)?|einde?|fin|slutt?){_SPAN}*\b|終了"
+    r"|\b(?:valid)?(?:(?<!ed )to|bis|until|till|thru|through|hasta|he)\b"
+)
+_LIKE_END = re.compile(r"(?<![ck]al)(?<!week)end|finish|\bstop|\bclos(?:e|ing)|preceding")
 _HOUR_ENDING = r"hourend(?:ing)?|he"
 _PARTS = ("year", "month", "day")
 _PERIODS = rf"period|interval|settlementperiod|hour|{_HOUR_ENDING}"
@@ -33,8 +38,8 @@ class Stamps:
 
     cells: pd.Series
     heading: str = ""
-    ending: bool = False  # the cells mark the ends of their intervals
-    are_counted: bool = False  # the times were made from the numbers of hours or periods
+    edge: str = ""  # "start" or "end" of the intervals, if the file says which the cells mark
+    columns: tuple[int, ...] = ()  # of the file, from which the cells were made
     elapsed: pd.Series | None = None  # if the cells are days: the minutes since local midnight
 
     @property
@@ -46,7 +51,7 @@ def look_like_dates(cells: pd.Series) -> bool:
     return len(cells) > 0 and bool(as_text(cells[:1]).str.match(DATE).all())
 
 
-def _look_like_clocks(cells: pd.Series) -> bool:
+def look_like_clocks(cells: pd.Series) -> bool:
     return len(cells) > 0 and bool(as_text(cells[:1]).str.match(_CLOCK).all())
 
 
@@ -60,10 +65,39 @@ def are_whole_stamps(cells: pd.Series) -> bool:
     return look_like_dates(cells) and _has_clock(cells)
 
 
-def _marks_end(heading: str, cells: pd.Series) -> bool:
-    """A cell that holds a whole interval starts with its start, whatever the heading."""
-    whole = as_text(cells[:1]).str.contains(":[0-9].*(?: [-\u2013] .*:|/[0-9]{4}-)").any()
-    return bool(_END.search(heading)) and not whole and not START.search(heading)
+def times_of_day(heading: str, cells: pd.Series) -> pd.Series:
+    """The filled cells, if they have a time of day or number the hours that end. Else none."""
+    if re.fullmatch(_HOUR_ENDING, _role(heading)):
+        cells = as_text(cells).str.replace(r"^\s*(\d\d?)(?:\.0+)?\s*$", r"\1:00", regex=True)
+    if cells.dtype.kind in "fiu":
+        return cells[:0]
+    cells = cells[~are_gaps(cells)]
+    return cells if are_whole_stamps(cells) or look_like_clocks(cells) else cells[:0]
+
+
+def edge_of(heading: str, cells: pd.Series, default: str | None = None) -> str:
+    """Whether a column of times says that it has the "start" or the "end" of intervals, or "".
+
+    The user's heading counts before the file's, and words in brackets count last. A heading that
+    leaves a doubt gives the `default`, and is refused if there is none.
+    """
+    if as_text(cells[:1]).str.contains(":[0-9].*(?: [-\u2013] .*:|/[0-9]{4}-)").any():
+        return "start"  # the cells hold whole intervals
+    for part in re.split(r" \| |[(\[]", heading):
+        words = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])|[\W\d_]+", " ", part).lower()
+        starts = _START.search(words)
+        ends = _END.search(words)
+        if bool(starts) != bool(ends):
+            return "start" if starts else "end"
+        if ends or _LIKE_END.search(words):
+            if default is None:
+                raise InputError(f"{heading!r} may head the ends of intervals. {say_which()}")
+            return default
+    return ""
+
+
+def say_which() -> str:
+    return f"Head the column of times 'start' or 'end' with {option('columns')}."
 
 
 def _role(heading: str) -> str:
@@ -71,11 +105,16 @@ def _role(heading: str) -> str:
     return word(re.split(r" \| |[(\[]", heading)[0])
 
 
+def _heads_times(heading: str) -> bool:
+    new, is_renamed, _ = heading.partition(" | ")
+    return "snapshot" in meanings(new) or (bool(is_renamed) and word(new) in ("start", "end"))
+
+
 def time_columns(headings: pd.Series, body: pd.DataFrame) -> list[Any]:
     """Those with a known heading, and dates and clock times under any."""
     roles = headings.map(_role)
     other = headings.index[[not meanings(heading) for heading in headings]]
-    found = {c for c, h in headings.items() if "snapshot" in meanings(h.split(" | ")[0])}
+    found = {c for c, h in headings.items() if _heads_times(h)}
     first = as_text(body[other].iloc[0]) if len(body) else pd.Series([], dtype="str")
     dates = first.index[first.str.match(DATE)]
     found |= set(dates.intersection(other[:2])) or (set() if found else set(dates))
@@ -94,10 +133,11 @@ def time_columns(headings: pd.Series, body: pd.DataFrame) -> list[Any]:
 def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
     """From the time columns. A repeated hour is told by the rows' order, not by its mark."""
     headings = headings[~headings.map(_role).isin(_MARKS)]
-    ends = pd.Series({c: _marks_end(heading, body[c]) for c, heading in headings.items()})
-    if any(_has_clock(body[c]) for c in headings.index[~ends]):
-        headings, ends = headings[~ends], ends[~ends]  # the start says it all
-    stated, ending = " ".join(headings), bool(ends.any())
+    edges = pd.Series({c: edge_of(heading, body[c]) for c, heading in headings.items()})
+    if any(_has_clock(body[c]) for c in headings.index[edges != "end"]):
+        headings = headings[edges != "end"]  # `statements` holds the ends against the starts
+    edge = min(set(edges[headings.index]) - {""}, default="")  # "end" comes before "start"
+    said = Stamps(body[headings.index[0]], " ".join(headings), edge, tuple(headings.index))
     columns = {_role(heading): body[c] for c, heading in headings.items()}
     repeated = len(columns) < len(headings)
     if set(_PARTS) <= columns.keys():
@@ -108,20 +148,20 @@ def join_stamps(headings: pd.Series, body: pd.DataFrame) -> Stamps:
             columns["hour"] = as_text(columns["hour"]).str.strip() + ":" + minutes
     pairs = [(_role(h), body[c]) for c, h in headings.items()] if repeated else [*columns.items()]
     if len(pairs) == 1:
-        return Stamps(pairs[0][1], stated, ending)
+        return replace(said, cells=pairs[0][1])
     for (_, date), (role, clock) in (pairs, pairs[::-1]) if len(pairs) == 2 else ():
         days = as_text(date).str.removesuffix(" 00:00:00")
-        if _look_like_clocks(clock):
-            return Stamps(days + " " + as_text(clock), stated, ending)
+        if look_like_clocks(clock):
+            return replace(said, cells=days + " " + as_text(clock))
         if re.fullmatch(_PERIODS, role):
-            return _counted(days, clock, role, stated)
+            return _counted(days, clock, role, replace(said, edge="start"))
     raise InputError(
         f"the columns {some(headings)} all give the snapshot. Keep one, or a date and a time like "
         f"14:00, or head one of them 'snapshot' with {option('columns')}."
     )
 
 
-def _counted(days: pd.Series, cells: pd.Series, role: str, heading: str) -> Stamps:
+def _counted(days: pd.Series, cells: pd.Series, role: str, said: Stamps) -> Stamps:
     """The times at which numbered hours or periods of a day start."""
     numbers = pd.to_numeric(
         as_text(cells).str.extract(r"^\s*(\d{1,4})(?:[.,]0+)?\s*(?:\*|DST)?\s*$")[0]
@@ -143,6 +183,6 @@ def _counted(days: pd.Series, cells: pd.Series, role: str, heading: str) -> Stam
     short = (last == count * 23 / 24) & (days != days.iloc[-1]) & (days != days.iloc[0])
     minutes = ((numbers - first) * 1440 // count).astype(int)
     if (short | (last > count)).any():
-        return Stamps(days, heading, are_counted=True, elapsed=minutes)
+        return replace(said, cells=days, elapsed=minutes)
     clocks = as_text(minutes // 60) + ":" + as_text(minutes % 60).str.zfill(2)
-    return Stamps(days + " " + clocks, heading, are_counted=True)
+    return replace(said, cells=days + " " + clocks)

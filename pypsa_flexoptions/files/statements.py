@@ -1,104 +1,171 @@
 """What a file says about its times and units, outside the cells that are read.
 
-A time zone, an end of interval or a unit may stand in a title, in an attribute, or in a column
-that was not asked for. Each is used, or the file is refused by naming it.
+A time zone, an end of interval or a unit may stand in a heading, a title, a footer or an
+attribute, or in a column that was not asked for. Each is used, or the file is refused by naming it.
 """
 
 from __future__ import annotations
 
 import re
-from collections.abc import Iterable
+from collections.abc import Collection
 from dataclasses import replace
 
-import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, option, some
 
-from .stamps import DATE, HOUR, START, Stamps
+from .labels import loose
+from .layout import Layout
+from .stamps import DATE, Stamps, edge_of, say_which, times_of_day
 from .table import Table, as_text
+from .times import agree
+from .units import MAYBE_UNIT, POWER, UNIT, unit_of_heading, unit_of_name, units_of_title
 from .zones import ZONE, Clock, states_zone
 
-_POWER = r"(?i:[kmg]wh?)(?![A-Za-z/])"
-_UNIT = re.compile(rf"(?<![\dA-Za-z/])(?<!\d )(?<!per ){_POWER}")  # "a 900 kW turbine" is none
-_UNIT_OF_HEADING = re.compile(rf"(?:[(\[_]|in )\s*({_POWER})")
-_IN_MW = {"k": 1e-3, "m": 1.0, "g": 1e3}
-_ENDING = r"(?i)(?:hour|interval|period)[- ]ending|end of (?:the |each )?(?:hour|interval|period)"
+_INTERVAL = r"(?:hour|interval|period)"
+_ENDING = re.compile(
+    rf"(?im){_INTERVAL}[-_ ]?end(?:ing|ed)\b(?!:?{DATE.removeprefix('(?i)')})"
+    rf"|end[- ]of[- ](?:the |each )?(?:half[- ]|quarter[- ])?{_INTERVAL}"
+)
+_MAYBE_ENDING = re.compile(
+    rf"(?i)(?:\btimes|stamps?|stamped|labell?ed)\b[^.,;\n]*\b(?:end|ends|ending)\b"
+    rf"|{_INTERVAL}[-_ ]?ende?\b(?![:,= ]*\d)|zeitstempel[^.,;\n]*ende\b"
+)
 _WITH_OFFSET = r".*\d:\d\d(?:\.\d+)? ?(?:Z|[+-]\d\d:?\d\d)\s*"
 
 
 class Statements:
     """Those of the `whole` table, of which only the part `read` was asked for."""
 
-    def __init__(self, whole: Table, read: Table) -> None:
-        self._headings, text = whole.header.iloc[-1], whole.remarks
+    def __init__(self, whole: Table, read: Table, layout: Layout) -> None:
+        self._header = whole.header
+        self._headings = whole.header.iloc[-1]
+        self._body = whole.body[whole.body.index.isin(read.body.index)]
+        self._layout = layout
+        self._labels = [c for c in whole.body if c in read.body and c not in layout.values]
         self._own: dict[int, str] = {}  # by column, as from "electricity in kW"
+        text = whole.remarks
         for column, heading in self._headings.items() if text else ():
-            about = rf"(?<!\w){re.escape(heading)}\"?(?: in |\s*[:=]\s*\"?)({_POWER}|{ZONE})"
+            about = rf"(?<!\w){re.escape(heading)}\"?(?: in |\s*[:=]\s*\"?)({MAYBE_UNIT}|{ZONE})"
             if heading.strip() and (found := re.search(about, text)):
-                self._own[column], text = found[1], re.sub(about, "", text)
-        self._units = {unit.lower(): unit for unit in _UNIT.findall(text)}
+                self._own[column] = found[1]
+                text = re.sub(about, "", text)
         self._zones = re.findall(rf"(?<!\d )(?<!\d)({ZONE})", text)  # not "made at 12:00 UTC"
-        self._ending, self._with_offsets = re.findall(_ENDING, text), []
-        is_read = whole.body.index.isin(read.body.index)
+        self._with_offsets = []
         for column in whole.body.columns.difference(read.body.columns):
             if whole.body[column].dtype.kind in "fiu":
                 continue
-            cells = as_text(whole.body[column][is_read].drop_duplicates()).str.strip()
-            if all(re.fullmatch(_POWER, cell) for cell in cells):
-                self._units |= {unit.lower(): unit for unit in cells}
+            cells = as_text(self._body[column].drop_duplicates()).str.strip()
+            is_headed = re.fullmatch("(?i)units?|einheit", self._headings[column].strip())
+            if all(re.fullmatch(MAYBE_UNIT if is_headed else UNIT, cell) for cell in cells):
+                text += "".join(f"\nunit: {cell}" for cell in cells)
             elif all(re.fullmatch(ZONE, cell) for cell in cells):
                 self._zones += cells.tolist()
+            elif all(_ENDING.fullmatch(cell) for cell in cells):
+                text += "".join(f"\n{cell}" for cell in cells)
             elif (cells[:9].str.match(DATE) & cells[:9].str.fullmatch(_WITH_OFFSET)).all():
                 self._with_offsets.append(self._headings[column])
         own = (self._own[column] for column in read.body if column in self._own)
         self._zones = [said for said in own if re.fullmatch(ZONE, said)] or self._zones
+        self._text = text
 
     def times(self, stamps: Stamps, clock: Clock) -> Stamps:
         """The stamps, with what the rest of the file says of them in their heading."""
-        if self._ending and not stamps.are_counted and not START.search(stamps.heading):
-            stamps = replace(stamps, heading=f"{stamps.heading} {self._ending[0]}", ending=True)
-        if states_zone(stamps.heading):
-            return stamps
-        is_bare = not as_text(stamps.cells[:1]).str.fullmatch(_WITH_OFFSET).any()
-        if self._with_offsets and is_bare and not (self._zones or clock.file_timezone):
+        if not stamps.edge:
+            stamps = self._with_end(stamps)
+        if not states_zone(stamps.heading):
+            heading = " ".join([stamps.heading, *dict.fromkeys(self._zones)])
+            stamps = replace(stamps, heading=heading)
+        has_zone = bool(clock.file_timezone) or _has_zone(stamps.heading, stamps.cells)
+        if self._with_offsets and not has_zone:
             raise InputError(
                 f"the column {some(self._with_offsets)} states a UTC offset, and the times that "
                 f"are read have none. Head it 'snapshot' with {option('columns')}, or pass "
                 f"{option('file_timezone')}."
             )
-        return replace(stamps, heading=" ".join([stamps.heading, *dict.fromkeys(self._zones)]))
+        if stamps.columns:
+            for column in self._body.columns.difference([*stamps.columns, *self._layout.values]):
+                self._check_second_times(column, stamps, has_zone, clock)
+        return stamps
 
-    def units(self, columns: Iterable[int], named: Iterable[int]) -> list[str]:
-        """Each column's. The `named` ones keep their heading as a name, and with it its unit."""
-        units, kept = [], set(named)
-        for column in columns:
-            in_heading = _UNIT_OF_HEADING.search(self._headings.get(column, ""))
-            if in_heading:
-                units.append("MW" if column in kept else in_heading[1])
-            elif re.fullmatch(_POWER, self._own.get(column, "")):
-                units.append(self._own[column])
-            elif len(self._units) > 1:
-                raise InputError(
-                    f"states the units {some(self._units.values())}, and not which column has "
-                    f"which. Put the unit in each heading, or pick rows with {option('rows')}."
-                )
-            else:
-                units.append(next(iter(self._units.values()), "MW"))
-        return units
+    def _with_end(self, stamps: Stamps) -> Stamps:
+        text = "\n".join([self._text, *self._headings[self._layout.values.columns]])
+        if ending := _ENDING.search(text):
+            return replace(stamps, heading=f"{stamps.heading} {ending[0]}", edge="end")
+        if doubt := _MAYBE_ENDING.search(text):
+            raise InputError(f"{doubt[0]!r} may mean that the times end intervals. {say_which()}")
+        return stamps
 
-
-def to_megawatts(units: list[str], snapshots: pd.Index | None) -> np.ndarray:
-    """What each column is multiplied by. Energy is spread over the time between the rows."""
-    is_energy, hours = np.array([unit[-1] in "hH" for unit in units]), 1.0
-    if is_energy.any():
-        dated = isinstance(snapshots, pd.DatetimeIndex) and len(snapshots) > 1
-        steps = pd.Series(snapshots).diff().dropna() / HOUR if dated else pd.Series([np.nan])
-        # Longer steps are gaps if they are rare, and otherwise a change of resolution.
-        hours = steps.min()
-        if not (steps == hours).mean() > 0.5 or ((steps > hours).rolling(3).sum() == 3).any():
+    def _check_second_times(
+        self, column: int, stamps: Stamps, has_zone: bool, clock: Clock
+    ) -> None:
+        """Times that state a zone or an end, where `stamps` state none, must bear them out."""
+        heading = self._headings[column]
+        cells = times_of_day(heading, self._body[column].loc[stamps.cells.index])
+        if cells.empty:
+            return
+        edge = edge_of(heading, cells, default="end")
+        tells_end = edge == "end" and not stamps.edge
+        tells_zone = _has_zone(heading, cells) and not has_zone
+        if tells_zone and not clock.timezone:
+            clock.zone_under(heading)  # which warns that the times are taken as they stand
+            tells_zone = False
+        if not (tells_end or tells_zone):
+            return
+        remedy = (
+            f"Head it 'snapshot' with {option('columns')} to read it instead. Or say what the "
+            f"times under {stamps.heading!r} are: head them 'start' or 'end', and pass their "
+            f"{option('file_timezone')}."
+        )
+        try:
+            is_borne_out = agree(stamps, Stamps(cells, heading, edge or stamps.edge), clock)
+        except InputError as error:
+            raise InputError(f"in the column {heading!r}, {error} {remedy}") from error
+        if not is_borne_out:
             raise InputError(
-                f"{units[is_energy.argmax()]} is energy, and the rows are not evenly spaced in "
-                "time. Give MW, or split the file where its resolution changes."
+                f"the column {heading!r} gives other times than those that are read. {remedy}"
             )
-    return np.array([_IN_MW[unit[0].lower()] for unit in units]) / np.where(is_energy, hours, 1.0)
+
+    def units(self, names: Collection[str], per_unit: bool) -> list[str]:
+        """Each column's. A heading that becomes a name as it stands keeps its unit."""
+        columns = self._layout.values.columns
+        becomes = self._layout.columns.get("name", [None] * len(columns))
+        known = set(map(loose, names))
+        upper = self._header.iloc[0].replace("", None).ffill().fillna("")
+        units = []
+        for column, name in zip(columns, becomes, strict=True):
+            headings = [self._headings[column], *([upper[column]] if len(self._header) > 1 else [])]
+            stated = [
+                unit_of_name(heading)
+                if loose(heading) in known
+                else unit_of_heading(heading, per_unit)
+                for heading in headings
+                if heading != name
+            ]
+            if name in headings and unit_of_name(name):
+                stated.append("MW")
+            if column in self._own and not any(stated):
+                stated += units_of_title(f"in {self._own[column]}", per_unit)
+            units.append(next(filter(None, stated), None))
+        common = "MW" if all(units) else self._common_unit(per_unit)
+        return [unit or common for unit in units]
+
+    def priced_per(self) -> list[str]:
+        """The units behind the prices in a title, as in "ct/kWh"."""
+        return re.findall(rf"(?:/|per) ?({POWER})", self._text)
+
+    def _common_unit(self, per_unit: bool) -> str:
+        """That of the columns which state none, from a title or the heading of the labels."""
+        corners = (unit_of_heading(self._headings[c], percent=True) for c in self._labels)
+        stated = [*units_of_title(self._text, per_unit), *filter(None, corners)]
+        units = {unit.lower(): unit for unit in stated}
+        if len(units) > 1:
+            raise InputError(
+                f"states the units {some(units.values())}, and not which column has "
+                f"which. Put the unit in each heading, or pick rows with {option('rows')}."
+            )
+        return next(iter(units.values()), "MW")
+
+
+def _has_zone(heading: str, cells: pd.Series) -> bool:
+    return states_zone(heading) or bool(as_text(cells[:1]).str.fullmatch(_WITH_OFFSET).any())

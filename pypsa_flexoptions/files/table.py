@@ -36,7 +36,7 @@ class Table:
     header: pd.DataFrame
     body: pd.DataFrame
     separator: str | None = None
-    remarks: str = ""  # titles above the header, and a netCDF file's attributes
+    remarks: str = ""  # titles, footers, and a netCDF file's attributes
 
 
 def word(heading: str) -> str:

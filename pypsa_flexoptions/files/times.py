@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, option
 
-from .stamps import HOUR, Stamps
+from .stamps import HOUR, Stamps, look_like_clocks
 from .table import as_text, refuse
 from .zones import SUFFIXES, Clock, offset
 
@@ -38,7 +40,7 @@ def _as_written(stamps: Stamps, clock: Clock) -> pd.Index:
         times = times.round("s")  # a spreadsheet's sums of hours drift by milliseconds
     if stamps.elapsed is not None:
         return _since_midnight(times, stamps, clock)
-    if stamps.ending:
+    if stamps.edge == "end":
         step = times.unique().sort_values().diff().min()
         step = HOUR if stamps.hourly and not step < HOUR else step
         refuse(cells[:1], [pd.isna(step)], "ends an interval of unknown length. Give its start.")
@@ -67,6 +69,48 @@ def skipped_times(stamps: Stamps, clock: Clock) -> np.ndarray:
     if not isinstance(times, pd.DatetimeIndex) or times.tz or not clock.timezone:
         return np.zeros(len(times), bool)
     return times.tz_localize(clock.zone_under(stamps.heading) or clock.timezone, True, "NaT").isna()
+
+
+def agree(stamps: Stamps, second: Stamps, clock: Clock) -> bool:
+    """Whether a second column of times fits the intervals that `stamps` start.
+
+    One that does not keep step with them, such as the time a forecast was made, is no objection.
+    """
+    ours = _as_written(stamps, clock)
+    if not isinstance(ours, pd.DatetimeIndex):
+        return True
+    ours = ours[stamps.cells.index.isin(second.cells.index)]
+    cells = second.cells
+    if lacks_dates := look_like_clocks(cells):
+        cells = ours.strftime("%Y-%m-%d ").to_numpy() + as_text(cells).str.strip()
+    theirs = _as_written(Stamps(cells), clock)
+    if theirs.nunique() == 1 < ours.nunique() and not second.hourly:
+        return True
+
+    zone = clock.zone_under(stamps.heading) or clock.timezone or "UTC"
+    try:
+        their_zone = replace(clock, file_timezone=None).zone_under(second.heading)
+    except InputError:  # only `file_timezone` can say what "CET" means
+        their_zone = clock.zone_under(second.heading)
+    starts = _in_utc(ours, zone)
+    gaps = (_in_utc(theirs, their_zone or zone) - starts).dropna()
+    if lacks_dates:
+        gaps %= 24 * HOUR
+    elif gaps.max() - gaps.min() > HOUR:
+        return True
+    if second.edge != "end":
+        return bool((gaps == pd.Timedelta(0)).all())
+    distinct = starts.dropna().drop_duplicates().sort_values()
+    lengths = (-distinct.diff(-1)).ffill().fillna(HOUR).set_axis(distinct)
+    if second.hourly:
+        lengths = lengths.clip(lower=HOUR)
+    return bool(((gaps > pd.Timedelta(0)) & (gaps <= starts[gaps.index].map(lengths))).all())
+
+
+def _in_utc(times: pd.DatetimeIndex, zone: str) -> pd.Series:
+    """NaT for the times that a clock change skips or repeats."""
+    aware = times if times.tz else times.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
+    return pd.Series(aware.tz_convert("UTC"))
 
 
 def read_times(stamps: Stamps, series: np.ndarray, clock: Clock) -> pd.Index:
