@@ -170,7 +170,10 @@ def test_offers_are_not_per_kilowatt_hour(read):  # noqa: F811
 @pytest.mark.parametrize(
     ("heading", "first"),
     [
-        *((h, "00:00") for h in ["INTERVALEND", "endtime", "IntervalEndLocal", "ValidTo", "until"]),
+        *(
+            (h, "00:00")
+            for h in ["INTERVALEND", "endtime", "IntervalEndLocal", "ValidTo", "TODATE"]
+        ),
         *((h, "00:00") for h in ["Endzeit", "Heure de fin", "End (from SCADA)", "Time (ends)"]),
         *((h, "01:00") for h in ["Calendar time", "Start (up to date)", "Time (adjusted to UTC)"]),
     ],
@@ -237,6 +240,16 @@ def test_a_second_column_of_times_that_contradicts_the_first(read, text, setting
 def test_or_bears_it_out(read, text, settings):  # noqa: F811
     table = read(text, columns={"time": "snapshot", "w": "w"}, **settings)
     assert list(table.index) == hours("2030-01-15 01:00", 3)
+
+
+def test_a_second_column_of_times_through_a_clock_change(read):  # noqa: F811
+    starts = pd.date_range("2030-03-30 22:00", periods=6, freq="h", tz="UTC")
+    local = starts.tz_convert("Europe/Berlin").strftime("%Y-%m-%d %H:%M")
+    rows = [f"{a},{b:%Y-%m-%d %H:%M},1" for a, b in zip(local, starts.shift(1), strict=True)]
+    for count in (1, 6):
+        text = "\n".join(["time,End (UTC),w", *rows[:count]])
+        table = read(text, file_timezone="Europe/Berlin", **UTC)
+        assert list(table.index) == hours("2030-03-30 22:00", count)
 
 
 def test_both_remedies_for_a_second_column_of_times(read):  # noqa: F811

@@ -18,11 +18,11 @@ DATE = (
     r"|\d\d?[-. ]+[a-z]{3,9}[-., ]+\d\d|[a-z]{3,9} \d\d?,? \d{4})"
 )
 _CLOCK = r"\s*\d\d?:\d\d"
-_START = re.compile(r"start|begin|anfang|\b(?:valid)?(?:from|von|debut|début)\b")
-_SPAN = r"(?:interval+|period|hour|time|date|datum|zeit|stamp|utc|gmt|local)"
+_SPAN = r"(?:interval+|period|hour|time|date|datum|zeit|stamp|valid|utc|gmt|local)"
+_START = re.compile(rf"start|begin|anfang|d[eé]but|\b{_SPAN}*(?:from|von){_SPAN}*\b")
 _END = re.compile(
-    rf"\b(?:\w*{_SPAN})?(?:end(?:e|s|ed|ing)?|einde?|fin|slutt?){_SPAN}*\b|終了"
-    r"|\b(?:valid)?(?:(?<!ed )to|bis|until|till|thru|through|hasta|he)\b"
+    rf"\b(?:\w*{_SPAN})?(?:end(?:e|s|ed)?|einde?|fin|slutt?){_SPAN}*\b|ending|終了"
+    rf"|\b{_SPAN}*(?:(?<!ed )to|bis|until|till|thru|through|hasta|he){_SPAN}*\b"
 )
 _LIKE_END = re.compile(r"(?<![ck]al)(?<!week)end|finish|\bstop|\bclos(?:e|ing)|preceding")
 _HOUR_ENDING = r"hourend(?:ing)?|he"

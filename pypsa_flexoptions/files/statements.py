@@ -83,7 +83,8 @@ class Statements:
                 f"are read have none. Head it 'snapshot' with {option('columns')}, or pass "
                 f"{option('file_timezone')}."
             )
-        if stamps.columns:
+        # A table with a row for each day repeats its lines, and has no second time for each value.
+        if stamps.columns and self._body.index.is_unique:
             for column in self._body.columns.difference([*stamps.columns, *self._layout.values]):
                 self._check_second_times(column, stamps, has_zone, clock)
         return stamps
@@ -101,7 +102,7 @@ class Statements:
     ) -> None:
         """Times that state a zone or an end, where `stamps` state none, must bear them out."""
         heading = self._headings[column]
-        cells = times_of_day(heading, self._body[column].loc[stamps.cells.index])
+        cells = times_of_day(heading, self._body[column])
         if cells.empty:
             return
         edge = edge_of(heading, cells, default="end")

@@ -8,7 +8,7 @@ import unicodedata
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.errors import InputError, option
 
 from .stamps import HOUR
 
@@ -96,7 +96,7 @@ def _not_understood(unit: str, place: str) -> InputError:
     return InputError(
         f"{unit.strip('([ ])')!r} in {place} looks like a unit, and is not understood. Give the "
         "values in kW, MW, GW, kWh, MWh or GWh, under a heading like 'Load (MW)'. If it is no "
-        "unit, take it out."
+        f"unit, take it out, or list a heading that is a name in {option('names')}."
     )
 
 
