@@ -76,6 +76,226 @@ def test_a_table_from_a_file_and_a_bad_one(tmp_path):
     pd.testing.assert_frame_equal(n.generators, before)
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Carrier,P_MIN_PU,Min up time\nCoal,0.3,2\nSource: our survey, 2030\nDraft",
+        "Attribute;COAL\nP_min_pu;0,3\nMIN_UP_TIME;2\nDraft\n\nAll figures are our own; ask us",
+    ],
+)
+def test_headings_in_any_case_and_a_footer(text, tmp_path):
+    (tmp_path / "limits.csv").write_text(text)
+    changed = fo.add_operating_limits(plants(), tmp_path / "limits.csv")
+    assert changed[["p_min_pu", "min_up_time"]].to_numpy().tolist() == [approx([0.3, 2])]
+
+
+def test_a_mistyped_table_is_refused(tmp_path):
+    (tmp_path / "limits.csv").write_text("carrier,p_min_pu\ncoal,0.3\nnuclear,half")
+    for table, message in [
+        (tmp_path / "limits.csv", "line 3: 'half'"),
+        ("pypsa-eur-2062", "no file 'pypsa-eur-2062'.*'pypsa-eur-2026'"),
+        ({"coal": {"p_min_pu": 0.3, "P_MIN_PU": 0.4}}, "'p_min_pu' twice"),
+    ]:
+        with pytest.raises(fo.InputError, match=message):
+            fo.add_operating_limits(plants(), table)
+
+
+def one_of_each(carriers, snapshots=12, **own):
+    n = pypsa.Network(snapshots=range(snapshots))
+    n.add("Bus", "bus")
+    for carrier in carriers:
+        n.add("Generator", carrier, bus="bus", carrier=carrier, p_nom=100, marginal_cost=20, **own)
+    return n
+
+
+def test_the_table_of_2026():
+    n = one_of_each(["OCGT", "CCGT", "coal", "lignite", "nuclear"])
+    fo.add_operating_limits(n, "pypsa-eur-2026")
+    switch = [0.8, 0.5, 0.4, 0.5, 0.5]  # the last two rise to the minimum, from 0.4 and 0.2
+    expected = {
+        "p_min_pu": [0.2, 0.45, 0.38, 0.5, 0.5],
+        "ramp_limit_start_up": switch,
+        "ramp_limit_shut_down": switch,
+        "ramp_limit_up": [1, 1, 0.9, 0.6, 0.3],
+        "ramp_limit_down": [1, 1, 0.9, 0.6, 0.3],
+        "min_up_time": [0, 4, 8, 8, 10],
+        "min_down_time": [0, 2, 8, 8, 10],
+        "start_up_cost": [2400, 6000, 4900, 4900, 25000],
+    }
+    assert n.generators[list(expected)].to_dict("list") == expected
+
+
+@pytest.mark.slow
+def test_the_flag_takes_the_table_of_2026(tmp_path):
+    small.with_options().export_to_netcdf(tmp_path / "n.nc")
+    flags = ["--operating-limits", "pypsa-eur-2026", "--out", str(tmp_path / "out")]
+    assert main(["clear", str(tmp_path / "n.nc"), *flags]) == 0
+    cleared = pypsa.Network(tmp_path / "out" / "network.nc").generators
+    assert cleared.loc[["base", "peak"], "start_up_cost"].tolist() == [49 * 70, 60 * 100]
+
+
+def test_other_names_are_known_and_guesses_are_logged(caplog):
+    known = {"Hard_Coal": 49, "Natural Gas Combined Cycle": 60, "Open-Cycle Gas": 24}
+    guessed = dict.fromkeys(["gas", "Natural Gas", "CCS Gas", "CCGT-95CCS"], 60)
+    guessed |= {"hydrogen_ct": 24, "oil": 24, "biomass": 49, "waste": 49, "geothermal": 49}
+    carriers = [*known, *guessed, "gas boiler"]
+    changed = fo.add_operating_limits(one_of_each(carriers), "pypsa-eur-2026").loc["Generator"]
+    assert (changed["start_up_cost"] / 100).to_dict() == known | guessed
+    logged = "".join(line for line in caplog.messages if "By a guess" in line)
+    assert [carrier for carrier in carriers if repr(carrier) in logged] == list(guessed)
+    for table in (None, {row: {"p_min_pu": 0.3} for row in ("coal", "CCGT", "OCGT")}):
+        changed = fo.add_operating_limits(one_of_each(carriers), table).loc["Generator"]
+        assert list(changed.index) == list(known)
+    assert "'pypsa-eur-2026' would guess limits for: 'gas'" in caplog.text
+
+
+def test_the_minimum_gives_way_to_the_plants_own_start():
+    n = one_of_each(["CCGT"], 6, ramp_limit_start_up=0.3, up_time_before=0)
+    n.add("Load", "town", bus="bus", p_set=[0.0, 100, 100, 100, 100, 100])
+    n.add("Generator", "dear", bus="bus", p_nom=200, marginal_cost=200)
+    fo.add_operating_limits(n)
+    n.optimize(log_to_console=False)
+    assert n.objective == approx((30 + 4 * 100) * 20 + 70 * 200 + 34.2 * 100)
+
+
+def test_a_ramp_gives_way_only_where_the_bounds_move_faster():
+    n = one_of_each(["nuclear"], 5, p_max_pu=[1, 1, 0, 1, 1])
+    fo.add_operating_limits(n, "pypsa-eur-2026")
+    assert n.generators_t.ramp_limit_down["nuclear"].tolist() == [0.3, 0.3, 1, 0.3, 0.3]
+    assert n.generators_t.ramp_limit_up["nuclear"].tolist() == [0.3, 0.3, 0.3, 0.5, 0.3]
+
+
+@pytest.mark.parametrize(
+    ("own", "given_up"),
+    [
+        ({"p_set": [35.0, 0, 35, 35]}, "times up and down"),  # a pause of 1 hour, not 6
+        ({"p_set": [100.0, 0, 0, 0]}, "ramp limits"),  # a stop from 100 MW, not 38
+        ({"p_set": [10.0] * 4}, "minimum output"),  # 10 MW, not 32.5
+        ({"e_sum_max": 50}, "times up and down"),  # enough for 1 hour at 32.5 MW, not 4
+        ({"e_sum_min": 400, "up_time_before": 0, "ramp_limit_start_up": 0.5}, "commitment"),
+    ],
+)
+def test_a_warning_names_what_a_schedule_rules_out(own, given_up, caplog):
+    fo.add_operating_limits(one_of_each(["coal"], 4, **own))
+    assert f"these get no {given_up}: 'coal'" in caplog.text
+
+
+def test_a_plant_that_was_not_committable_is_free_to_stop():
+    n = one_of_each(["CCGT"], min_up_time=10)
+    assert fo.add_operating_limits(n)["up_time_before"].item() == 10
+
+
+def test_modules_and_maintenance_stay_feasible():
+    maintained = {"maintainable": True, "maintenance_duration": 2, "p_min_pu": 0.5}
+    n = one_of_each(["nuclear"], 4, **maintained)
+    n.add("Generator", "blocks", bus="bus", carrier="coal", p_nom=100, p_nom_mod=50)
+    n.add("Load", "town", bus="bus", p_set=60)
+    fo.add_operating_limits(n, "pypsa-eur-2026")
+    assert n.optimize(linearized_unit_commitment=True, log_to_console=False) == ("ok", "optimal")
+    assert sorted(n.generators_t.p["nuclear"]) == approx([0, 0, 50, 50])
+
+
+PRICES = np.repeat([-1000.0, 100_000, -1000], [12, 12, 16])
+
+
+def random_plant(rng, hours, is_link):
+    """Attributes with which the plant can work, and whether they leave it free to switch."""
+
+    def sometimes(share=0.25):
+        return rng.random() < share
+
+    count = len(PRICES)
+    own = {"committable": sometimes(), "p_max_pu": np.full(count, rng.choice([1, 1, 0.6, 0.3]))}
+    if sometimes(0.4):
+        own["p_max_pu"] *= np.resize(rng.choice([1, 1, 0.5, 0], 7), count)
+        own["p_max_pu"][18] = 0.3
+    for attr, values in {
+        "ramp_limit_up": [0.1, 0.3, 1],
+        "ramp_limit_down": [0.15, 0.3, 1],
+        "ramp_limit_start_up": [0.1, 0.3, 1],
+        "ramp_limit_shut_down": [0.1, 0.3, 1],
+        "min_up_time": [2, 8],
+        "min_down_time": [2, 8],
+        "up_time_before": [0, 0, 2],
+        "down_time_before": [1, 5],
+    }.items():
+        if sometimes():
+            own[attr] = rng.choice(values)
+    if own["committable"]:  # it must not be stuck to begin with
+        own["start_up_cost"] = 1.0
+        for switch, ramp in [("start_up", "up"), ("shut_down", "down")]:
+            if f"ramp_limit_{ramp}" in own:
+                own[f"ramp_limit_{switch}"] = own[f"ramp_limit_{ramp}"]
+
+    # Its obligations are drawn around a course that it can follow.
+    course = own["p_max_pu"] * rng.choice([0, 0.2, 1, 1], count // 4).repeat(4)
+    is_off = own["committable"] and (own.get("up_time_before") == 0 or "down_time_before" in own)
+    course[: 8 * is_off] = 0
+    rise = own.get("ramp_limit_up", 1)
+    if is_off:
+        rise = min(rise, own.get("ramp_limit_start_up", 1))
+        course[8] = 0
+    for t in range(1, count):
+        course[t] = min(course[t], course[t - 1] + rise)
+    for t in range(count - 1, 0, -1):
+        course[t - 1] = min(course[t - 1], course[t] + own.get("ramp_limit_down", 1))
+    energy = 100 * course @ hours
+    if sometimes():
+        own["p_init"] = 100 * course[0]
+    if sometimes(0.2):
+        own["p_set"] = np.where(rng.random(count) < rng.choice([0.2, 1]), 100 * course, np.nan)
+    if not is_link and sometimes(0.15):
+        own["e_sum_min"] = energy * rng.choice([0.5, 1])
+    if sometimes(0.2):
+        own["p_min_pu"] = course * rng.choice([0.5, 1])
+    is_free = not own.keys() & {"p_set", "e_sum_min", "p_min_pu"}
+    if not is_link and sometimes(0.2):
+        own["e_sum_max"] = energy + 10 if "p_init" in own or not is_free else rng.choice([30, 300])
+    return own, is_free
+
+
+def check_that_plants_keep_working(seed):
+    """Each plant trades alone at prices that pay it to be off, then to run, then to stop."""
+    rng = np.random.default_rng(seed)
+    hours = np.resize([[1.0], [3.0], [1.0], [1.0, 2, 4], [0.5]][seed % 5], len(PRICES))
+    n = pypsa.Network(snapshots=range(len(PRICES)))
+    n.snapshot_weightings = n.snapshot_weightings.assign(generators=hours, stores=hours)
+    n.add("Bus", ["bus", "fuel"], carrier=["AC", "gas"])
+    n.add("Generator", "market", bus="bus", p_nom=1e4, p_min_pu=-1, marginal_cost=PRICES)
+    n.add("Generator", "well", bus="fuel", p_nom=1e4)
+    carriers = ["OCGT", "CCGT", "coal", "lignite", "nuclear"]
+    free = []
+    for number in range(30):
+        is_link = number % 5 == 0
+        own, is_free = random_plant(rng, hours, is_link)
+        own |= {"carrier": rng.choice(carriers), "p_nom": 100}
+        if is_link:
+            n.add("Link", f"{number}", bus0="fuel", bus1="bus", efficiency=0.5, **own)
+        else:
+            n.add("Generator", f"{number}", bus="bus", **own)
+        free += [f"{number}"] * is_free
+    without_costs = {
+        "p_min_pu": 0.3,
+        "ramp_limit_up": 0.2,
+        "ramp_limit_down": 0.2,
+        "min_up_time": 4,
+    }
+    table = ["pypsa-eur-2026", None, dict.fromkeys(carriers, without_costs)][seed % 3]
+    assert len(fo.add_operating_limits(n, table)) > 20
+    for linearized in (True, False):
+        status = n.optimize(
+            linearized_unit_commitment=linearized, log_to_console=False, mip_rel_gap=1e-9
+        )
+        assert status == ("ok", "optimal")
+        output = pd.concat([n.generators_t.p, n.links_t.p0], axis=1)[free]
+        assert [name for name in free if output[name].max() < 1e-3] == [], "never run"
+        assert [name for name in free if output[name].iloc[-1] > 1e-3] == [], "never stop"
+
+
+def test_no_plant_is_left_unable_to_start_to_stop_or_to_keep_its_schedule():
+    check_that_plants_keep_working(seed=0)
+
+
 @pytest.mark.slow
 def test_a_solved_plan_gets_fast_starts_and_linearised_commitment(tmp_path, caplog):
     n = small.network(2)

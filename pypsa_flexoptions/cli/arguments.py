@@ -110,8 +110,9 @@ def _add_market(parser: ArgumentParser) -> None:
         "--operating-limits",
         nargs="?",
         const=True,
-        metavar="FILE",
-        help="give thermal plants commitment and ramp limits by carrier; default: PyPSA-Eur's",
+        metavar="TABLE",
+        help="give thermal plants commitment and ramp limits by carrier, from a file or from "
+        "pypsa-eur-2026; default: PyPSA-Eur's earlier figures",
     )
     add("--cost-curves", action="store_true", help="RTS-GMLC: the units' true heat-rate curves")
     add("--reserves", action="store_true", help="RTS-GMLC: its spinning and regulation reserves")

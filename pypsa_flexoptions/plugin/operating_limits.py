@@ -3,17 +3,27 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Mapping
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from itertools import combinations
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.errors import InputError, Problems, some
-from pypsa_flexoptions.files.reader import read_numbers_by_label
+from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.plugin.limit_tables import (
+    COSTS,
+    PYPSA_EUR_2026,
+    RAMPS,
+    SWITCHES,
+    TIMES,
+    LimitTable,
+    guessed_row,
+    read_limit_table,
+)
 from pypsa_flexoptions.system.grid import read_grid
 from pypsa_flexoptions.system.kinds import IS_FLEET, STARTS_FAST, follows_resource, load_shedding
 from pypsa_flexoptions.system.periods import in_its_period
@@ -22,36 +32,19 @@ from pypsa_flexoptions.system.tables import active, built_capacity, dense
 
 logger = logging.getLogger(__name__)
 
-_SHARES = ["p_min_pu", "ramp_limit_start_up", "ramp_limit_shut_down"]
-_RAMPS = ["ramp_limit_up", "ramp_limit_down"]
-_TIMES = ["min_up_time", "min_down_time"]
-_COSTS = ["start_up_cost", "shut_down_cost", "stand_by_cost"]
-_ATTRIBUTES = [*_SHARES, *_RAMPS, *_TIMES, *_COSTS, STARTS_FAST]
-
-# The figures of PyPSA-Eur's data/unit_commitment.csv (github.com/PyPSA/pypsa-eur, 739b282).
-_PYPSA_EUR = pd.DataFrame(
-    {
-        "p_min_pu": [0.2, 0.45, 0.325, 0.4, 0.5],
-        "ramp_limit_start_up": [0.2, 0.45, 0.38, 0.4, 0.5],
-        "ramp_limit_shut_down": [0.2, 0.45, 0.38, 0.4, 0.5],
-        "ramp_limit_up": [1, 1, 1, 1, 0.3],
-        "min_up_time": [0, 3, 5, 7, 6],
-        "min_down_time": [0, 2, 6, 6, 10],
-        "start_up_cost": [9.6, 34.2, 35.64, 19.14, 16.5],
-    },
-    ["OCGT", "CCGT", "coal", "lignite", "nuclear"],
-)
-_ALIASES = {
-    "gas ct": "ocgt",
-    "open-cycle gas": "ocgt",
-    "gas cc": "ccgt",
-    "combined-cycle gas": "ccgt",
-    "hard coal": "coal",
-    "brown coal": "lignite",
-}
 _LEAST_SIZE = 1e-3  # MW; less is what a solver leaves of a plant that was not built
+_ROUNDING = 1e-7
+_SETTABLE = ["committable", "p_min_pu", *SWITCHES, *RAMPS, *TIMES, *COSTS, "up_time_before"]
+_BOUNDS = ["p_max_pu", "p_set", "p_init", "e_sum_min", "e_sum_max", "down_time_before"]
+# What a plant may do without, in the order in which it is given up.
+_DISPENSABLE = {
+    "times up and down": TIMES,
+    "ramp limits": [*RAMPS, *SWITCHES],
+    "minimum output": ["p_min_pu"],
+}
 
-Changes = dict[str, Any]  # by attribute: a value, or an array by snapshot
+Values = dict[str, Any]  # by PyPSA's attribute: a value, or an array by snapshot
+Remarks = dict[str, list[str]]  # by warning: what it is about
 
 
 @in_its_period
@@ -64,15 +57,18 @@ def add_operating_limits(
     electricity become committable, and values that you have set stay. An extendable plant is fixed
     at the capacity of the network's solution. A plant may stand for a whole fleet, so `compare`
     then linearises commitment. Pass `linearized_unit_commitment=True` to `n.optimize()` yourself.
+    A figure gives way if it would leave a plant unable to start, to stop or to keep its schedule.
 
     Args:
         n: The network, which is changed.
         table: Carriers x attributes or the reverse, as a DataFrame, a dict or a file. The default
-            holds the figures of PyPSA-Eur. `p_min_pu`, `ramp_limit_start_up` and
-            `ramp_limit_shut_down` are per unit, `ramp_limit_up` and `ramp_limit_down` per unit and
-            hour, and `min_up_time` and `min_down_time` in hours. `start_up_cost`, `shut_down_cost`
-            and the hourly `stand_by_cost` are per MW of electric capacity. `starts_fast` is 1 for
-            plants that may start in real time, which by default are the open-cycle gas turbines.
+            holds the earlier figures of PyPSA-Eur. "pypsa-eur-2026" selects those of February
+            2026, and lends them by a guess to carriers such as gas, oil and biomass, which a
+            warning lists. `p_min_pu`, `ramp_limit_start_up` and `ramp_limit_shut_down` are per
+            unit, `ramp_limit_up` and `ramp_limit_down` per unit and hour, and `min_up_time` and
+            `min_down_time` in hours. `start_up_cost`, `shut_down_cost` and the hourly
+            `stand_by_cost` are per MW of electric capacity. `starts_fast` is 1 for plants that may
+            start in real time, which by default are the open-cycle gas turbines.
 
     Returns:
         The values that were set, with a row for each (component, name). One that varies with the
@@ -85,58 +81,24 @@ def add_operating_limits(
         6600.0
     """
     check_network(n)
-    limits, changes = _read(table), {}
-    remarks: dict[str, list[str]] = {}
-    for (component, name), plant in _plants(n).iterrows():
-        carrier = str(plant["carrier"]).lower()
-        carrier = carrier if carrier in limits.index else _ALIASES.get(carrier, "")
-        if carrier not in limits.index and not plant["is_thermal"]:
+    limits = read_limit_table(table)
+    changes: dict[tuple[str, str], Values] = {}
+    remarks: Remarks = defaultdict(list)
+    for (component, name), found in _plants(n).iterrows():
+        row = _row(limits, str(found["carrier"]), found["is_thermal"], remarks)
+        if row is None:
             continue
-        if carrier not in limits.index:
-            remarks.setdefault(
-                "These carriers are not in the table, and get no limits:", []
-            ).append(plant["carrier"])
-        elif np.isnan(plant["size"]):
-            remarks.setdefault("These have no planned capacity yet, and get no limits:", []).append(
-                name
-            )
-        elif plant["size"] > _LEAST_SIZE:
-            own = _limits_of(n, component, name, plant, limits.loc[carrier].dropna().to_dict())
-            if reason := _why_not_committed(n, component, name, own):
-                remarks.setdefault(reason, []).append(name)
-                own = {attr: own[attr] for attr in _RAMPS if attr in own}
-            changes[component, name] = _new(n, component, name, own)
+        if np.isnan(found["size"]):
+            remarks["These have no planned capacity yet, and get no limits:"].append(name)
+        elif found["size"] > _LEAST_SIZE:
+            wanted = _in_pypsa_units(n, limits.figures.loc[row].dropna().to_dict(), found["size"])
+            changes[component, name] = _changes(n, component, name, wanted, remarks)
     shown = {key: {k: np.mean(v) for k, v in own.items()} for key, own in changes.items() if own}
     for (component, name), own in changes.items():
         _apply(n, component, name, own)
     _log(shown, remarks, any(changes))
     rows = pd.MultiIndex.from_tuples(list(shown), names=["component", "name"])
     return pd.DataFrame(list(shown.values()), rows)
-
-
-def _read(given: Any) -> pd.DataFrame:
-    """Carriers, in lower case, x attributes."""
-    if isinstance(given, str | PathLike):
-        given = read_numbers_by_label(Path(given))
-    try:
-        table = pd.DataFrame(_PYPSA_EUR if given is None else given).astype(float)
-    except (TypeError, ValueError) as error:
-        raise InputError(f"`table` must hold numbers by carrier and attribute: {error}") from None
-    table, problems = table if table.columns.isin(_ATTRIBUTES).any() else table.T, Problems()
-    table = table.set_axis(table.index.map(str).str.lower())
-    if (unknown := table.columns.difference(_ATTRIBUTES)).size or table.empty:
-        problems.add(f"`table` has {some(unknown) or 'nothing'}. Use {', '.join(_ATTRIBUTES)}.")
-    if table.index.has_duplicates:
-        problems.add(f"`table` has {some(table.index[table.index.duplicated()])} twice.")
-    for (carrier, attr), value in table.stack().dropna().items():
-        if value < 0 or value == np.inf or (value > 1 and attr in (*_SHARES, STARTS_FAST)):
-            problems.add(
-                f"`table`: the `{attr}` of {carrier!r} is {value:g}, which is out of range."
-            )
-    problems.raise_any()
-    if STARTS_FAST not in table:
-        table[STARTS_FAST] = [_ALIASES.get(carrier, carrier) == "ocgt" for carrier in table.index]
-    return table
 
 
 def _plants(n: Network) -> pd.DataFrame:
@@ -159,72 +121,270 @@ def _plants(n: Network) -> pd.DataFrame:
     return pd.concat(found)
 
 
-def _limits_of(n: Network, component: str, name: str, plant: pd.Series, row: Changes) -> Changes:
-    """A row of the table in PyPSA's units, for this plant and these snapshots."""
+def _row(table: LimitTable, carrier: str, is_thermal: bool, remarks: Remarks) -> str | None:
+    row = table.row_of(carrier)
+    if row is not None or not is_thermal:
+        return row
+    guess = guessed_row(carrier)
+    if guess and table.may_guess:
+        remarks[f"By a guess of ours, these carriers get the figures of {guess}:"].append(carrier)
+        return guess
+    remarks["These carriers are not in the table, and get no limits:"].append(carrier)
+    if guess:
+        remarks[f"The table {PYPSA_EUR_2026!r} would guess limits for:"].append(carrier)
+    return None
+
+
+def _in_pypsa_units(n: Network, row: Values, size: float) -> Values:
+    """A row of the table for a plant of this electric size, and for these snapshots."""
     hours = n.snapshot_weightings["stores"].to_numpy(float)
     usual = float(np.median(hours))
-    least, most = (
-        dense(n, component, a, [name], n.snapshots)[:, 0] for a in ("p_min_pu", "p_max_pu")
-    )
-    if not least.any():
-        least = np.minimum(row.get("p_min_pu", 0.0), most).clip(min=0)
-    own: Changes = {"committable": True, "p_min_pu": least, STARTS_FAST: bool(row.get(STARTS_FAST))}
-    own |= {attr: np.minimum(row[attr] * hours, 1) for attr in _RAMPS if attr in row}
-    own |= {attr: int(np.ceil(row[attr] / usual - 1e-9)) for attr in _TIMES if attr in row}
-    own |= {attr: row[attr] * plant["size"] for attr in _COSTS if attr in row}
-    for attr, ramp in zip(_SHARES[1:], _RAMPS, strict=True):
-        if attr in row:  # it ramps on after the first hour, and must be able to reach its minimum
-            reach = row[attr] + row.get(ramp, 1.0) * max(usual - 1, 0)
-            own[attr] = float(np.clip(reach, least.max(), 1))
-    return own | {"up_time_before": max(own.get("min_up_time", 1), 1)}  # so it is free to stop
+    limits = row | {"committable": True}
+    limits |= {attr: np.minimum(row[attr] * hours, 1) for attr in RAMPS if attr in row}
+    limits |= {attr: int(np.ceil(row[attr] / usual - 1e-9)) for attr in TIMES if attr in row}
+    limits |= {attr: row[attr] * size for attr in COSTS if attr in row}
+    for switch, ramp in zip(SWITCHES, RAMPS, strict=True):
+        if switch in row:  # it ramps on after the first hour
+            limits[switch] = min(row[switch] + row.get(ramp, 1.0) * max(usual - 1, 0), 1.0)
+    return limits
 
 
-def _why_not_committed(n: Network, component: str, name: str, own: Changes) -> str:
+def _changes(n: Network, component: str, name: str, wanted: Values, remarks: Remarks) -> Values:
+    """What is to be set, of the `wanted` limits that the plant lacks and can bear."""
     unit = n.c[component].static.loc[name]
-    if unit["committable"]:
-        return ""
-    if dense(n, component, "p_min_pu", [name], n.snapshots).any():
-        return "These must run at their `p_min_pu`, and get ramp limits alone:"
-    if own[STARTS_FAST] and component == "Link":
-        return "A link cannot be started in real time, so these turbines get ramp limits alone:"
-    return ""
-
-
-def _new(n: Network, component: str, name: str, own: Changes) -> Changes:
-    """Those of the attributes that still have PyPSA's default, and would change."""
-    c, new = n.c[component], {}
-    for attr in own.keys() & set(c.defaults.index):
-        default, present = (
-            float(c.defaults.at[attr, "default"]),
-            dense(n, component, attr, [name], n.snapshots),
-        )
-        is_default = ((present == default) | np.isnan(present)).all()
-        if is_default and np.any(own[attr] != default):
-            new[attr] = own[attr]
-    unit = c.static.loc[name]
+    plant = _read_plant(n, component, name)
+    if reason := _why_not_committed(component, unit, plant, wanted):
+        remarks[reason].append(name)
+        wanted = {attr: wanted[attr] for attr in RAMPS if attr in wanted}
+    limits, given_up = _bearable(plant, wanted)
+    if given_up:
+        remarks[f"To start, stop and keep their schedules, these get no {given_up}:"].append(name)
+    new = {a: v for a, v in limits.items() if a in _SETTABLE and np.any(v != plant[a])}
     if "committable" in new:
         new[IS_FLEET] = True
-    if own.get(STARTS_FAST) and component == "Generator" and unit.get(STARTS_FAST) != 1:
+    if limits.get(STARTS_FAST) and component == "Generator" and unit.get(STARTS_FAST) != 1:
         new[STARTS_FAST] = True
     if new and unit["p_nom_extendable"]:
         new |= {"p_nom": unit["p_nom_opt"], "p_nom_extendable": False}
     return dict(sorted(new.items()))
 
 
-def _apply(n: Network, component: str, name: str, changes: Changes) -> None:
+def _read_plant(n: Network, component: str, name: str) -> Values:
+    """Its attributes per unit of capacity. "own" lists those that differ from PyPSA's default."""
+    c = n.c[component]
+    plant: Values = {"own": set()}
+    for attr in (*_SETTABLE, *_BOUNDS):
+        values = dense(n, component, attr, [name], n.snapshots)[:, 0]
+        plant[attr] = values if attr in c.dynamic else values[0]
+        given = values[~np.isnan(values)]
+        if attr in _SETTABLE and (given != c.defaults.at[attr, "default"]).any():
+            plant["own"].add(attr)
+    unit = c.static.loc[name]
+    capacity = unit["p_nom_opt" if unit["p_nom_extendable"] else "p_nom"]
+    for attr in ("p_set", "p_init", "e_sum_min", "e_sum_max"):
+        plant[attr] = plant[attr] / capacity
+    plant["maintenance_pu"] = unit["maintenance_pu"] * unit["maintainable"]
+    plant["hours"] = n.snapshot_weightings["generators"].to_numpy(float)
+    return plant
+
+
+def _why_not_committed(component: str, unit: pd.Series, plant: Values, wanted: Values) -> str:
+    if unit["p_nom_mod"] > 0:
+        return "These are built in modules (`p_nom_mod`), and get ramp limits alone:"
+    if unit["committable"]:
+        return ""
+    if "p_min_pu" in plant["own"]:
+        return "These must run at their `p_min_pu`, and get ramp limits alone:"
+    if wanted.get(STARTS_FAST) and component == "Link":
+        return "A link cannot be started in real time, so these turbines get ramp limits alone:"
+    return ""
+
+
+def _bearable(plant: Values, wanted: Values) -> tuple[Values, str]:
+    """As many of the limits as leave the plant able to work, and words for those given up."""
+    lacking = {attr: value for attr, value in wanted.items() if attr not in plant["own"]}
+    abilities = [_can_keep_schedule, *(can for can in (_can_start, _can_stop) if can(plant))]
+    for kept, given_up in _ever_fewer(lacking):
+        limits = _fitted(plant, kept)
+        if all(can(plant | limits) for can in abilities):
+            return limits, given_up
+    return {}, "limits"
+
+
+def _ever_fewer(limits: Values) -> Iterator[tuple[Values, str]]:
+    groups = [group for group, attrs in _DISPENSABLE.items() if limits.keys() & attrs]
+    for count in range(len(groups) + 1):
+        for chosen in combinations(groups, count):
+            dropped = [attr for group in chosen for attr in _DISPENSABLE[group]]
+            yield {a: v for a, v in limits.items() if a not in dropped}, " or ".join(chosen)
+    if "committable" in limits:
+        yield {attr: limits[attr] for attr in RAMPS if attr in limits}, "commitment"
+
+
+def _fitted(plant: Values, limits: Values) -> Values:
+    """The limits, eased so that the plant can stay on, and start to and stop from its minimum."""
+    limits = dict(limits)
+    if "p_min_pu" in limits:
+        limits["p_min_pu"] = _reachable_minimum(plant, limits["p_min_pu"])
+    for switch, ramp in zip(SWITCHES, RAMPS, strict=True):
+        limited = plant | limits
+        is_new = limits.keys() & {switch, ramp, "committable"}
+        if limited["committable"] and is_new and switch not in plant["own"]:
+            # PyPSA makes a plant jump by at least the difference of these two limits.
+            least = limited["p_min_pu"].max()
+            most = least + _limit(limited, ramp).min()
+            value = float(np.clip(limits.get(switch, 1.0), least, most))
+            if switch in limits or value < 1:
+                limits[switch] = round(value, 12)
+    for ramp, needed in _needed_ramps(plant | limits).items():
+        if ramp in limits:
+            limits[ramp] = np.fmax(limits[ramp], needed.round(12))
+    if limits.keys() & {"min_up_time", "committable"} and "up_time_before" not in plant["own"]:
+        limits["up_time_before"] = max(int((plant | limits)["min_up_time"]), 1)  # free to stop
+    return limits
+
+
+def _reachable_minimum(plant: Values, wanted: float) -> np.ndarray:
+    """The highest minimum output that the plant's own availability and ramps can follow."""
+    most = min(wanted, *(_limit(plant, switch) for switch in SWITCHES))
+    rise, fall = (_limit(plant, ramp)[1:] for ramp in RAMPS)
+    bound = plant["p_max_pu"].clip(0, most)
+    highest = _highest(bound, rise, fall)
+    return np.where(highest < bound - _ROUNDING, highest, bound)
+
+
+def _needed_ramps(plant: Values) -> Values:
+    """By snapshot: those with which it follows its bounds, and switches at its minimum."""
+    low = plant["p_min_pu"]
+    first = plant["p_init"] if _was_on(plant) else np.nan
+    low_before = np.append(first, low[:-1])
+    rise = low - low_before
+    fall = -np.diff(plant["p_max_pu"], prepend=first)
+    if plant["committable"]:
+        rise = np.fmax(rise, _limit(plant, "ramp_limit_start_up") - low_before)
+        fall = np.fmax(fall, _limit(plant, "ramp_limit_shut_down") - low)
+    elif plant["maintenance_pu"]:  # it cannot stop for its maintenance
+        rise = np.fmax(rise, low - low_before * (1 - plant["maintenance_pu"]))
+        fall = np.fmax(fall, low_before - low * (1 - plant["maintenance_pu"]))
+    return {"ramp_limit_up": rise, "ramp_limit_down": fall}
+
+
+def _can_keep_schedule(plant: Values) -> bool:
+    """Tries courses that switch once, and wherever `p_set` or the plant's bounds demand it."""
+    steps = np.arange(len(plant["hours"]))
+    must_run = np.abs(plant["p_set"]) > _ROUNDING
+    may_run = plant["p_min_pu"] <= np.fmin(plant["p_max_pu"], plant["p_set"]) + _ROUNDING
+    switches = np.unique(np.geomspace(1, len(steps) + 1, 100).round()) - 1
+    courses = (on for step in switches for on in (steps < step, steps >= step))
+    return any(_can_follow(plant, on & may_run | must_run) for on in courses)
+
+
+def _can_start(plant: Values) -> bool:
+    """Whether it can at some time start, run for as long as it then must, and stop again."""
+    length = max(int(plant["min_up_time"]), 1)
+    available = np.flatnonzero(plant["p_max_pu"] > 0)
+    in_time = available[available + length < len(plant["hours"])]
+    starts = in_time if len(in_time) else available[:1]
+    runs = (_excerpt(plant, start, length + 1, was_on=False) for start in starts.tolist())
+    return any(_can_follow(run, np.arange(len(run["hours"])) < length) for run in runs)
+
+
+def _can_stop(plant: Values) -> bool:
+    """Whether it can at some time get from its minimum output to a stop.
+
+    PyPSA makes a plant whose start-up ramp is far above its ramp limit rise before it stops.
+    """
+    slowest = max(_limit(plant, "ramp_limit_up").min(), 0.01)
+    for length in (2, 2 + int(1 / slowest)):
+        for first in np.flatnonzero(plant["p_max_pu"][: 1 - length] > 0).tolist():
+            run = _excerpt(plant, first, length, was_on=True)
+            steps = np.arange(length)
+            run["p_set"] = np.where(steps == 0, run["p_min_pu"], np.nan)
+            if _can_follow(run, steps < length - 1):
+                return True
+    return False
+
+
+def _excerpt(plant: Values, first: int, length: int, was_on: bool) -> Values:
+    """Some snapshots, before which the plant has long been on or off, and without a schedule."""
+    part = {a: v[first : first + length] if np.ndim(v) else v for a, v in plant.items()}
+    part |= {"up_time_before": np.inf if was_on else 0, "down_time_before": 0}
+    return part | {"p_set": np.nan, "p_init": np.nan, "e_sum_min": np.nan}
+
+
+def _can_follow(plant: Values, on: np.ndarray) -> bool:
+    """Whether PyPSA's constraints leave the plant any output, with this status by snapshot.
+
+    The arrays start with the snapshot before the first.
+    """
+    was_on = _was_on(plant)
+    status = np.append(was_on, on | (not plant["committable"])).astype(float)
+    if not _keeps_times(plant, status):
+        return False
+    now = status[1:]
+    before = status[:-1]
+    first = plant["p_init"] if was_on else 0.0
+    low = np.append(np.fmax(first, -np.inf), np.fmax(plant["p_min_pu"] * now, plant["p_set"]))
+    high = np.append(np.fmin(first, np.inf), np.fmin(plant["p_max_pu"] * now, plant["p_set"]))
+    up, down, start, stop = (_limit(plant, attr) for attr in (*RAMPS, *SWITCHES))
+    rise = up * before + start * (now - before)
+    fall = down * now + stop * (before - now)
+    if plant["committable"] and np.all(plant["start_up_cost"] == plant["shut_down_cost"]):
+        # PyPSA then adds rows to linearised commitment, which also cut off some whole courses.
+        least = plant["p_min_pu"]
+        np.maximum(low[1:], 2 * (stop - down) - least, out=low[1:], where=now > before)
+        np.maximum(low[:-1], least, out=low[:-1], where=now < before)
+        np.minimum(high[:-1], plant["p_max_pu"], out=high[:-1], where=now * before > 0)
+    highest = _highest(high, rise, fall)
+    lowest = -_highest(-low, fall, rise)
+    return not (
+        (rise + fall < -_ROUNDING).any()
+        or (lowest > highest + _ROUNDING).any()
+        or lowest[1:] @ plant["hours"] > plant["e_sum_max"] + _ROUNDING
+        or highest[1:] @ plant["hours"] < plant["e_sum_min"] - _ROUNDING
+    )
+
+
+def _keeps_times(plant: Values, status: np.ndarray) -> bool:
+    """Whether each run and each pause that comes to an end has lasted long enough."""
+    since = plant["down_time_before"] or plant["up_time_before"] or np.inf
+    switches = np.flatnonzero(np.diff(status))
+    needed = np.where(status[switches], plant["min_up_time"], plant["min_down_time"])
+    return bool((np.diff(switches, prepend=-since) >= needed).all())
+
+
+def _was_on(plant: Values) -> bool:
+    has_run = plant["up_time_before"] > 0 and not plant["down_time_before"]
+    return has_run or not plant["committable"]
+
+
+def _limit(plant: Values, ramp: str) -> Any:
+    """PyPSA takes a missing ramp limit as the whole capacity."""
+    return np.nan_to_num(plant[ramp], nan=1.0)
+
+
+def _highest(bound: np.ndarray, rise: np.ndarray, fall: np.ndarray) -> np.ndarray:
+    """The highest course below `bound` whose steps rise and fall by no more than these."""
+    risen = np.append(0, rise.cumsum())
+    fallen = np.append(0, fall.cumsum())
+    from_earlier = np.minimum.accumulate(bound - risen) + risen
+    from_later = np.minimum.accumulate((bound + fallen)[::-1])[::-1] - fallen
+    return np.minimum(from_earlier, from_later)
+
+
+def _apply(n: Network, component: str, name: str, changes: Values) -> None:
     c = n.c[component]
     for attr, value in changes.items():
-        if np.ndim(value) and np.ptp(value) > 0:
-            c.dynamic[attr][name] = value
-            continue
         if attr not in c.static:
             c.static[attr] = False
+        c.static.loc[name, attr] = np.min(value)
+        if np.ndim(value) and np.ptp(value) > 0:
+            c.dynamic[attr][name] = value
         elif name in c.dynamic.get(attr, ()):
             del c.dynamic[attr][name]
-        c.static.loc[name, attr] = np.ravel(value)[0]
 
 
-def _log(changes: dict[tuple[str, str], Changes], remarks: dict[str, list], knew_any: bool) -> None:
+def _log(changes: dict[tuple[str, str], Values], remarks: Remarks, knew_any: bool) -> None:
     if not knew_any:
         logger.warning("No plant got operating limits. Pass a `table` that has your carriers.")
     for attr, what in {
