@@ -34,6 +34,7 @@ logger = logging.getLogger(__name__)
 
 _LEAST_SIZE = 1e-3  # MW; less is what a solver leaves of a plant that was not built
 _ROUNDING = 1e-7
+_LONGEST_STOP = 200  # snapshots in which a plant must be able to come to a stop
 _SETTABLE = ["committable", "p_min_pu", *SWITCHES, *RAMPS, *TIMES, *COSTS, "up_time_before"]
 _BOUNDS = ["p_max_pu", "p_set", "p_init", "e_sum_min", "e_sum_max", "down_time_before"]
 # What a plant may do without, in the order in which it is given up.
@@ -290,18 +291,18 @@ def _can_start(plant: Values) -> bool:
 
 
 def _can_stop(plant: Values) -> bool:
-    """Whether it can at some time get from its minimum output to a stop.
+    """Whether it can get to a stop from its lowest minimum in the first half of the horizon.
 
     PyPSA makes a plant whose start-up ramp is far above its ramp limit rise before it stops.
     """
-    slowest = max(_limit(plant, "ramp_limit_up").min(), 0.01)
-    for length in (2, 2 + int(1 / slowest)):
-        for first in np.flatnonzero(plant["p_max_pu"][: 1 - length] > 0).tolist():
-            run = _excerpt(plant, first, length, was_on=True)
-            steps = np.arange(length)
-            run["p_set"] = np.where(steps == 0, run["p_min_pu"], np.nan)
-            if _can_follow(run, steps < length - 1):
-                return True
+    low = np.where(plant["p_max_pu"] > 0, plant["p_min_pu"], np.inf)
+    first = int(low[: len(low) // 2 + 1].argmin())
+    for length in range(2, min(len(low) - first, _LONGEST_STOP) + 1):
+        run = _excerpt(plant, first, length, was_on=True)
+        steps = np.arange(length)
+        run["p_set"] = np.where(steps == 0, run["p_min_pu"], np.nan)
+        if _can_follow(run, steps < length - 1):
+            return True
     return False
 
 
