@@ -9,6 +9,8 @@ import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
+from pypsa_flexoptions.system.unlimited import lift_free_capacities
+from tests.laws.plants import check_that_plants_keep_working
 from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE
 from tests.laws.systems import AS_WORKFLOWS, DAYS, LOST_LOAD, PER_DAY, STEP, draw
 
@@ -121,6 +123,7 @@ def assert_alike(runs, other_system, designs):
 def windows_are_solves(runs):
     """7. A window that must charge the cars could be infeasible."""
     n, actuals = runs.copy(), runs.one_of([None, runs.system.actuals], "actuals")
+    lift_free_capacities(n)  # or each window would build its own, and be read apart
     n.optimize.optimize_with_rolling_horizon(horizon=2 * PER_DAY, **runs.system.solving)
     at_once = fo.simulate_real_time(n, actuals)
     windows = [n.snapshots[: 2 * PER_DAY], n.snapshots[2 * PER_DAY :]]
@@ -292,6 +295,12 @@ def in_two_periods(n):
     n.set_investment_periods([2030, 2040])
     n.global_constraints["investment_period"] = 2040
     n.generators_t.marginal_cost.loc[n.snapshots[len(n.snapshots) // 2 :]] *= 1.5
+
+
+@law()
+def preparing_keeps_it_feasible(runs):
+    """16. On plants of its own, since it needs many and longer days."""
+    check_that_plants_keep_working(runs.seed)
 
 
 @law(lambda runs: runs.can_be_cleared)
