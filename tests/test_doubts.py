@@ -90,6 +90,15 @@ def test_lost_load_that_is_cheaper_than_a_plant():
     assert found[ENERGY].startswith("240 MWh of load are shed beside plants that run")
 
 
+@pytest.mark.parametrize(("ramp", "room"), [(0.9, ["240"]), (0.0, [])])
+def test_a_plant_that_does_not_sell_has_room_as_far_as_its_ramp_goes(ramp, room):
+    n = small.network(small.hours(4, "6h"))
+    n.snapshot_weightings[:] = 6.0
+    n.generators.loc["peak", ["ramp_limit_up", "p_init"]] = ramp, 0
+    study = compare(with_options(n, sellers=["base"]), [ENERGY], [20] * 4)
+    assert [text[:3] for text in fired(study, "lost_load_under_foresight").values()] == room
+
+
 @pytest.mark.parametrize(("least", "binds"), [(0, True), (100, False)])
 def test_a_capacity_that_was_planned_with_no_room(least, binds):
     """The plan builds a link for the 60 MW that the forecast leaves. 20 MW of wind need 80."""
@@ -126,6 +135,17 @@ def test_levels_that_err_far_less_than_the_actuals(calm):
     assert "of 14 MW, and the actuals one of 35 MW" in fired(calm, "miscalibrated")[ENERGY]
 
 
+def test_errors_on_islands_are_not_added_up():
+    """They are just what the levels say, and opposite, so that their sum is always zero."""
+    n = days(4)
+    n.add("Bus", "island")
+    n.add("Generator", "twin", bus="island", carrier="wind", p_nom=100, p_max_pu=0.4)
+    n.add("Generator", "diesel", bus="island", p_nom=100, marginal_cost=50)
+    n.add("Load", "village", bus="island", p_set=100)
+    with_options(n, triggers={"wind": LEVELS, "twin": LEVELS})
+    assert compare(n, [ENERGY], {"wind": TYPICAL, "twin": [60, 40, 20, 40]}).checks.empty
+
+
 @pytest.mark.parametrize("change", ["farm", "load"])
 def test_triggers_that_were_left_behind(change, caplog):
     n = with_options(days(1), triggers={"wind": LEVELS, "load": [95, 100, 105]})
@@ -154,6 +174,18 @@ def test_a_difference_that_a_few_hours_make():
     study = compare(with_options(n), [ENERGY, CAUTIOUS], [20] + [40] * 47)
     found = fired(study, "few_steps")
     assert list(found) == [ENERGY] and "1 hours" in found[ENERGY] and "20,000" in found[ENERGY]
+
+
+def test_a_difference_that_a_dump_makes():
+    """Caution keeps a peaker at 20 MW. For an hour the load is 10 MW, so that 10 are dumped."""
+    n = with_slow_peak(small.network(48))
+    n.generators.loc["peak", "marginal_cost"] = 21
+    with_options(
+        n, triggers={"wind": LEVELS, "load": [99, 100, 101]}, scarcity_down={"load": -3000}
+    )
+    study = compare(n, [ENERGY, CAUTIOUS], {"wind": [40] * 48, "load": [10] + [100] * 47})
+    assert study.summary["dumped"].tolist() == approx([0, 10])
+    assert list(fired(study, "few_steps")) == ["cautious"]
 
 
 def test_a_difference_that_is_stored_energy():

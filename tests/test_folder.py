@@ -197,6 +197,23 @@ def limit_base(most):
     return limited
 
 
+def test_what_a_callback_can_read_from_the_network_is_an_input(tmp_path):
+    def limit(n, snapshots):
+        most = n.generators.at["base", "own_limit"] * n.meta["share"]
+        n.model.add_constraints(n.model["Generator-p"].sel(name="base") <= most, name="own")
+
+    def study(most, share):
+        n = network()
+        n.generators["own_limit"], n.meta["share"] = most, share
+        how = {"folder": tmp_path, "extra_functionality": limit, "workers": 1, "progress": False}
+        return fo.compare(with_options(n), ["energy_only"], {"wind": 40}, **how)
+
+    assert cost(study(50, 1)) == 2 * (50 * 20 + 10 * 50) == cost(study(50, 1))
+    for changed in ((10, 1), (50, 0.5)):
+        with pytest.raises(fo.InputError, match="other code, or other values"):
+            study(*changed)
+
+
 def test_a_closure_with_another_value_is_refused_once_a_chunk_rests_on_it(tmp_path):
     with pytest.raises(TypeError):
         run(tmp_path, extra_functionality=limit_base(print))

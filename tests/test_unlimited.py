@@ -48,8 +48,9 @@ def test_a_free_supply_keeps_its_maximum_and_needs_no_plan():
     assert study.summary["unserved"].item() == approx(2 * (90 - 80))
 
 
-def test_real_time_after_one_solve_is_not_frozen_either():
-    n = with_options(network(), sellers="all")
+@pytest.mark.parametrize("turbine", [None, FREE])
+def test_real_time_after_one_solve_is_not_frozen_either(turbine):
+    n = with_options(network(turbine=turbine), sellers="all")
     small.solve(n)
     rt, _ = small.settled(n, {"wind": 0})  # below the lowest level, for which the market planned
     assert rt.expected_cost == approx(2 * 100 * 50)
@@ -61,6 +62,7 @@ def test_a_free_link_that_a_rule_has_tied_keeps_its_planned_size(size):
     """At 100 it earns a rent. At 140 it is larger than the plan's flow of 120."""
     n = network(turbine=FREE)
     n.add("Generator", "oil", bus="bus", p_nom=100, marginal_cost=200)
+    n.add("Link", "back", bus0="bus", bus1="gas", efficiency=0.1, capital_cost=1, **FREE)
 
     def tie(n, snapshots):
         n.model.add_constraints(n.model["Link-p_nom"] == size, name="tied")
@@ -68,6 +70,19 @@ def test_a_free_link_that_a_rule_has_tied_keeps_its_planned_size(size):
     n.optimize(extra_functionality=tie)
     cost = study_of(n).summary["expected_cost"].item()
     assert cost == approx(2 * (size / 2 * 50 + (90 - size / 2) * 200))
+
+
+@pytest.mark.slow
+def test_free_lines_that_earn_a_rent_in_a_mesh():
+    """Two thirds of what "base" sends take the line of 30 MW, and one third of that of "peak"."""
+    n = small.network()
+    n.add("Bus", ["a", "b"])
+    n.generators.loc[["base", "peak"], "bus"] = "a", "b"
+    n.add("Line", "fixed", bus0="a", bus1="bus", x=1, s_nom=30)
+    n.add("Line", ["ab", "b"], bus0=["a", "b"], bus1=["b", "bus"], x=1, s_nom_extendable=True)
+    n.optimize()
+    cost = study_of(n, wind=20).summary["expected_cost"].item()
+    assert cost == approx(2 * (10 * 20 + 70 * 50))
 
 
 def capped():
@@ -135,12 +150,32 @@ def test_the_price_of_lost_load_follows_the_unit_of_money(caplog):
     assert "Taken for load shedding" not in caplog.text
 
 
-def test_one_dear_plant_does_not_change_it():
+def test_neither_tiny_cheap_units_nor_a_dear_gas_plant_hide_the_unit_of_money():
     n = small.network()
+    n.generators.loc["base", ["p_nom", "marginal_cost"]] = 50, 5
+    n.generators.loc["peak", ["p_nom", "marginal_cost", "carrier"]] = 250, 90, "CCGT"
+    in_won(n).add("Generator", "brook", bus="bus", p_nom=1e-6, marginal_cost=10)
+    summary = study_of(n, design="energy_only").summary
+    assert summary["expected_cost"].item() == approx(2 * 1000 * (50 * 5 + 40 * 90))
+    assert summary["unserved"].item() == approx(0, abs=1e-6)
+
+
+def test_start_costs_in_euros_are_named(caplog):
+    n = in_won(small.network())
+    n.generators.loc["base", "carrier"] = "coal"
+    fo.add_operating_limits(n)
+    assert "start costs are in euros" in caplog.text
+
+
+@pytest.mark.parametrize("usual", [20, 300])
+def test_one_dear_plant_does_not_change_it(usual, caplog):
+    n = small.network()
+    n.generators.loc["base", "marginal_cost"] = usual
     n.add("Generator", "emergency", bus="bus", p_nom=5, marginal_cost=9000)
     n.generators.loc["peak", "p_nom"] = 0
     small.solve(with_options(n))
     assert fo.simulate_real_time(n).prices.max(axis=None) == approx(2000)
+    assert "load is shed before they run" in caplog.text
 
 
 def test_money_in_thousands_is_named(caplog):

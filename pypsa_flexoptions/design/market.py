@@ -15,7 +15,7 @@ from pypsa_flexoptions.design.operating_reserves import read_reserves
 from pypsa_flexoptions.design.selection import BRANCHES
 from pypsa_flexoptions.design.seller_choice import SellerChoice
 from pypsa_flexoptions.design.sellers import read_sellers
-from pypsa_flexoptions.design.settings import SCARCITY_UP, Rules
+from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.operation.steps import Steps
@@ -23,7 +23,7 @@ from pypsa_flexoptions.products import Tiers
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
-from pypsa_flexoptions.system.kinds import load_shedding, money_scale, plant_costs, shedding_price
+from pypsa_flexoptions.system.kinds import LOST_LOAD, load_shedding, plant_costs, shedding_price
 from pypsa_flexoptions.system.offers import RUNNING, Draws, Offers, exercise_signs
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System, check_network, read_system
@@ -144,8 +144,8 @@ def read_market(
     shedding = load_shedding(n, {*plants, *design.named("Generator")})
     electric = grid.electric[grid.at(n.c.generators.static["bus"][shedding])]
     price = shedding_price(n, shedding[electric], snapshots)
-    scale = money_scale(plant_costs(n, shedding), SCARCITY_UP)
-    lost_load = np.nan_to_num(price, nan=scale * SCARCITY_UP)
+    scale = plant_costs(n, shedding).money_scale
+    lost_load = np.nan_to_num(price, nan=scale * LOST_LOAD)
     buyers = read_buyers(n, design, grid, snapshots, lost_load, problems)
     choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     traded = (tiers := design.rules.product.tiers()) or Tiers()

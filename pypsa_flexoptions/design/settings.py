@@ -22,7 +22,6 @@ from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.system.tables import is_amount
 
 ALL = "all"  # as `sellers`: every unit that can move
-SCARCITY_UP = 2000.0  # per MWh; the value in the input files of the paper's authors
 
 Triggers: TypeAlias = Mapping[Any, Any] | xr.DataArray | pd.DataFrame | str | PathLike[str]
 Selection: TypeAlias = (

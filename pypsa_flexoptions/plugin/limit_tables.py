@@ -70,7 +70,8 @@ class LimitTable:
     """The figures by carrier, in lower case, and attribute."""
 
     figures: pd.DataFrame
-    may_guess: bool
+    may_guess: bool = False
+    is_in_euros: bool = True
 
     def row_of(self, carrier: str) -> str | None:
         """The row that has this carrier's name, or another name for the same plant."""
@@ -98,7 +99,7 @@ def _matching(patterns: dict[str, str], carrier: str) -> str | None:
 def read_limit_table(given: Any) -> LimitTable:
     """Only the table of 2026 guesses, so that a call without it keeps its results."""
     if given is None:
-        return LimitTable(_checked(pd.DataFrame(_AT_739B282, _CARRIERS)), may_guess=False)
+        return LimitTable(_checked(pd.DataFrame(_AT_739B282, _CARRIERS)))
     if isinstance(given, str) and given.lower() == PYPSA_EUR_2026:
         return LimitTable(_checked(pd.DataFrame(_AT_5C3E0947B, _CARRIERS)), may_guess=True)
     if isinstance(given, str | PathLike):
@@ -108,7 +109,7 @@ def read_limit_table(given: Any) -> LimitTable:
                 f"{PYPSA_EUR_2026!r}."
             )
         given = read_numbers_by_label(Path(given))
-    return LimitTable(_checked(given), may_guess=False)
+    return LimitTable(_checked(given), is_in_euros=False)
 
 
 def _checked(given: Any) -> pd.DataFrame:

@@ -25,7 +25,13 @@ from pypsa_flexoptions.plugin.limit_tables import (
     read_limit_table,
 )
 from pypsa_flexoptions.system.grid import read_grid
-from pypsa_flexoptions.system.kinds import IS_FLEET, STARTS_FAST, follows_resource, load_shedding
+from pypsa_flexoptions.system.kinds import (
+    IS_FLEET,
+    STARTS_FAST,
+    follows_resource,
+    load_shedding,
+    plant_costs,
+)
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import check_network
 from pypsa_flexoptions.system.tables import active, built_capacity, dense
@@ -86,6 +92,8 @@ def add_operating_limits(
     for (component, name), own in changes.items():
         _apply(n, component, name, own)
     _log(shown, remarks, any(changes))
+    if limits.is_in_euros and plant_costs(n, load_shedding(n)).money_scale > 1:
+        logger.warning("The start costs are in euros, and your money is not. Convert them.")
     rows = pd.MultiIndex.from_tuples(list(shown), names=["component", "name"])
     return pd.DataFrame(list(shown.values()), rows)
 

@@ -14,9 +14,10 @@ from pypsa_flexoptions.design.assumed import assumption
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.seller_choice import SellerChoice
-from pypsa_flexoptions.design.settings import ALL, SCARCITY_UP
+from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.system.kinds import (
+    LOST_LOAD,
     called_shedding,
     load_shedding,
     plant_costs,
@@ -40,13 +41,6 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
     certain = generators.index[weather_kind(generators) != ""].difference([*buyers.name])
     if certain.size:
         logger.info("Wind and solar that do not buy are taken as certain: %s.", some(certain))
-    shedding = generators[market.system.sheds]
-    if (guessed := shedding.index[~called_shedding(shedding)]).size:
-        logger.warning(
-            "Taken for load shedding, by its cost and size: %s. If it is a plant, name it in "
-            "`sellers`.",
-            some(guessed),
-        )
     if design.sellers is None:
         _warn_of_idle_capacity(n, design, market)
     _log_assumptions(n, design, market)
@@ -55,22 +49,31 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
 
 
 def money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:
-    """Our defaults in money are made for dollars or euros per MWh."""
-    costs = plant_costs(n, load_shedding(n, design.named("Generator")))
-    if not costs.size:
-        return
-    default = SCARCITY_UP * market.system.money_scale
-    takes_default = "scarcity_up" not in design.scalars
-    if default > SCARCITY_UP and takes_default and (market.system.lost_load == default).any():
+    """What was read from the costs. Our defaults in money are made for dollars or euros."""
+    shedding = active(n, "Generator")[market.system.sheds]
+    if (guessed := shedding.index[~called_shedding(shedding)]).size:
         yield (
-            f"Plants cost up to {costs.max():,.0f} per MWh, so lost load is taken to cost "
-            f"{default:,.0f} and not {SCARCITY_UP:,.0f}. Give `scarcity_up` in your own money, and "
+            f"Taken for load shedding, by its cost and size: {some(guessed)}. If it is a plant, "
+            "name it in `sellers`."
+        )
+    dearest = plant_costs(n, load_shedding(n, design.named("Generator"))).dearest
+    default = LOST_LOAD * market.system.money_scale
+    takes_default = "scarcity_up" not in design.scalars
+    if default > LOST_LOAD and takes_default and (market.system.lost_load == default).any():
+        yield (
+            f"Plants cost up to {dearest:,.0f} per MWh, so lost load is taken to cost "
+            f"{default:,.0f} and not {LOST_LOAD:,.0f}. Give `scarcity_up` in your own money, and "
             "also `tie_break` and any `strike_margin`."
         )
-    is_default = design.rules.given.get("tie_break") is None
-    if is_default and design.rules.tie_break < costs.max() < _SMALL_MONEY:
+    if dearest > (lost_load := market.buyers.scarcity[..., 0].max()):
         yield (
-            f"No plant costs more than {costs.max():.3g} per MWh. If money is in thousands, give "
+            f"Plants cost up to {dearest:,.0f} per MWh, and lost load only {lost_load:,.0f}, so "
+            "load is shed before they run. Raise `scarcity_up` if you do not mean that."
+        )
+    is_default = design.rules.given.get("tie_break") is None
+    if is_default and design.rules.tie_break < dearest < _SMALL_MONEY:
+        yield (
+            f"No plant costs more than {dearest:.3g} per MWh. If money is in thousands, give "
             "`tie_break`, `scarcity_up` and any `strike_margin` in thousands too."
         )
 

@@ -7,6 +7,7 @@ import inspect
 from typing import Any
 
 import numpy as np
+from pypsa import Network
 
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.study.designs import DESIGNS
@@ -81,4 +82,15 @@ def input_digest(setup: Setup) -> str:
 def own_code_digest(setup: Setup) -> str:
     """A hash of the user's callback and products, with the helpers and constants that they use."""
     own = [type(d.rules.product) for d in setup.designs if d.rules.kind not in DESIGNS]
-    return code_digest([setup.extra_functionality, *own])
+    added = [_added_by_user(setup.network)] if setup.extra_functionality else []
+    return code_digest([setup.extra_functionality, *own, *added])
+
+
+def _added_by_user(n: Network) -> dict[str, Any]:
+    """What a callback can read from the network, beside the attributes that PyPSA defines."""
+    added = {"meta": n.meta}
+    for c in (c for c in n.components if c.name != "SubNetwork"):
+        for kind, tables in (("static", c.static), ("dynamic", c.dynamic)):
+            own = (attr for attr in tables if attr not in c.defaults.index)
+            added |= {f"{c.name} {kind} {a}": tables[a] for a in own if not tables[a].empty}
+    return added

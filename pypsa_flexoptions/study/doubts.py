@@ -161,10 +161,8 @@ def _unmet_requirement(run: Run) -> str | None:
 def _miscalibrated(run: Run) -> str | None:
     if not (run.is_market and run.chance and "level_variance" in run.data):
         return None
-    buyers = run.data["buyers"]
-    error = buyers.sel(series="actual") - buyers.sel(series="forecast")
     found, stated = (
-        float(run.totals.mean(v)) ** 0.5 for v in (error**2, run.data["level_variance"])
+        float(run.totals.mean(run.data[v])) ** 0.5 for v in ("squared_error", "level_variance")
     )
     # Errors persist, so a day has about two independent ones.
     samples = 2 / run.chance**2
@@ -197,19 +195,19 @@ def _handed_on(run: Run) -> str | None:
 def _few_steps(run: Run) -> str | None:
     if (leader := run.leader) is None:
         return None
-    causes = ["unserved", "released_reserves"]
+    causes = ["unserved", "dumped", "released_reserves"]
     scarcity = (run.costs - leader.costs)[causes].sum()
     prices = run.data["real_time_price"]
-    is_scarce = prices > 5 * abs(prices).median()
+    is_scarce = abs(prices) > 5 * abs(prices).median()
     if "moves" in run.data:
-        is_scarce |= run.data["moves"].sel(mover="unserved or dumped") > 0
+        is_scarce |= run.data["moves"].sel(mover="unserved or dumped") != 0
     hours = float(run.totals.mean(1.0 * is_scarce)) * run.totals.hours
     are_few = hours <= 0.05 * run.totals.hours and hours * len(run.totals.cases) <= 24
     if not (scarcity > 0.5 * run.above(leader) and are_few and run.chance):
         return None
     return (
-        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}. Lost load and released "
-        f"reserves in {hours:,.3g} hours alone cost it {scarcity:,.0f} more."
+        f"It costs {run.above(leader):,.0f} more than {words(leader.name)}. Shortages and dumped "
+        f"energy in {hours:,.3g} hours alone cost it {scarcity:,.0f} more."
     )
 
 

@@ -26,7 +26,12 @@ from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
 from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.study.places import are_full, places
-from pypsa_flexoptions.study.symptoms import bottlenecks, hours_at_bottlenecks, shed_beside
+from pypsa_flexoptions.study.symptoms import (
+    bottlenecks,
+    errors_by_zone,
+    hours_at_bottlenecks,
+    shed_beside,
+)
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -41,7 +46,8 @@ _DIMS = {
     **dict.fromkeys(("reliability_commitment", "unmet_upward"), ("day",)),
     **dict.fromkeys(("shed_beside_idle", "shed_beside_room"), ("day",)),
     "bottleneck_hours": ("day", "bottleneck"),
-    "level_variance": ("snapshot",),  # of the buyers' total, as the design's product sees it
+    # Of the buyers' total in each zone, summed over the zones. The product sees these levels.
+    **dict.fromkeys(("level_variance", "squared_error"), ("snapshot",)),
     "cost_by_cause": ("day", "cause"),
     **dict.fromkeys(_ENERGY, ("day", "stock")),
     **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
@@ -138,13 +144,13 @@ class Record:
         picture, share = day_tables(market, awards.schedule, outcome), weight[:, 0] / weight.sum()
         prices = np.stack([awards.schedule.prices, outcome.dispatch.prices])[..., grid.electric]
         beside_idle, beside_room = shed_beside(replay)
-        by_level = awards.schedule.triggers(market.covered).sum(axis=1)
-        errors = by_level - (by_level @ market.probabilities)[:, None]
+        stated, met = errors_by_zone(market, awards.schedule, outcome)
         values = {
             "shed_beside_idle": beside_idle,
             "shed_beside_room": beside_room,
             "bottleneck_hours": hours_at_bottlenecks(replay, awards.schedule, self._bottlenecks),
-            "level_variance": errors**2 @ market.probabilities,
+            "level_variance": (stated**2 @ market.probabilities).sum(axis=1),
+            "squared_error": (met**2).sum(axis=1),
             "unmet_upward": awards.self_hedged[:, :, 0].sum(axis=(1, 2)) @ weight[:, 0],
             "buyers": picture.buyers.round(2),
             "moves": picture.moves.round(2),

@@ -1,4 +1,4 @@
-"""What a day's shortages and scarcity prices came with. A study's checks are made from this."""
+"""What a day's shortages, scarcity prices and errors were like, for a study's checks."""
 
 from __future__ import annotations
 
@@ -6,11 +6,14 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.checks.replay import Replay
+from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.dispatch import Dispatch
+from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.system.kinds import weather_kind
+from pypsa_flexoptions.system.offers import RUNNING
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import active
+from pypsa_flexoptions.system.tables import active, ratio, sum_by
 
 _FULL = 0.999  # of a limit
 _SCARCE = 0.1  # of the price of lost load: a price this far above every strike is one of scarcity
@@ -37,9 +40,9 @@ def shed_beside(r: Replay) -> tuple[float, float]:
         counts = is_short[:, bus] & is_plant & ~r.out(c) & np.isnan(r.given(c, "p_set"))
         size, status = r.given(c, "p_max_pu") * r.size(c), r.status(c)
         is_slow = ~r.names(c).isin(system.starters if c == "Generator" else [])
-        spare = size * status - r.value(c, "p")
+        spare = np.fmin(size * status - r.value(c, "p"), _room_to_ramp(r, c))
         idle += (counts * is_slow * efficiency * size * (1 - status)).sum(axis=1)
-        room += (counts * _can_rise_freely(r, c) * efficiency * spare).sum(axis=1)
+        room += (counts * efficiency * spare).sum(axis=1)
     lost = r.outcome.not_served(system) @ system.grid.electric
     weight = system.weight[:, 0]
     return lost.clip(0, idle.clip(min=0)) @ weight, lost.clip(0, room.clip(min=0)) @ weight
@@ -57,17 +60,38 @@ def _plants(r: Replay, c: str) -> tuple[np.ndarray, np.ndarray, np.ndarray | flo
     return system.grid.at(units["bus1"]), is_plant, r.given(c, "efficiency")
 
 
-def _can_rise_freely(r: Replay, c: str) -> np.ndarray:
-    """Steps x units: those that no ramp holds back, and that neither start nor stop about then."""
-    limits, offers, status = r.system.ramp_limits, r.system.offers, r.status(c)
-    own = limits.component == c
-    has_ramp = (limits.limit[:, own] < 1).any(axis=(0, 2)) | np.isfinite(limits.rate[own])
-    is_limited = (offers.ramp[..., 0] < offers.capacity * np.abs(offers.factor)).any(axis=0)
-    has_ramp |= r.names(c).isin(offers.name[is_limited & (offers.component == c)])
-    jumps = (limits.switch[:, own] < 1).any(axis=(0, 2))
-    around = np.vstack([r.trail[f"{c}-status"][-1], status, status[-1]])
+def _room_to_ramp(r: Replay, c: str) -> np.ndarray:
+    """Steps x units: the MW that each could surely have added. NaN if no ramp holds it back."""
+    limits, offers, count = r.system.ramp_limits, r.system.offers, len(r.steps)
+    status, output, _ = r.history(c)
+    now, before = output[-count:], output[-count - 1 : -1]
+    after = np.vstack([now[1:], 0 * now[-1]])  # the day's end may be tied
+    by_rate = 60 * limits.rate[limits.component == c] * r.steps.hours[:, None]
+    room = np.full(now.shape, np.nan)
+    for way, neighbour in (("up", before), ("down", after)):
+        ramp = np.fmin(r.given(c, f"ramp_limit_{way}") * r.size(c) * r.steps.share, by_rate)
+        room = np.fmin(room, ramp * status[-count:] - (now - neighbour))
+
+    own = (offers.component == c) & (offers.mode == RUNNING)
+    at = r.names(c).get_indexer(offers.name[own])
+    moved = (now - r.schedule.values[f"{c}-p"])[:, at]
+    reach = ratio(offers.ramp[:, own, 0], np.abs(offers.factor[:, own]))
+    room[:, at] = np.fmin(room[:, at], reach - moved)
+
+    jumps = (limits.switch[:, limits.component == c] < 1).any(axis=(0, 2))
+    around = np.vstack([status[-count - 1 :], status[-1]])
     switches = ~(np.abs(np.diff(around, axis=0)) < 1e-6)
-    return ~has_ramp & ~(jumps & (switches[:-1] | switches[1:]))
+    return np.where(jumps & (switches[:-1] | switches[1:]), 0.0, room.clip(min=0))
+
+
+def errors_by_zone(
+    market: Market, schedule: Dispatch, outcome: Outcome
+) -> tuple[np.ndarray, np.ndarray]:
+    """Steps x zones: the error of the buyers' total at each level, and in the outcome."""
+    zone, count = market.grid.zone[market.buyers.bus], len(market.grid.zones)
+    levels = sum_by(schedule.triggers(market.covered), zone, count)
+    mean = levels @ market.probabilities
+    return levels - mean[..., None], sum_by(outcome.available, zone, count) - mean
 
 
 def bottlenecks(planned: Capacities, system: System) -> Capacities:

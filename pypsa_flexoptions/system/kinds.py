@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import re
 from collections.abc import Collection
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,11 @@ from pypsa_flexoptions.system.tables import active, dense, ratio, sum_by
 _WEATHER = {"solar": r"solar|photovoltaic|(?<![a-z])(?:rt)?pv(?![a-z])", "wind": r"wind"}
 _SHEDDING = r"load[ _-]?shed|shedding|^shed|unserved|lost[ _-]?load|(?<![a-z])voll(?![a-z])"
 _RESOURCE = r"(?<![a-z])(ror|tidal|wave)(?![a-z])|run[ _-]?of[ _-]?river"
+_FUEL = r"(?i)gas|coal|lignite|diesel|biomass|[oc]cgt|(?<![a-z])(?:oil|lng)(?![a-z])"
 
-_LEAST_SHEDDING_COST = 1000.0  # per MWh
-_SHEDDING_FACTOR = 10  # times a usual plant's cost, which keeps the rule true in any currency
+LOST_LOAD = 2000.0  # per MWh, by default: the value in the input files of the paper's authors
+_DEAR = 1000.0  # per MWh: in dollars or euros, no usual plant costs that, and load shedding does
+_SHEDDING_FACTOR = 10  # times a usual plant's cost
 _FREE = 1.0  # per MWh: a plant that costs less burns no fuel
 
 # Columns that `add_operating_limits` writes, and a user may too.
@@ -71,7 +74,7 @@ def load_shedding(n: Network, plants: Collection[str] = ()) -> pd.Index:
     units = active(n, "Generator")
     called = called_shedding(units).to_numpy()
     cost = _cost_per_mwh(n, units, n.snapshots).min(axis=0)
-    dear = (cost >= _LEAST_SHEDDING_COST) & ~units["committable"].to_numpy(bool)
+    dear = (cost >= _DEAR) & ~units["committable"].to_numpy(bool)
     dear &= ~called & ~units.index.isin(plants)
     if not dear.any():
         return units.index[called]
@@ -83,33 +86,44 @@ def load_shedding(n: Network, plants: Collection[str] = ()) -> pd.Index:
     dear &= size.to_numpy() >= peak * (1 - 1e-9)
     if (usual := cost[~dear & ~called & (cost >= _FREE)]).size:
         dear &= cost >= _SHEDDING_FACTOR * np.median(usual)
+        if np.median(usual) > _DEAR:  # as in won, where the cost alone says little
+            dear &= ~units["carrier"].str.contains(_FUEL, na=False).to_numpy(bool)
     else:
         dear &= size.to_numpy() >= 100 * peak
     return units.index[called | dear]
 
 
-def plant_costs(n: Network, shedding: pd.Index) -> np.ndarray:
-    """Per MWh, of each generator that burns or supplies fuel; without any, of links and stores."""
-    units = active(n, "Generator")
+class PlantCosts(NamedTuple):
+    """Per MWh."""
+
+    usual: float
+    dearest: float
+
+    @property
+    def money_scale(self) -> float:
+        """The power of 1,000 by which the defaults in money must grow, as in won or yen."""
+        scale = 1.0
+        while self.usual > scale * _DEAR and self.dearest > scale * LOST_LOAD:
+            scale *= 1000
+        return scale
+
+
+def plant_costs(n: Network, shedding: pd.Index) -> PlantCosts:
+    """Of the generators that burn or supply fuel; without any, of links and stores.
+
+    The usual cost is the median by capacity, so that a few tiny units do not decide it.
+    """
+    units, peak = active(n, "Generator"), max(_peak_load(n).sum(), 1.0)
     units = units[~units.index.isin(shedding) & (weather_kind(units) == "")]
     costs = _cost_per_mwh(n, units, n.snapshots).mean(axis=0)
+    sizes = units["p_nom"].mask(units["p_nom_extendable"], peak).clip(1e-9, peak).to_numpy(float)
     if not (costs >= _FREE).any():
-        others = [active(n, c)["marginal_cost"] for c in ("Link", "Store")]
-        costs = np.concatenate([costs, *others])
-    return costs[costs > 0]
-
-
-def money_scale(costs: np.ndarray, lost_load: float) -> float:
-    """The power of 1,000 by which a default price of lost load must grow to fit these costs.
-
-    It does not fit if a plant costs more, and the usual one more than a tenth of it. That is so in
-    won or yen, and not where one emergency unit is dear.
-    """
-    scale, dear = 1.0, costs[costs >= _FREE]
-    usual = np.median(dear) if dear.size else 0.0
-    while min(costs.max(initial=0), _SHEDDING_FACTOR * usual) > scale * lost_load:
-        scale *= 1000
-    return scale
+        others = np.concatenate([active(n, c)["marginal_cost"] for c in ("Link", "Store")])
+        costs, sizes = np.r_[costs, others], np.r_[sizes, np.ones(len(others))]
+    if not (burns := costs >= _FREE).any():
+        return PlantCosts(0.0, costs.max(initial=0))
+    usual = np.quantile(costs[burns], 0.5, weights=sizes[burns], method="inverted_cdf")
+    return PlantCosts(usual, costs.max())
 
 
 def shedding_price(n: Network, shedding: pd.Index, snapshots: pd.Index) -> np.ndarray:

@@ -16,7 +16,6 @@ from pypsa_flexoptions.system.curves import has_cost_curve
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, has_curve, has_solution
 
-_ONE_PORTS = ("Generator", "StorageUnit", "Store")
 _ROUNDING = 1e-3  # relative: of a solution by interior point
 
 
@@ -71,7 +70,8 @@ def _were_tied(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:
     """Whether the solution shows that a constraint of the user's own has set the capacity.
 
     PyPSA-Eur ties a battery's free discharger to its charger in that way. A capacity that is really
-    free earns no rent, and a branch is then no larger than its largest flow.
+    free earns no rent, but for a line's in a mesh. A link that was never full may also have been
+    built for another period or for options, so that counts only if it is one of a pair.
     """
     names, weight = units.index, n.snapshot_weightings["objective"].to_numpy()
 
@@ -90,17 +90,21 @@ def _were_tied(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:
         margin = (price_at("bus") - solved("marginal_cost")) * solved("p")
         holding = solved("marginal_cost_storage") * solved("e")
         return earn_rent([margin, -holding]) & units["e_cyclic"].to_numpy(bool)
-    if component in _ONE_PORTS:
+    if component not in ("Link", "Process"):
         return np.zeros(len(names), bool)
 
-    nominal = NOMINAL[component]
     flow = solved("p" if component == "Process" else "p0")
     receipts = [-solved(f"p{port}") * price_at(f"bus{port}") for port in n.c[component].ports]
-    size = units[f"{nominal}_opt"].to_numpy()
-    upper = solved(f"{nominal[0]}_max_pu") * size
-    lower = -upper if nominal == "s_nom" else solved("p_min_pu") * size
-    slack = _ROUNDING * size
+    size = units["p_nom_opt"].to_numpy()
+    upper, lower, slack = solved("p_max_pu") * size, solved("p_min_pu") * size, _ROUNDING * size
     is_full = ((flow >= upper - slack) & (upper > 0)) | ((flow <= lower + slack) & (lower < 0))
-    is_least = size <= units[f"{nominal}_min"].to_numpy() + slack
-    has_spare_room = ~is_full.any(axis=0) & ~is_least
-    return earn_rent([*receipts, -solved("marginal_cost") * flow]) | has_spare_room
+    has_spare_room = ~is_full.any(axis=0) & (size > units["p_nom_min"].to_numpy() + slack)
+    has_rent = earn_rent([*receipts, -solved("marginal_cost") * flow])
+    return has_rent | (has_spare_room & _have_opposite(n, component, units))
+
+
+def _have_opposite(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:
+    """Whether an extendable one runs the other way between the same two buses."""
+    others = n.c[component].static.query("p_nom_extendable")
+    ends = pd.MultiIndex.from_frame(units[["bus0", "bus1"]])
+    return ends.isin(list(zip(others["bus1"], others["bus0"], strict=True)))
