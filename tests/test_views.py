@@ -14,6 +14,7 @@ from pytest import approx
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.output import charts
 from pypsa_flexoptions.output.files import check_output
+from pypsa_flexoptions.report import story
 from pypsa_flexoptions.study import workers
 from tests import small
 from tests.test_reliability import network
@@ -70,11 +71,16 @@ def test_where(study):
     assert buses.marker.color.tolist() == approx([(20 + 40) / 2, 20])
 
 
+def test_the_finding_in_words(study):
+    assert "$1.44 million less for unserved load" in " ".join(story.finding(study, "$"))
+    winners = story.winners(study, "cautious", "energy_only", "$")
+    assert f"consumers pay ${EXTRA[0]:,} more" in " ".join(winners)
+
+
 def test_the_page_tells_it(study, tmp_path):
     fo.write_report(study, tmp_path / "report.html", currency="$")
     page = (tmp_path / "report.html").read_text("utf-8").partition("<script>")[0]
-    assert f"consumers pay ${EXTRA[0]:,} more" in page
-    assert "$1.44 million less for unserved load" in page and "taken as measured" in page
+    assert "names no winner" in page and "taken as measured" in page  # "slow" stands idle
     assert all(f'id="{part}"' in page for part in ("why", "when", "who", "where"))
     assert "worst 5%" not in page
 
