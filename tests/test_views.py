@@ -71,16 +71,16 @@ def test_where(study):
     assert buses.marker.color.tolist() == approx([(20 + 40) / 2, 20])
 
 
-def test_the_finding_in_words(study):
-    assert "$1.44 million less for unserved load" in " ".join(story.finding(study, "$"))
-    winners = story.winners(study, "cautious", "energy_only", "$")
-    assert f"consumers pay ${EXTRA[0]:,} more" in " ".join(winners)
+def test_who_pays_in_words(study):
+    told = " ".join(story.winners(study, "cautious", "energy_only", "$"))
+    assert f"consumers pay ${EXTRA[0]:,} more" in told
 
 
 def test_the_page_tells_it(study, tmp_path):
     fo.write_report(study, tmp_path / "report.html", currency="$")
     page = (tmp_path / "report.html").read_text("utf-8").partition("<script>")[0]
-    assert "names no winner" in page and "taken as measured" in page  # "slow" stands idle
+    assert "names no winner" in page  # load is shed while "slow" stands idle
+    assert "$1.44 million less for unserved load" in page and "taken as measured" in page
     assert all(f'id="{part}"' in page for part in ("why", "when", "who", "where"))
     assert "worst 5%" not in page
 
