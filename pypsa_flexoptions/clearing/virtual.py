@@ -25,9 +25,7 @@ _POSITION, _BID = PREFIX + "virtual", PREFIX + "virtual_bid"
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
 _TOLERANCE = 1e-4  # per MWh
 _REACH = 2.0  # times the span of the levels: the largest position
-# MW. It keeps a step of no length a variable, so that the solver keeps its basis. Where several
-# prices would clear the market, it also makes the bid choose among them, and not the solver.
-_SLIVER = 1e-5
+_SLIVER = 1e-9  # MW: keeps a step of no length a variable, so that the solver keeps its basis
 # Where the steps of a bid end, in multiples of the move that would close the present gap.
 _EDGES = np.r_[0, 2.0 ** np.arange(-3, 6)]
 _FIRST_MOVE = 0.25  # of the span of the levels
