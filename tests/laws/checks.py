@@ -13,6 +13,7 @@ from pypsa_flexoptions.system.unlimited import lift_free_capacities
 from tests.laws.plants import check_that_plants_keep_working
 from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE
 from tests.laws.systems import AS_WORKFLOWS, DAYS, LOST_LOAD, PER_DAY, STEP, draw
+from tests.laws.ties import bidder_met_a_tie
 
 LAWS = []
 
@@ -110,13 +111,15 @@ def spelling_is_nothing(runs):
 def assert_alike(runs, other_system, designs):
     """The earlier systems can have several equally cheap schedules, which a rigid one shows."""
     has_ties = runs.is_rigid and runs.seed < AS_WORKFLOWS
-    other = other_system.compare([FORESIGHT] if has_ties else designs).summary
-    one = runs.study.summary.loc[other.index]
-    in_its_money = other["expected_cost"] * runs.system.money / other_system.money
-    assert in_its_money.to_dict() == runs.same(one["expected_cost"].to_dict()), (
-        in_its_money - one["expected_cost"]
-    ).to_dict()
-    assert other["unserved"].to_dict() == pytest.approx(one["unserved"].to_dict(), 1e-6, 0.1)
+    designs = [FORESIGHT] if has_ties else designs
+    designs = [fo.MarketDesign(d) if isinstance(d, str) else d for d in designs]
+    others = other_system.compare(designs).summary
+    for design in designs:
+        one, other = runs.study.summary.loc[design.name], others.loc[design.name]
+        in_its_money = other["expected_cost"] * runs.system.money / other_system.money
+        is_alike = in_its_money == runs.same(one["expected_cost"])
+        is_alike &= other["unserved"] == pytest.approx(one["unserved"], 1e-6, 0.1)
+        assert is_alike or bidder_met_a_tie(runs.system, other_system, design), (one, other)
 
 
 @law(lambda runs: runs.can_meet_its_load and "cars" not in runs.has)
