@@ -13,7 +13,7 @@ from pypsa_flexoptions.system.unlimited import lift_free_capacities
 from tests.laws.plants import check_that_plants_keep_working
 from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE
 from tests.laws.systems import AS_WORKFLOWS, DAYS, LOST_LOAD, PER_DAY, STEP, draw
-from tests.laws.ties import bidder_met_a_tie
+from tests.laws.ties import bidder_met_a_tie, plan_met_a_tie
 
 LAWS = []
 
@@ -113,13 +113,17 @@ def assert_alike(runs, other_system, designs):
     has_ties = runs.is_rigid and runs.seed < AS_WORKFLOWS
     designs = [FORESIGHT] if has_ties else designs
     designs = [fo.MarketDesign(d) if isinstance(d, str) else d for d in designs]
-    others = other_system.compare(designs).summary
+    its_study = other_system.compare(designs)
     for design in designs:
-        one, other = runs.study.summary.loc[design.name], others.loc[design.name]
+        one, other = (study.summary.loc[design.name] for study in (runs.study, its_study))
         in_its_money = other["expected_cost"] * runs.system.money / other_system.money
         is_alike = in_its_money == runs.same(one["expected_cost"])
         is_alike &= other["unserved"] == pytest.approx(one["unserved"], 1e-6, 0.1)
-        assert is_alike or bidder_met_a_tie(runs.system, other_system, design), (one, other)
+        assert (
+            is_alike
+            or plan_met_a_tie(runs.study, its_study)
+            or bidder_met_a_tie(runs.system, other_system, design)
+        ), (design.name, in_its_money, one["expected_cost"])
 
 
 @law(lambda runs: runs.can_meet_its_load and "cars" not in runs.has)

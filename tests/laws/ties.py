@@ -1,4 +1,4 @@
-"""A bidder that stops short of equilibrium ends where the prices of its rounds have led it."""
+"""The ties that can part two studies of one system. Each counts only where it is shown."""
 
 from unittest import mock
 
@@ -7,6 +7,23 @@ import pytest
 
 from pypsa_flexoptions.clearing import virtual
 from pypsa_flexoptions.operation.dispatch import read_dispatch
+
+
+def plan_met_a_tie(one, other):
+    """Whether a cyclic store that the plan never fills makes the same moves at another level."""
+    if one.storage.empty:
+        return False
+    mine, its = (
+        study.storage["planned"].groupby(["name", "day"]).first().unstack().to_numpy()
+        for study in (one, other)
+    )
+    shifts = mine[:, None] - its
+    is_parallel = np.ptp(shifts, axis=-1) < 0.01
+    is_same = (is_parallel & (np.abs(shifts[..., 0]) < 0.01)).any(axis=1)
+    is_shifted = is_parallel.any(axis=1) & ~is_same & (np.ptp(mine, axis=-1) > 0.01)
+    if is_shifted.any():
+        print(f"The plans have a store at {mine[is_shifted][0]} and at another level.")
+    return is_shifted.any()
 
 
 def bidder_met_a_tie(one, other, design):
