@@ -48,6 +48,8 @@ HARD = {
     "a window that follows exercise": (1168, checks.windows_are_solves),
     "a ramp against a time up": (1166, checks.the_dispatch_is_possible),
     "stops that add up": (1288, checks.the_dispatch_is_possible),
+    "a stop that is cheaper than a ramp": (3126, checks.a_solution_is_its_own_baseline),
+    "lost load in won, which stalls HiGHS": (3130, checks.no_error_no_difference),
 }
 
 

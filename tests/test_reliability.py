@@ -244,6 +244,31 @@ def test_the_operator_adds_nothing_that_an_idle_fast_start_can_do():
     assert played(n)[0].expected_cost == approx((60 * 20 + 30 * 60 + 500 + 60 * 20) / 3)
 
 
+def test_the_operator_keeps_no_unit_on_to_spare_it_a_start():
+    """To be back at 40 MW in the third hour, "slow" would have to hold 30 MW in the second.
+
+    That costs 30 * (40 - 20) = 600, so the market prefers a second start at 500.
+    """
+    ramps = {"ramp_limit_up": 0.2, "ramp_limit_start_up": 1.0, "p_min_pu": 0.0}
+    certain = {"wind": [[0, 0, 0], [60, 60, 60], [0, 0, 0]]}
+    slow = SLOW | ramps | {"marginal_cost": 40}
+    n = network(3, second=slow, triggers=certain, reliability_commitment=100)
+    assert solve(n).reliability_commitment["slow"].tolist() == [0, 0, 0]
+    assert played(n)[0].expected_cost == approx(2 * (60 * 20 + 40 * 40 + 500) + 40 * 20)
+
+
+def test_a_spared_start_decides_which_unit_fills_a_gap():
+    """Both can cover the second hour. "slow" runs before and after it, and "idle" has to start."""
+    second_hour_uncertain = {"wind": [[0, 0, 0], [10, 90, 90], [0, 0, 0]]}
+    n = network(3, second=SLOW | {"marginal_cost": 40, "stand_by_cost": 400})
+    idle = SLOW | {"marginal_cost": 70, "p_min_pu": 0.0, "start_up_cost": 600}
+    n.add("Generator", "idle", bus="bus", p_nom=50, **idle)
+    fo.add_product(n, "energy_only", triggers=second_hour_uncertain, reliability_commitment=100)
+    # Stand-by and 10 MW cost 400 + 400, less the 500 of a start. That is less than 600.
+    added = solve(n).reliability_commitment
+    assert added.to_dict("list") == {"slow": [0, 1, 0], "idle": [0, 0, 0]}
+
+
 @pytest.mark.slow
 def test_the_fuel_of_a_link_counts_in_its_minimum_output():
     """A start of 400 and 10 MW at 80 cost more than the 500 and 10 MW at 40 of "slow"."""

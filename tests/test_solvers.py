@@ -139,6 +139,22 @@ def test_interior_point_steps_in_where_the_simplex_stalls(stalling, monkeypatch)
         assert fo.results(n).expected_cost == pytest.approx(2 * COST_BY_LEVEL @ PROBABILITIES)
 
 
+def test_large_costs_are_scaled_where_the_simplex_stalls(monkeypatch):
+    """Prices come back in the network's own money."""
+    status = highspy.Highs.getModelStatus
+
+    def stalled(highs):
+        is_scaled = highs.getOptionValue("user_objective_scale")[1] < 0
+        return status(highs) if is_scaled else highspy.HighsModelStatus.kUnknown
+
+    monkeypatch.setattr(highspy.Highs, "getModelStatus", stalled)
+    n = network()
+    n.generators["marginal_cost"] *= 1e6
+    with_options(n, scarcity_up=2e9)
+    assert solve(n).expected_cost == pytest.approx(2e6 * COST_BY_LEVEL @ PROBABILITIES)
+    assert n.buses_t.marginal_price["bus"].tolist() == pytest.approx([1e6 * PRICE] * 2)
+
+
 def test_data_that_highs_refuses_is_named():
     n = network()
     n.generators.loc["peak", ["committable", "p_nom"]] = True, 1e10

@@ -48,13 +48,15 @@ def commit_for_reliability(
     cautious = (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
     program = rehearsal.facing(program, cautious, size)
     program = _at_commitment_cost(program, system, schedule, rules.reliability_energy_weight)
+    commitment = columns[:, is_slow, : ADDED.index("p")]
+    adding = _without_savings(program, commitment, planned, system.weight)
 
     def solve(program: Program) -> Solution:
         return Search(program, choice.for_task("reliability")).priced(rules.commitment == "rounded")
 
-    if not (solution := solved_or_eased(solve, program, choice)).ok:
+    if not (solution := solved_or_eased(solve, adding, choice)).ok:
         return solution
-    x = Switches(program).real(solution.x)
+    x = Switches(program).real(solution.x[: len(planned)])
     is_added = is_slow & (take(x - planned, columns[..., 0]) > 1e-6).any(axis=0)
     if is_added.any():
         output = columns[:, is_added, ADDED.index("p")]
@@ -98,10 +100,36 @@ def _at_commitment_cost(
     cost = program.cost * np.where(in_full, 1.0, energy_weight)
 
     at_minimum = _cost_of_minimum_output(program, system, schedule).clip(min=0)
-    standing = (1 - energy_weight) * at_minimum + _TIE_BREAK * system.weight
     status = commitment[:, is_slow, 0]
-    put(cost, status, take(cost, status) + standing[:, is_slow])
+    put(cost, status, take(cost, status) + (1 - energy_weight) * at_minimum[:, is_slow])
     return replace(program, cost=cost)
+
+
+def _without_savings(
+    program: Program, commitment: np.ndarray, planned: np.ndarray, weight: np.ndarray
+) -> Program:
+    """No addition to a unit is free. `commitment` is snapshots x units x status, start and stop.
+
+    Keeping a unit on can spare it a start. The market has weighed that against the cost of energy,
+    which hardly counts here, so the saving is taken back.
+    """
+    cost = take(program.cost, commitment)
+    as_planned = cost * take(planned, commitment)
+    can_save = (as_planned[..., 1:] > 0).any(axis=(0, 2))
+    largest = np.abs(cost[:, can_save]).max(axis=(0, 2), initial=0)  # the rows are in this unit
+    row = np.arange(len(largest))[:, None]
+    terms = row, commitment[:, can_save], cost[:, can_save] / largest[:, None]
+    matrix = entries((len(largest), len(program.cost)), terms)
+
+    every = np.ones((1, len(largest)), bool)
+    program = program.with_block("saving", every, matrix)
+    rows = program.rows["saving"].index
+    program.row_lower[rows] = as_planned[:, can_save].sum(axis=(0, 2)) / largest
+    program = program.with_columns("saving", every, largest, [(rows, 1.0)])
+
+    status = commitment[..., 0]
+    put(program.cost, status, take(program.cost, status) + _TIE_BREAK * weight)
+    return program
 
 
 def _cost_of_minimum_output(program: Program, system: System, schedule: Dispatch) -> np.ndarray:

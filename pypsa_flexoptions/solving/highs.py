@@ -34,6 +34,7 @@ _CONDITIONS = {
 }
 _SIMPLEX = ("simplex", "choose")
 DEFAULT_GAP = 1e-4  # HiGHS's own
+_LARGE_COST = 1e6  # HiGHS warns of any above it
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
 _GLANCE = 0.1  # seconds. On Windows, Ctrl-C is not seen until a wait ends.
 
@@ -98,9 +99,15 @@ class Highs:
         return condition
 
     def _run_afresh(self, highs: Any, method: str = "choose") -> str:
-        """Left to choose, HiGHS takes the simplex for a linear program."""
+        """Left to choose, HiGHS takes the simplex for a linear program.
+
+        Both methods can stall on very large costs, as lost load has in won, so those are scaled.
+        """
         highs.clearSolver()
         highs.setOptionValue("solver", method)
+        if "user_objective_scale" not in self.options:
+            excess = np.abs(self._held[0]).max(initial=_LARGE_COST) / _LARGE_COST
+            highs.setOptionValue("user_objective_scale", -int(np.ceil(np.log2(excess))))
         if (condition := self._run(highs)) == "unknown":
             highs.clearSolver()  # or `_read` would take the point at which it stalled
         return condition
@@ -110,6 +117,7 @@ class Highs:
         self._quiet = True
         highs.setOptionValue("log_to_console", False)
         highs.setOptionValue("solver", self.options.get("solver", "choose"))
+        highs.setOptionValue("user_objective_scale", self.options.get("user_objective_scale", 0))
 
     def _update(self, program: Program, fixed: np.ndarray) -> tuple[Presolve, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
