@@ -257,6 +257,18 @@ def test_the_operator_keeps_no_unit_on_to_spare_it_a_start():
     assert played(n)[0].expected_cost == approx(2 * (60 * 20 + 40 * 40 + 500) + 40 * 20)
 
 
+def test_the_operator_adds_nothing_to_spread_a_quadratic_cost():
+    """At 60 MW the dam costs 2 * 0.1 * 60 = 12 at the margin, which is less than "slow"."""
+    slow = SLOW | {"marginal_cost": 40, "p_min_pu": 0.0, "start_up_cost": 100}
+    n = network(second=slow, triggers={"wind": [40, 40, 40]}, reliability_commitment=100)
+    n.remove("Generator", "base")
+    dam = {"p_nom": 60, "max_hours": 2, "state_of_charge_initial": 120}
+    n.add("StorageUnit", "dam", bus="bus", marginal_cost_quadratic=0.1, **dam)
+    cleared = solve(n, linearized_unit_commitment=True)
+    assert cleared.reliability_commitment["slow"].item() == 0
+    assert played(n)[0].expected_cost == approx(0.1 * 60**2)
+
+
 def test_a_spared_start_decides_which_unit_fills_a_gap():
     """Both can cover the second hour. "slow" runs before and after it, and "idle" has to start."""
     second_hour_uncertain = {"wind": [[0, 0, 0], [10, 90, 90], [0, 0, 0]]}

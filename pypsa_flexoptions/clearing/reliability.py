@@ -102,7 +102,9 @@ def _at_commitment_cost(
     at_minimum = _cost_of_minimum_output(program, system, schedule).clip(min=0)
     status = commitment[:, is_slow, 0]
     put(cost, status, take(cost, status) + (1 - energy_weight) * at_minimum[:, is_slow])
-    return replace(program, cost=cost)
+    hessian = energy_weight * program.hessian
+    hessian.eliminate_zeros()
+    return replace(program, cost=cost, hessian=hessian)
 
 
 def _without_savings(
