@@ -1,13 +1,12 @@
-"""What this package relies on in PyPSA beyond its public interface: names and private state."""
+"""What this package relies on in PyPSA beyond its public interface. See also `families`."""
 
 from __future__ import annotations
 
 import copy
-import json
 import logging
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -18,55 +17,10 @@ import xarray as xr
 from pypsa import Network
 from pypsa.optimization.optimize import OptimizationAccessor
 
-PREFIX = "Flex-"  # of every variable and constraint that a design adds
+from pypsa_flexoptions import families
 
-RESERVE = "FlexReserve-"  # of those of operating reserves, which real time has too
-# In a `Program`, these stand before the names that others chose, so that no pattern matches them.
-OWN = "own: "  # a constraint that the user added
-PRODUCT = PREFIX + "product: "  # a variable or constraint of the product
-
-# Families of PyPSA's constraints, by their names in the model.
-_UNIT = r"(Generator|Link|StorageUnit|Store)"
-_OPERATION = r"(p|p_dispatch|p_store|state_of_charge|e)"
-CAPACITY_ROWS = re.compile(
-    rf"{_UNIT}-((fix|ext|com|com-ext|com-mod)-{_OPERATION}-(lower|upper|current)"
-    rf"(-bigM|-cap|-nonneg)?|{_OPERATION}_set)$"
-)
-RAMP_ROWS = re.compile(
-    rf"{_UNIT}-(p-ramp_limit_(up|down)(-(run|start|shut)-bigM)?"
-    r"|com-partly-(start-up|shut-down)|com-p-before)$"
-)
-SWITCHING_ROWS = re.compile(r"\w+-com-(transition-|(up|down)-time|partly-|p-before|p-current)")
-TRANSITION_ROWS = re.compile(r"(\w+)-com-transition-(start-up|shut-down)$")
-STORAGE_ROWS = re.compile(r"(StorageUnit|Store)-energy_balance$")
-BUDGET_ROWS = re.compile(r"Generator-e_sum_(min|max)$")
-GLOBAL_ROWS = re.compile(r"GlobalConstraint-")
-BALANCE_ROWS = re.compile(r"Bus(-meshed-\d+)?-nodal_balance$")
-FLOW_ROWS = re.compile(r"(Line|Transformer)-((fix|ext)-s|v_ang(-var)?)-(lower|upper)$")
-KIRCHHOFF_ROWS = "Kirchhoff-Voltage-Law"
-FLOWS = re.compile(r"(Line|Transformer)-s$")
-LOSS_ROWS = re.compile(r"(Line|Transformer)-loss_(tangents-\d+--?1|secants-\w+)$")
-CURVE_ROWS = re.compile(r"\w+-\w+_piecewise")
-_OTHER_ROWS = re.compile(
-    rf"({RESERVE}[\w-]+|Kirchhoff-Voltage-Law|(StorageUnit|Store)-energy_balance|(Line|Transformer)-loss_upper"
-    r"|\w+-com-(transition-(start-up|shut-down)|(up|down)-time)"
-    r"|\w+-(status|start_up|shut_down)-\w+-(fixed|variable)-upper"
-    r"|\w+-maint-(event-count|start-horizon|window|(mod)?status-(lb|le-maint|le-status))"
-    r"|\w+-maintcap_\w+|\w+-(ext-\w_nom-(lower|upper)|\w_nom_(set|modularity)))$"
-)
-KNOWN_ROWS = re.compile(
-    "|".join(
-        f"(?:{rows.pattern})"
-        for rows in (
-            *(CAPACITY_ROWS, RAMP_ROWS, BUDGET_ROWS, GLOBAL_ROWS, BALANCE_ROWS),
-            *(FLOW_ROWS, LOSS_ROWS, CURVE_ROWS, _OTHER_ROWS),
-        )
-    )
-)
 _MANY_BRANCHES = 300
 PHASE_SHIFT = "Transformer-phase_shift"
-# Lists of names among a model's parameters, so that its copies have them too.
-_MADE, _OF_PRODUCT = PREFIX + "made", PREFIX + "of_product"
 # The one upper and one lower limit on the output of an ordinary generator.
 OUTPUT_ROWS = {
     side: [f"Generator-{kind}-p-{side}" for kind in ("fix", "ext", "com")]
@@ -76,6 +30,7 @@ CAP_TYPES = ("primary_energy", "operational_limit")  # the global constraints on
 FUEL_CURVE = "Generator-p_primary_piecewise"  # the fuel of a generator with an efficiency curve
 LEVELS = {"StorageUnit": "StorageUnit-state_of_charge", "Store": "Store-e"}
 MIN_DOWN_ROWS = "Generator-com-down-time"
+LEAST_ENERGY_ROWS, MOST_ENERGY_ROWS = "Generator-e_sum_min", "Generator-e_sum_max"
 COMMITMENT = ("status", "start_up", "shut_down", "maintenance", "maintenance_start")
 
 
@@ -109,47 +64,14 @@ def build(
                 str(error).partition("\n")[0],
             )
     model = create(*args, **kwargs) if model is None else model
-    claim_rows(model)
+    families.claim(model)
     return model
 
 
-def claim_rows(model: linopy.Model, names: Iterable[str] | None = None) -> None:
-    """Note that PyPSA or a design made these constraints; by default, all that there are."""
-    added = model.constraints if names is None else names
-    model.parameters[_MADE] = json.dumps([*_listed(model, _MADE), *added])
-
-
-def claim_for_product(model: linopy.Model, names: list[str]) -> None:
-    """Note that a product made these variables and constraints."""
-    model.parameters[_OF_PRODUCT] = json.dumps(names)
-
-
-def names_in_program(model: linopy.Model) -> tuple[dict[str, str], dict[str, str]]:
-    """What a `Program` calls each of the model's variables, and each of its constraints."""
-    of_product = {name: PRODUCT + name for name in _listed(model, _OF_PRODUCT)}
-    made = {name: name for name in _listed(model, _MADE)} | of_product
-    return (
-        {name: of_product.get(name, name) for name in model.variables},
-        {name: made.get(name, OWN + name) for name in model.constraints},
-    )
-
-
-def _listed(model: linopy.Model, key: str) -> list[str]:
-    return json.loads(model.parameters[key].item()) if key in model.parameters else []
-
-
-def guess_rows(n: Network) -> list[str]:
-    """PyPSA's constraints in a model that others may have added to.
-
-    They are those with its names, and whatever precedes its nodal balance.
-    """
-    names, caps = list(n.model.constraints), n.c.global_constraints.static
-    first = next((i for i, name in enumerate(names) if BALANCE_ROWS.match(name)), 0)
-    built = {f"GlobalConstraint-{name}" for name in caps.index[is_built(caps["type"])]}
-    later = [
-        x for x in names[first:] if (x in built if GLOBAL_ROWS.match(x) else KNOWN_ROWS.match(x))
-    ]
-    return names[:first] + later
+def claim_built_rows(n: Network) -> None:
+    """For a model that PyPSA built without us, and that others may have added to since."""
+    caps = n.c.global_constraints.static
+    families.claim_by_guess(n.model, caps.index[is_built(caps["type"])])
 
 
 def is_built(types: pd.Series) -> pd.Series:
@@ -159,12 +81,6 @@ def is_built(types: pd.Series) -> pd.Series:
 
 def limits_expansion(types: pd.Series) -> pd.Series:
     return types.astype(str).str.fullmatch(r".*_expansion_(cost_)?limit").fillna(False).astype(bool)
-
-
-def families(model: linopy.Model, pattern: re.Pattern[str] | str = "") -> list[str]:
-    """The claimed constraints whose names start with the pattern."""
-    claimed = set(_listed(model, _MADE))
-    return [name for name in model.constraints if name in claimed and re.match(pattern, name)]
 
 
 def unchecked(kind: type, data: xr.Dataset, model: linopy.Model) -> linopy.LinearExpression:

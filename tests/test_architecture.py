@@ -10,7 +10,7 @@ import pypsa_flexoptions
 from pypsa_flexoptions import products
 
 ORDER = [
-    *("errors", "_pypsa", "output", "files", "forecasts", "solving", "system"),
+    *("errors", "families", "_pypsa", "output", "files", "forecasts", "solving", "system"),
     *("operation", "products", "design"),
     *("day_ahead", "real_time", "settlement", "checks", "clearing", "plugin", "study"),
     *("examples", "report", "inputs", "__init__", "cli", "__main__"),

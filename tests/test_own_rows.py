@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions import families
 from tests.markets import near
 from tests.small import COST, behind_a_line, network, solve, with_options
 
@@ -106,7 +106,7 @@ def test_we_know_every_family_that_this_pypsa_builds():
     )
     model = n.optimize.create_model(transmission_losses=True, consistency_check=False)
     assert len(model.constraints) > 90
-    assert [name for name in model.constraints if not _pypsa.KNOWN_ROWS.match(name)] == []
+    assert families.unknown(model) == []
 
 
 @pytest.mark.slow

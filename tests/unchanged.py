@@ -88,7 +88,7 @@ def demo():
 
 
 def rts():
-    """Two rolling days. Only wind has actuals in every copy of the data."""
+    """Two rolling days."""
     folder = data_folder() / "rts-gmlc"
     n = fo.examples.rts_gmlc(folder, "2020-02-15", 2, cost_curves=True, reserves=True)
     today = fo.MarketDesign(
@@ -97,7 +97,7 @@ def rts():
     study = fo.compare(
         n,
         [today, "deliverable_options"],
-        fo.sample_actuals(n),
+        fo.sample_actuals(n, step="30min"),
         real_time=fo.RollingDispatch("30min", margin=1.5),
         linearized_unit_commitment=True,
         **_IN_ONE_PROCESS,

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.clearing.guide import guided
 from pypsa_flexoptions.clearing.pricing import priced
@@ -20,6 +19,7 @@ from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy

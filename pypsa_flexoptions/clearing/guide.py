@@ -10,8 +10,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -19,11 +19,12 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 
 def guided(program: Program, market: Market, choice: SolverChoice) -> Program:
     """With the duals of the equations between snapshots, in a dispatch at the mean forecast."""
-    duals, rows = np.zeros(len(program.role)), ~program.rows_like(PREFIX)
+    duals, rows = np.zeros(len(program.role)), ~program.rows_of_kind(Kind.MARKET)
     wanted = (program.spans() > 0) & rows & (program.row_lower == program.row_upper)
     if not wanted.any():
         return program
-    buyers, plain = market.buyers, program.relaxed().select(rows, ~program.columns_like(PREFIX))
+    buyers = market.buyers
+    plain = program.relaxed().select(rows, ~program.columns_of_kind(Kind.MARKET))
     mean, generating = buyers.mean(market.probabilities), ~buyers.is_load
     put(plain.upper, plain.positions("Generator-p", buyers.name[generating]), mean[:, generating])
     if not (solution := Search(plain, choice.open()).relaxation()).ok:

@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
@@ -24,7 +25,7 @@ def priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
     if not (solution := search.priced(market.rules.commitment == "rounded")).ok:
         return solution
     program, rule, found = search.program, market.rules.pricing, solution
-    commitment = program.columns_like(r"\w+-(status|start_up|shut_down)$")
+    commitment = program.columns_of_kind(Kind.STATUS | Kind.SWITCH)
     if rule == "relaxed" and program.integer.any():
         found = search.relaxation(timed=False)
     elif rule == "fixed" and (commitment & ~program.integer).any():

@@ -6,26 +6,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.day_ahead.awards import ADDED
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.forecasts.error_model import percentile_weights
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.shortage import solved_or_eased
 from pypsa_flexoptions.operation.switching import Switches
+from pypsa_flexoptions.solving.linear import Linear, numbered
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.offers import RUNNING, SIGN
-from pypsa_flexoptions.system.operating_reserves import SHORT
 from pypsa_flexoptions.system.system import System
 
-_SHORTAGES = rf"(unserved|dumped|own_supply|unmet|{SHORT})$"
 _TIE_BREAK = 1e-3  # for each unit and hour, so that none is added which is free and not needed
-_OWN_ROWS = "|".join(
-    rows.pattern for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS)
-)
 
 
 def commit_for_reliability(
@@ -94,7 +90,7 @@ def _at_commitment_cost(
     """Shortages and what it costs to have a slow unit run count in full, all else by its weight."""
     units, is_slow = system.ramp_limits, _can_be_added(system)
     commitment = units.columns(program, "status", "start_up", "shut_down")
-    in_full = program.columns_like(_SHORTAGES)
+    in_full = program.columns_of_kind(Kind.SHORTAGE | Kind.SCARCITY)
     put(in_full, program.positions("Generator-p", system.names["Generator"][system.sheds]), True)
     put(in_full, commitment[:, is_slow], True)
     cost = program.cost * np.where(in_full, 1.0, energy_weight)
@@ -119,15 +115,11 @@ def _without_savings(
     as_planned = cost * take(planned, commitment)
     can_save = (as_planned[..., 1:] > 0).any(axis=(0, 2))
     largest = np.abs(cost[:, can_save]).max(axis=(0, 2), initial=0)  # the rows are in this unit
-    row = np.arange(len(largest))[:, None]
-    terms = row, commitment[:, can_save], cost[:, can_save] / largest[:, None]
-    matrix = entries((len(largest), len(program.cost)), terms)
-
-    every = np.ones((1, len(largest)), bool)
-    program = program.with_block("saving", every, matrix)
-    rows = program.rows["saving"].index
-    program.row_lower[rows] = as_planned[:, can_save].sum(axis=(0, 2)) / largest
-    program = program.with_columns("saving", every, largest, [(rows, 1.0)])
+    program = program.with_columns("saving", np.ones((1, len(largest)), bool), largest)
+    columns, cost = (each[:, can_save].swapaxes(0, 1) for each in (commitment, cost))  # units first
+    spent = (cost / largest[:, None, None] * Linear.of(columns)).sum().sum()
+    least = as_planned[:, can_save].sum(axis=(0, 2)) / largest
+    program = program.constrain("saving", spent + program.variable("saving"), at_least=least)
 
     status = commitment[..., 0]
     put(program.cost, status, take(program.cost, status) + _TIE_BREAK * weight)
@@ -163,18 +155,15 @@ def _nearest_outputs(
     """
     is_output = np.zeros(len(x), bool)
     is_output[output] = True
-    rows = program.rows_like(_OWN_ROWS) & program.rows_touching(is_output)
-    others = np.where(program.columns_like(_pypsa.RESERVE), 0.0, x)
-    alone, count = program.select(rows, is_output, others), output.size
+    limits = program.rows_of_kind(Kind.CAPACITY | Kind.RAMP | Kind.BUDGET)
+    others = np.where(program.columns_of_kind(Kind.RESERVE), 0.0, x)
+    alone = program.select(limits & program.rows_touching(is_output), is_output, others)
+    count = output.size
     alone = replace(alone, cost=np.zeros(count), hessian=entries((count, count)))
-    every, place = np.ones(output.shape, bool), (is_output.cumsum() - 1)[output]
-    matrix = entries((count, count), (np.arange(count), place.ravel(), 1.0))
-    alone = alone.with_block("change", every, matrix)
-    change = alone.rows["change"].index
-    alone.row_lower[change] = alone.row_upper[change] = planned[output]
-    alone = alone.with_columns(
-        "change", np.stack([every] * 2, -1), 1.0, [(change[..., None], SIGN)]
-    )
+    alone = alone.with_columns("change", np.ones((*output.shape, 2), bool), 1.0)
+    change = (SIGN * alone.variable("change")).sum()
+    outputs = Linear.of(numbered(is_output)[output])
+    alone = alone.constrain("change", outputs + change, equals=planned[output])
     if not (solution := choice.open().solve(alone)).ok:
         return solution
     x = x.copy()

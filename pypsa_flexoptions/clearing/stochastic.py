@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import LEVELS
 from pypsa_flexoptions.clearing.pricing import priced_or_eased
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
 from pypsa_flexoptions.day_ahead.awards import Awards, without_products
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import read_dispatch
+from pypsa_flexoptions.operation.shortage import DUMPED, UNSERVED
 from pypsa_flexoptions.operation.steering import SHORTFALL, STEERING
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.moves import Link
+from pypsa_flexoptions.solving.linear import numbered
 from pypsa_flexoptions.solving.program import Block, Program, entries, take
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
@@ -31,21 +32,21 @@ def commit_stochastically(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
     market, real_time = rehearsal.market, rehearsal.real_time
     system, mean = market.system, market.system.mean
     first, tomorrow = rehearsal.facing(real_time.base, mean, 1.0), _tomorrow(rehearsal)
-    real_time_only = first.columns_like("(own_supply|own_sink|unmet|off_schedule)$")
+    real_time_only = first.columns_of_kind(Kind.RECOURSE)
     first = first.fixed(real_time_only & ~tomorrow, 0.0)
     scenarios = [
         rehearsal.facing(real_time.base, available, 1.0)
         for available in np.moveaxis(market.buyers.triggers, -1, 0)
     ]
     weights = np.r_[_SCHEDULE_WEIGHT, market.probabilities]
-    stack = _Stack([first, *scenarios], weights, real_time.stands | tomorrow)
-    program = stack.linked(real_time.links_to_schedule())
+    stack = _Stack([first, *scenarios], shared=real_time.stands | tomorrow)
+    program = stack.linked(stack.program(weights), real_time.links_to_schedule())
     found = priced_or_eased(program, market, choice, "stochastic")
     found.require("The stochastic commitment")
     x = Switches(first).real(found.x[stack.columns[0]])
     solution = replace(found, x=x, duals=take(found.duals, stack.rows).sum(axis=0))
     schedule = read_dispatch(first, solution, system).with_loads(system.buyers, mean)
-    unserved, dumped = (take(x, first.columns[name].index) for name in ("unserved", "dumped"))
+    unserved, dumped = (take(x, first.columns[name].index) for name in (UNSERVED, DUMPED))
     return replace(without_products(market, schedule, found.gap), shortage=unserved - dumped)
 
 
@@ -56,7 +57,7 @@ def _tomorrow(rehearsal: Rehearsal) -> np.ndarray:
     """
     program, today = rehearsal.real_time.base, rehearsal.window.binding
     hours = np.r_[0, rehearsal.market.hours[today:, 0].cumsum()]
-    own = program.columns_like(f"({'|'.join([*LEVELS.values(), SHORTFALL, STEERING])})$")
+    own = program.columns_of_kind(Kind.LEVEL) | program.columns_named(SHORTFALL, STEERING)
     return (program.time >= today + hours.searchsorted(_APART - 1e-9)) & ~own
 
 
@@ -67,45 +68,48 @@ class _Stack:
         columns, rows: Copies x those of one: where each stands in the whole; -1 if nowhere.
     """
 
-    def __init__(self, copies: list[Program], weights: np.ndarray, shared: np.ndarray) -> None:
-        base, count = copies[0], len(copies)
-        new_column = np.array([np.ones(len(shared), bool), *[~shared] * (count - 1)])
-        bounded = np.array([np.isfinite(p.row_lower) | np.isfinite(p.row_upper) for p in copies])
-        new_row = bounded & (base.rows_touching(~shared) | (np.arange(count) == 0)[:, None])
-        self.columns, self.rows = _numbered(new_column), _numbered(new_row)
+    def __init__(self, copies: list[Program], shared: np.ndarray) -> None:
+        self._copies, self._shared = copies, shared
+        is_first = (np.arange(len(copies)) == 0)[:, None]
+
+        # A shared column stands once, in the first copy. The others refer to it there.
+        self._has_column = is_first | ~shared
+        self.columns = numbered(self._has_column)
         self.columns[:, shared] = self.columns[0, shared]
-        size, entry = int(new_column.sum()), base.matrix.tocoo()
 
-        def joined(field: str, kept: np.ndarray) -> Any:
-            return np.array([getattr(copy, field) for copy in copies])[kept]
+        # So does a row that has only shared columns. A row without bounds is left out.
+        is_bounded = np.isfinite(self._of_each("row_lower")) | np.isfinite(
+            self._of_each("row_upper")
+        )
+        self._has_row = is_bounded & (is_first | copies[0].rows_touching(~shared))
+        self.rows = numbered(self._has_row)
 
-        def blocks(named: dict[str, Block], places: np.ndarray) -> dict[str, Block]:
-            return {
-                name: replace(
-                    block,
-                    index=np.stack([take(p, block.index, -1) for p in places], block.timed + 0),
-                )
-                for name, block in named.items()
-            }
-
-        weight = np.where(shared, 1.0, weights[:, None])[new_column]
-        squares = np.tile(base.hessian.diagonal(), (count, 1))[new_column] * weight
-        self._whole = Program(
-            matrix=entries(
-                (int(new_row.sum()), size),
-                (self.rows[:, entry.row], self.columns[:, entry.col], entry.data),
-            ),
-            cost=joined("cost", new_column) * weight,
-            hessian=entries((size, size), (np.arange(size), np.arange(size), squares)),
-            columns=blocks(base.columns, self.columns),
-            rows=blocks(base.rows, self.rows),
-            **{k: joined(k, new_column) for k in ("lower", "upper", "integer", "time", "defined")},
-            **{k: joined(k, new_row) for k in ("row_lower", "row_upper", "role")},
+    def program(self, weights: np.ndarray) -> Program:
+        """The copies side by side. Their own costs are weighted, and shared ones count in full."""
+        base, height, width = self._copies[0], self._has_row.sum(), self._has_column.sum()
+        weight = np.where(self._shared, 1.0, weights[:, None])
+        squares = (base.hessian.diagonal() * weight)[self._has_column]
+        entry = base.matrix.tocoo()
+        copied = self.rows[:, entry.row], self.columns[:, entry.col], entry.data
+        return Program(
+            matrix=entries((height, width), copied),
+            row_lower=self._of_each("row_lower")[self._has_row],
+            row_upper=self._of_each("row_upper")[self._has_row],
+            role=self._of_each("role")[self._has_row],
+            cost=(self._of_each("cost") * weight)[self._has_column],
+            hessian=entries((width, width), (np.arange(width), np.arange(width), squares)),
+            lower=self._of_each("lower")[self._has_column],
+            upper=self._of_each("upper")[self._has_column],
+            integer=self._of_each("integer")[self._has_column],
+            time=self._of_each("time")[self._has_column],
+            defined=self._of_each("defined")[self._has_column],
+            columns=_stacked(base.columns, self.columns),
+            rows=_stacked(base.rows, self.rows),
         )
 
-    def linked(self, links: list[Link]) -> Program:
-        """The whole, with these rows between each later copy and the first."""
-        program, count = self._whole, len(self.columns) - 1
+    def linked(self, program: Program, links: list[Link]) -> Program:
+        """With these rows between each later copy and the first."""
+        count = len(self.columns) - 1
         for link in links:
             row = np.arange(count * len(link.lower)).reshape(count, len(link.lower))
             own, first = link.real_time.tocoo(), link.scheduled.tocoo()
@@ -118,6 +122,14 @@ class _Stack:
             program = program.with_rows(matrix, *np.tile([link.lower, link.upper], count))
         return program
 
+    def _of_each(self, field: str) -> np.ndarray:
+        return np.array([getattr(copy, field) for copy in self._copies])
 
-def _numbered(marked: np.ndarray) -> np.ndarray:
-    return np.where(marked, marked.cumsum().reshape(marked.shape) - 1, -1)
+
+def _stacked(blocks: dict[str, Block], places: np.ndarray) -> dict[str, Block]:
+    """Each block with an axis for the copies, after that of the snapshots."""
+    stacked = {}
+    for name, block in blocks.items():
+        by_copy = [take(own, block.index, -1) for own in places]
+        stacked[name] = replace(block, index=np.stack(by_copy, axis=1 if block.timed else 0))
+    return stacked

@@ -11,10 +11,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
+from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
@@ -62,13 +63,11 @@ def with_bid_steps(program: Program, today: int) -> Program:
     """
     position = program.columns[_POSITION].index
     trades = (position >= 0) & (np.arange(len(position))[:, None] < today)
-    program = program.fixed(program.columns_like(_POSITION + "$") & (program.time >= today), 0.0)
-    count = int(trades.sum())
-    matrix = entries((count, len(program.cost)), (np.arange(count), position[trades], 1.0))
-    program = program.with_block(_BID, trades, matrix)
-    rows = program.rows[_BID].index[..., None, None]
+    program = program.fixed(program.columns_named(_POSITION) & (program.time >= today), 0.0)
     where = np.broadcast_to(trades[..., None, None], (*trades.shape, len(_EDGES), 2))
-    return program.with_columns(_BID, where, 0.0, [(rows, -SIGN)])
+    program = program.with_columns(_BID, where, kind=Kind.MARKET)
+    steps = (SIGN * program.variable(_BID)).sum().sum()
+    return program.constrain(_BID, Linear.of(position) - steps, where=trades, kind=Kind.MARKET)
 
 
 class VirtualBidder:
@@ -124,8 +123,7 @@ class VirtualBidder:
         program, market = program.copy(), self._market
         rows, steps = program.rows[_BID].index, program.columns[_BID].index
         columns = np.where(rows >= 0, program.columns[_POSITION].index, -1)
-        for bounds in (program.row_lower, program.row_upper):
-            put(bounds, rows, last.position)
+        program.hold(rows, last.position)
         put(program.lower, columns, -_REACH * last.span - _SLIVER)
         put(program.upper, columns, _REACH * last.span + _SLIVER)
         put(program.cost, columns, last.expected * market.weight)

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.operation.dispatch import (
     Dispatch,
     as_prices,
@@ -84,7 +84,7 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
     sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
     bought, self_hedged, tie_break = _read_demand(program, solution.x, market, lay)
     tie_break += market.rules.tie_break * value("loss_shift").reshape(count, -1).sum(axis=1)
-    spent = program.costs(solution.x) * ~program.columns_like(STEERING)
+    spent = program.costs(solution.x) * ~program.columns_named(STEERING)
     cost, capital_cost = cost_by_snapshot(program, spent)
     return replace(
         without_products(market, schedule, solution.gap),

@@ -9,7 +9,7 @@ import numpy as np
 import pypsa
 from linopy import Model
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions import families
 from pypsa_flexoptions.day_ahead import buyers, delivery, sellers
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import hold_at_each_level
@@ -17,6 +17,7 @@ from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserve
 from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.algebra import add_costs, array, axis, constrain, labels_of, total
 from pypsa_flexoptions.system.grid import PASSIVE
 
@@ -29,7 +30,7 @@ def build_day_ahead(
     add_operating_reserves(m, market.system)
     lay, before = Layout(m, market, may_fail), set(m.constraints)
     _add_market(m, market, lay, earlier)
-    _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
+    families.claim(m, [name for name in m.constraints if name not in before])
     lay.readings = Readings(m, lay.snapshot)
     return lay
 
@@ -71,18 +72,18 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
         delivery.balance_buses(m, market, lay, exercised)
     constrain(m, "balance", surplus, "=")  # (6), or (25) and (26)
 
-    if market.traded.by_level and _pypsa.families(m, _pypsa.GLOBAL_ROWS):
+    if market.traded.by_level and families.of_kind(m, Kind.GLOBAL):
         one = array(1.0, axis("level", [1]))
         expected = [
             replace(x, change=(x.change * lay.probability).sum("level") * one) for x in moves
         ]
-        hold_at_each_level(m, "expected", _pypsa.GLOBAL_ROWS, expected)
+        hold_at_each_level(m, "expected", Kind.GLOBAL, expected)
     add_costs(m, lay.weight, costs)
 
 
 def _check_rows_are_known(m: Model, market: Market) -> None:
     """A limit of PyPSA's that we do not know would not hold under exercise."""
-    unknown = [name for name in _pypsa.families(m) if not _pypsa.KNOWN_ROWS.match(name)]
+    unknown = families.unknown(m)
     if not unknown:
         return
     buyers, grid = market.buyers, market.grid

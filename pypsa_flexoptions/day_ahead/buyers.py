@@ -9,11 +9,11 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import BALANCE_ROWS, PREFIX, claim_for_product, families
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.families import PREFIX, Kind, claim_for_product, of_kind
 from pypsa_flexoptions.products import Auction, Demand
 from pypsa_flexoptions.products.auction import check_labels, naming_mistakes
 from pypsa_flexoptions.solving.algebra import (
@@ -184,7 +184,7 @@ def _is_by_snapshot(term: object) -> bool:
 
 
 def _inject(m: Model, at_buses: LinearExpression) -> None:
-    for family in families(m, BALANCE_ROWS):
+    for family in of_kind(m, Kind.BALANCE):
         add_to_rows(m, family, at_buses)
 
 

@@ -11,6 +11,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.algebra import (
     array,
     axis,
@@ -38,7 +39,7 @@ def move_links(m: Model, market: Market, lay: Layout) -> LinkMoves:
     change = variable(m, "link_move", [lay.snapshot, link, lay.level], -np.inf)
     move = Move(labels_of(m, "Link-p", grid.links), change)
     watched = np.array([("Link", name) in grid.watched for name in link], bool)
-    for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS):
+    for rows in (Kind.CAPACITY, Kind.RAMP):
         hold_at_each_level(m, "link", rows, [move.only(watched)])
     start, end = grid.link_ends
     arrives = change * lay.by(grid.link_efficiency, link)

@@ -2,20 +2,16 @@
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.exercise import OWN_COPIES
 from pypsa_flexoptions.day_ahead.flow_limits import FLOW_LIMITS, origins
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import OWN, PREFIX
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.offers import SIGN
-
-_COPY = re.compile(PREFIX + r"(?:headroom|budget|ramping|backing|stored|link|expected)-(.+)")
 
 
 def folded_duals(program: Program, duals: np.ndarray, market: Market, lay: Layout) -> np.ndarray:
@@ -25,16 +21,15 @@ def folded_duals(program: Program, duals: np.ndarray, market: Market, lay: Layou
     def add(rows: np.ndarray, values: np.ndarray) -> None:
         np.add.at(total, *(np.ravel(each) for each in np.broadcast_arrays(rows, values)))
 
-    for name, copy in program.rows.items():
-        if found := _COPY.match(name):
-            # An equation is copied as an upper and a lower limit.
-            original = program.rows.get(found[1]) or program.rows[found[1].rsplit("-", 1)[0]]
+    for copy in program.rows.values():
+        if copy.copy_of is not None:
+            original = program.rows[copy.copy_of]
             values = take(duals, copy.index)
             if "level" in copy.dims:
                 values = values.sum(axis=copy.dims.index("level"))
             add(original.index if copy.names is None else original.of(copy.names), values)
     if (copies := program.rows.get(OWN_COPIES)) is not None:
-        own = program.rows_named(_pypsa.OWN + name for name in market.rules.under_exercise)
+        own = program.rows_named(*(OWN + name for name in market.rules.under_exercise))
         add(np.flatnonzero(own), duals[copies.index].sum(axis=0))
     if FLOW_LIMITS in program.rows:
         originals, limits = origins(program, market)

@@ -7,11 +7,11 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.exercise import expected_moves, sold_columns
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.operation.steering import Window, steered
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import SIGN

@@ -3,19 +3,18 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.own_rules import checked_against_awards
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
-from pypsa_flexoptions.solving.program import SELDOM, Block, Program, entries, put, take
+from pypsa_flexoptions.families import OWN, PREFIX, Kind, as_written
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import SELDOM, Program, entries, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.curves import SEGMENT_ROWS
 from pypsa_flexoptions.system.offers import OFFLINE
@@ -71,16 +70,16 @@ def with_exercise(program: Program, market: Market, lay: Layout) -> Program:
 
 
 def _with_own_copies(program: Program, market: Market, lay: Layout) -> Program:
-    wanted = [_pypsa.OWN + name for name in market.rules.under_exercise]
+    wanted = [OWN + name for name in market.rules.under_exercise]
     if not wanted:
         return program
-    if missing := [name.removeprefix(_pypsa.OWN) for name in wanted if name not in program.rows]:
+    if missing := [as_written(name) for name in wanted if name not in program.rows]:
         raise InputError(
             f"`under_exercise` names {some(missing)}, and the model has no constraint of your own "
             "of that name. Add it in `extra_functionality`."
         )
-    rows = program.rows_named(wanted)
-    if (program.rows_touching(program.columns_like(r"(Line|Transformer)-(s|loss)$")) & rows).any():
+    rows = program.rows_named(*wanted)
+    if (program.rows_touching(program.columns_of_kind(Kind.FLOW | Kind.LOSS)) & rows).any():
         raise InputError(
             "A constraint in `under_exercise` holds the flow on a line or transformer, which is "
             "not supported. Leave it out; `deliverability` keeps the branches' own limits."
@@ -90,13 +89,15 @@ def _with_own_copies(program: Program, market: Market, lay: Layout) -> Program:
         own @ (moves(program, market, lay, mix) + _buyer_moves(program, market, lay, mix))
         for mix in levels
     ]
-    first, count = len(program.row_lower), len(levels)
-    copies = sparse.csr_array(sparse.vstack([own + change for change in changes]))
-    program = program.with_rows(
-        copies, np.tile(program.row_lower[rows], count), np.tile(program.row_upper[rows], count)
+    copies = sparse.vstack([own + change for change in changes])
+    return program.constrain(
+        OWN_COPIES,
+        Linear.of_rows(copies, len(levels), own.shape[0]),
+        at_least=program.row_lower[rows],
+        at_most=program.row_upper[rows],
+        kind=Kind.MARKET,
+        dims=("level", "row"),
     )
-    block = Block(first + np.arange(copies.shape[0]).reshape(count, -1), dims=("level", "row"))
-    return replace(program, rows={**program.rows, OWN_COPIES: block})
 
 
 def _buyer_moves(
@@ -130,65 +131,60 @@ def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
         return program
     running, levels = market.offers.mode != OFFLINE, np.eye(len(market.probabilities))
     by_level = [moves(program, market, lay, level, running) for level in levels]
-    segments = _Segments(*market.curves.above(program))
-    program = _with_first_segments(program, market, segments, by_level)
-    return _with_steeper_segments(program, market, segments, by_level)
-
-
-class _Segments(NamedTuple):
-    """Each segment's row says that the cost lies above its line: `matrix @ x >= lower`."""
-
-    matrix: sparse.csr_array
-    lower: np.ndarray  # snapshots x curves x segments
-
-    @property
-    def row(self) -> np.ndarray:
-        """Like `lower`: each segment's row of `matrix`."""
-        return np.arange(self.lower.size).reshape(self.lower.shape)
+    program = _with_first_segments(program, market, by_level)
+    return _with_steeper_segments(program, market, by_level)
 
 
 def _with_first_segments(
-    program: Program, market: Market, segments: _Segments, by_level: list[sparse.csr_array]
+    program: Program, market: Market, by_level: list[sparse.csr_array]
 ) -> Program:
     """The schedule, and the expected move from it, cost what the first segment's line says."""
-    program, rows = program.copy(), program.rows[SEGMENT_ROWS].index
-    put(program.row_upper, rows[..., 0], segments.lower[..., 0])  # the cost is on the line,
+    above_line, intercept = market.curves.above(program)
+    program = program.copy()
+    rows = program.rows[SEGMENT_ROWS].index
+    put(program.row_upper, rows[..., 0], intercept[..., 0])  # the cost is on the line,
     put(program.row_lower, rows[..., 1:], -np.inf)  # and the steeper segments no longer lift it
     put(program.role, rows[..., 1:], SELDOM)
     weights = np.repeat(market.weight, len(market.curves))
-    slopes = -(weights @ segments.matrix[segments.row[..., 0].ravel()])
+    slopes = -(weights @ above_line[..., 0].as_matrix(len(program.cost)))
     for probability, move in zip(market.probabilities, by_level, strict=True):
         program.cost[:] += probability * slopes @ move
     return program
 
 
 def _with_steeper_segments(
-    program: Program, market: Market, segments: _Segments, by_level: list[sparse.csr_array]
+    program: Program, market: Market, by_level: list[sparse.csr_array]
 ) -> Program:
     """At each level, a further cost is at least as far above the first line as any other is."""
-    row, lower = segments.row, segments.lower
-    first = np.broadcast_to(row[..., :1], row.shape).ravel()
-    beyond_first = segments.matrix - segments.matrix[first]
-    at_levels = sparse.vstack([beyond_first + beyond_first @ move for move in by_level], "csr")
+    above_line, intercept = market.curves.above(program)
+    scheduled = (above_line - above_line[..., :1]).as_matrix(len(program.cost))
+    exercised = sparse.vstack([scheduled + scheduled @ move for move in by_level], "csr")
 
     # From here on: snapshots x curves x levels x segments.
-    level_row = np.stack([row + level * row.size for level in range(len(by_level))], axis=2)
-    is_steeper = market.curves.used[:, :, None] & (np.arange(row.shape[-1]) > 0)
-    where = np.broadcast_to(is_steeper, level_row.shape)
-    program = program.with_block(CURVE_COST, where, at_levels[level_row[where]], SELDOM)
-    rows = program.rows[CURVE_COST].index
-    put(program.row_lower, rows, (lower - lower[..., :1])[:, :, None])
-    cost = market.weight[..., None] * market.probabilities
-    return program.with_columns(CURVE_COST, np.ones(rows.shape[:3], bool), cost, [(rows, 1.0)])
+    by_level_first = Linear.of_rows(exercised, len(by_level), *intercept.shape)
+    below_line = Linear(np.moveaxis(by_level_first.row, 0, 2), by_level_first.terms)
+    every, cost = (
+        np.ones(below_line.shape[:3], bool),
+        market.weight[..., None] * market.probabilities,
+    )
+    program = program.with_columns(CURVE_COST, every, cost, kind=Kind.MARKET)
+    return program.constrain(
+        CURVE_COST,
+        program.variable(CURVE_COST)[..., None] + below_line,
+        at_least=(intercept - intercept[..., :1])[:, :, None],
+        where=market.curves.used[:, :, None] & (np.arange(intercept.shape[-1]) > 0),
+        kind=Kind.MARKET,
+        role=SELDOM,
+    )
 
 
 def with_implied_rows(program: Program) -> Program:
     """A limit on a schedule cannot be broken where the same limit holds under exercise."""
     role = program.role.copy()
-    for name, copy in program.rows.items():
-        original = program.rows.get(name.removeprefix(PREFIX + "headroom-"))
-        if original is not None and original is not copy and copy.names is not None:
-            put(role, np.where(copy.index >= 0, original.of(copy.names), -1), SELDOM)
+    for copy in program.rows.values():
+        if Kind.HEADROOM in copy.kind and copy.copy_of and copy.names is not None:
+            originals = program.rows[copy.copy_of].of(copy.names)
+            put(role, np.where(copy.index >= 0, originals, -1), SELDOM)
     return replace(program, role=role)
 
 

@@ -9,8 +9,8 @@ import pandas as pd
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.program import (
     DEFINING,
@@ -36,15 +36,15 @@ def with_flow_limits(program: Program, market: Market) -> Program:
         return program
     injection = program.columns[PREFIX + "injection"].index  # snapshots x levels x buses
     everywhere = np.ones((*injection.shape[:2], flows.shape[1]), bool)
-    program = program.with_columns(_FLOW_MOVE, everywhere, 0.0)
+    program = program.with_columns(_FLOW_MOVE, everywhere, lower=-np.inf, kind=Kind.MARKET)
     change, size = program.columns[_FLOW_MOVE].index, len(program.cost)
-    put(program.lower, change, -np.inf)
     put(program.defined, change, True)
     _define_idle_injections(program, injection, ~grid.is_slack)
 
     nodes = balance_rows(program, grid.buses)[:, ~grid.is_slack].ravel()
-    cycles = np.flatnonzero(program.rows_like(_pypsa.KIRCHHOFF_ROWS))
-    laws, (_, limits, lower, upper) = program.matrix[np.r_[nodes, cycles]], _limits(program, market)
+    cycles = np.flatnonzero(program.rows_of_kind(Kind.KIRCHHOFF))
+    laws = program.matrix[np.r_[nodes, cycles]]
+    _, limits, lower, upper = _limits(program, market)
     angles = program.positions(_pypsa.PHASE_SHIFT, grid.shifters)
     turns = program.columns.get(PREFIX + "phase_move")
     at_levels, held = [], []
@@ -80,9 +80,8 @@ def _with_levels(
         len(program.role) + np.arange(bounds.shape[1]).reshape(len(by_level), -1).T
     )
     program = program.with_rows(sparse.vstack(by_level, format="csr"), bounds[0], bounds[1], role)
-    return replace(
-        program, rows={**program.rows, name: Block(index, dims=("snapshot", "level", "row"))}
-    )
+    block = Block(index, dims=("snapshot", "level", "row"), kind=Kind.MARKET)
+    return replace(program, rows={**program.rows, name: block})
 
 
 def _flows(program: Program, market: Market) -> np.ndarray:
@@ -102,7 +101,7 @@ def _limits(
     watched = [(c, name) in market.grid.watched for c in PASSIVE for name in market.names[c]]
     marked = np.zeros(len(program.cost), bool)
     put(marked, _flows(program, market)[:, np.array(watched, bool)], True)
-    rows = program.rows_like(_pypsa.FLOW_ROWS) & program.rows_touching(marked)
+    rows = program.rows_of_kind(Kind.FLOW) & program.rows_touching(marked)
     return _without_losses(program, np.flatnonzero(rows))
 
 
@@ -115,10 +114,10 @@ def _without_losses(
     limit is written once for each line that the loss must lie above, and once for no loss.
     """
     limits, lower, upper = program.matrix[rows], program.row_lower[rows], program.row_upper[rows]
-    is_loss = program.columns_like(r"(Line|Transformer)-loss$")
+    is_loss = program.columns_of_kind(Kind.LOSS)
     if not is_loss.any():
         return rows, limits, lower, upper
-    lines = np.flatnonzero(program.rows_like(_pypsa.LOSS_ROWS))
+    lines = np.flatnonzero(program.rows_of_kind(Kind.LOSS))
     losses, others = (sparse.diags_array(1.0 * marked) for marked in (is_loss, ~is_loss))
     pairs = (limits @ losses @ program.matrix[lines].T).tocoo()  # a line has its loss once
     line, factor = lines[pairs.col], pairs.data

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection
 
 import numpy as np
@@ -13,6 +12,7 @@ from linopy import Model
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import Kind, of_kind
 from pypsa_flexoptions.solving.algebra import array, axis, labels_of
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
 from pypsa_flexoptions.system.plan import energy_rates
@@ -67,17 +67,17 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     """Which offers are `alone` and which `plain`, from the rows that PyPSA has put on them."""
     offers = market.offers
     labels = labels_of(m, offers.variable, offers.name)
-    ramps = np.any(_rows_on(m, labels, _pypsa.RAMP_ROWS), axis=0)
-    capped = np.any(_rows_on(m, labels, _pypsa.GLOBAL_ROWS), axis=0)
+    ramps = np.any(_rows_on(m, labels, of_kind(m, Kind.RAMP)), axis=0)
+    capped = np.any(_rows_on(m, labels, of_kind(m, Kind.GLOBAL)), axis=0)
     rates = energy_rates(market.system.energy_limits, offers, market.draws, market.hours)
     drawing = [*market.draws.offer, *(offer for offer, _, _ in rates)]
     alone = ramps | capped | np.isin(np.arange(len(offers)), drawing)
     alone |= (market.curves.find(offers.variable, offers.name) >= 0) | bool(
         market.rules.under_exercise
     )
-    ordinary = "|".join(name for side in _pypsa.OUTPUT_ROWS.values() for name in side)
-    output_limits = _rows_on(m, labels, re.compile(f"({ordinary})$"))
-    limits = _rows_on(m, labels, _pypsa.CAPACITY_ROWS) + _rows_on(m, labels, _pypsa.BUDGET_ROWS)
+    limit_rows = of_kind(m, Kind.CAPACITY | Kind.BUDGET)
+    ordinary = [name for side in _pypsa.OUTPUT_ROWS.values() for name in side if name in limit_rows]
+    output_limits, limits = _rows_on(m, labels, ordinary), _rows_on(m, labels, limit_rows)
     plain = (
         ((output_limits == 2) & (limits == 2)).all(axis=0)
         & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
@@ -87,10 +87,10 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     return alone, plain
 
 
-def _rows_on(m: Model, labels: np.ndarray, families: re.Pattern[str]) -> np.ndarray:
+def _rows_on(m: Model, labels: np.ndarray, families: list[str]) -> np.ndarray:
     """In how many of these constraints each variable stands, in a row with a finite bound."""
     count = np.zeros(labels.shape, int)
-    for family in _pypsa.families(m, families):
+    for family in families:
         rows = m.constraints[family].data
         live = rows["vars"].where((rows["labels"] >= 0) & np.isfinite(rows["rhs"]), -1)
         count += np.isin(labels, live.to_numpy())

@@ -6,7 +6,6 @@ to it, so that ramps, commitment, expansion and maintenance mean just what they 
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
@@ -14,7 +13,7 @@ import numpy as np
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import families
+from pypsa_flexoptions.families import PREFIX, Kind, claim_copy, of_kind
 from pypsa_flexoptions.solving.algebra import axis, constrain, packed
 from pypsa_flexoptions.solving.expressions import TERM, expression, parts
 
@@ -31,26 +30,34 @@ class Move:
         return Move(np.where(members, self.labels, -1), self.change, self.before)
 
 
-def hold_at_each_level(m: Model, name: str, rows: re.Pattern[str], moves: Sequence[Move]) -> None:
+def hold_at_each_level(m: Model, name: str, rows: Kind, moves: Sequence[Move]) -> None:
     """Each outcome of the moves must keep within the rows."""
     for family, copy in _copies(m, rows, moves, worst=False):
         for sign, lhs, where in copy:
             constrain(m, f"{name}-{family}", lhs, sign, where)
+            claim_copy(m, f"{PREFIX}{name}-{family}", family)
 
 
-def hold_at_worst(m: Model, name: str, rows: re.Pattern[str], moves: Sequence[Move]) -> None:
-    """The moves have two outcomes, furthest up and furthest down. Any mix of them must fit."""
+def hold_at_worst(
+    m: Model, name: str, rows: Kind, moves: Sequence[Move], is_headroom: bool = False
+) -> None:
+    """The moves have two outcomes, furthest up and furthest down. Any mix of them must fit.
+
+    An equation is copied as an upper and a lower limit. With `is_headroom`, a solver is told that
+    the copy of an inequality leaves its original nothing to do.
+    """
     for family, copy in _copies(m, rows, moves, worst=True):
         for sign, lhs, where in copy:
             side = "" if len(copy) == 1 else {"<=": "-upper", ">=": "-lower"}[sign]
             constrain(m, f"{name}-{family}{side}", lhs.isel(level=0, drop=True), sign, where)
+            claim_copy(m, f"{PREFIX}{name}-{family}{side}", family, is_headroom and not side)
 
 
 def _copies(
-    m: Model, rows: re.Pattern[str], moves: Sequence[Move], worst: bool
+    m: Model, rows: Kind, moves: Sequence[Move], worst: bool
 ) -> Iterator[tuple[str, list[tuple[str, LinearExpression, xr.DataArray]]]]:
     tables = [_Table(m, move) for move in moves if (move.labels >= 0).any()]
-    for family in families(m, rows):
+    for family in of_kind(m, rows):
         data = m.constraints[family].data
         if "name" in data.dims and tables:
             hit = xr.DataArray(

@@ -13,8 +13,8 @@ import numpy as np
 import pandas as pd
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import RESERVE
+from pypsa_flexoptions import _pypsa, families
+from pypsa_flexoptions.families import EARLY, RESERVE
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.solving.algebra import (
     add_to_rows,
@@ -30,7 +30,6 @@ from pypsa_flexoptions.solving.algebra import (
 from pypsa_flexoptions.solving.expressions import TERM, expression
 from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.system.offers import SIGN
-from pypsa_flexoptions.system.operating_reserves import EARLY
 from pypsa_flexoptions.system.system import System
 
 
@@ -52,7 +51,7 @@ def add_operating_reserves(m: Model, system: System) -> None:
     _limit_response(m, system, held)
     penalty = short * array(system.weight * reserves.price, snapshot, product)
     m.objective = m.objective.expression + penalty.sum()
-    _pypsa.claim_rows(m, [name for name in m.constraints if name not in before])
+    families.claim(m, [name for name in m.constraints if name not in before])
 
 
 def _share_headroom(m: Model, system: System, held: LinearExpression) -> None:
@@ -98,9 +97,7 @@ def _calls(
         for name in sorted(set(variables[towards.any(axis=(0, 2))])):
             unit, units = pd.factorize(pd.Index(names).where(variables == name))
             by_name = total(moved, "provider", unit, axis("name", units))
-            c, attr = name.split("-")
-            pattern = rf"{c}-(fix|ext|com|com-ext|com-mod)-{attr}-{side}(-bigM|-cap|-nonneg)?$"
-            for family in _pypsa.families(m, pattern):
+            for family in families.limits_on(m, name, side):
                 yield family, side, by_name
 
 
@@ -112,7 +109,7 @@ def _keep_room_early(
     By then it has made only a part of the snapshot's gain, so an empty store that is charging has
     no energy to give yet.
     """
-    limits, component = system.energy_limits, family.split("-")[0]
+    limits, component = system.energy_limits, families.of_constraint(family).component
     room = slack(m, family)
     snapshot, name = room.indexes["snapshot"], room.indexes["name"]
     store = limits.find(np.full(len(name), component, object), name.to_numpy(object))

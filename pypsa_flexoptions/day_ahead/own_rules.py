@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import OWN, PREFIX
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.families import PREFIX, Kind, as_written
 from pypsa_flexoptions.solving.program import Program, put
 
 _OFFERED = PREFIX + "offered"
@@ -22,14 +22,14 @@ def checked_against_awards(program: Program, lay: Layout) -> Program:
     is_offer, is_unused = np.zeros((2, len(program.cost)), bool)
     put(is_offer, columns, True)
     put(is_unused, columns[:, lay.plain], True)
-    for name in (name for name in program.rows if name.startswith(OWN)):
-        rows = program.rows_named([name])
+    for name in (name for name, block in program.rows.items() if Kind.USER in block.kind):
+        rows = program.rows_named(name)
         terms = program.matrix[rows].tocoo()
         lower, upper = program.row_lower[rows][terms.row], program.row_upper[rows][terms.row]
         is_cap = np.isinf(np.where(terms.data > 0, lower, upper))
         if (is_unused[terms.col] | (is_offer[terms.col] & ~is_cap)).any():
             raise InputError(
-                f"Your constraint {name.removeprefix(OWN)!r} on `{_OFFERED}` would not hold in the "
+                f"Your constraint {as_written(name)!r} on `{_OFFERED}` would not hold in the "
                 f"awards, which sellers that are alike share. Write it on `{PREFIX}sold` and name "
                 "it in `under_exercise`, which makes each seller a `group` of its own."
             )

@@ -9,8 +9,8 @@ import pandas as pd
 from linopy import Model
 from scipy import sparse
 
-from pypsa_flexoptions._pypsa import PREFIX, names_in_program
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.families import PREFIX, variables_of
 from pypsa_flexoptions.solving.algebra import packed
 from pypsa_flexoptions.solving.expressions import parts
 from pypsa_flexoptions.solving.program import Program, entries, put, take
@@ -36,9 +36,11 @@ class Readings:
         for labels, _, _ in self._terms.values():
             put(used, labels, True)
         # As a program's blocks have them: snapshots first, and names last.
-        called = names_in_program(m)[0]
+        family = variables_of(m)
         self._labels = {
-            called[name]: v.labels.transpose("snapshot", ..., "name", missing_dims="ignore").data
+            family[name].name: v.labels.transpose(
+                "snapshot", ..., "name", missing_dims="ignore"
+            ).data
             for name, v in m.variables.items()
             if used[slice(*v.range)].any()
         }

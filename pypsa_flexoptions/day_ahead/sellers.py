@@ -12,6 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import Move, hold_at_each_level, hold_at_worst
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.solving.algebra import (
     array,
@@ -143,8 +144,8 @@ def limit_moves(
     labels = labels_of(m, offers.variable, offers.name)
     offline = offers.mode == OFFLINE
     extreme = _extremes(market, lay, supplied.offered, labels).only(~lay.plain)
-    hold_at_worst(m, "headroom", _pypsa.CAPACITY_ROWS, [extreme.only(~offline)])
-    hold_at_worst(m, "budget", _pypsa.BUDGET_ROWS, [extreme.only(~offline), extreme.only(offline)])
+    hold_at_worst(m, "headroom", Kind.CAPACITY, [extreme.only(~offline)], is_headroom=True)
+    hold_at_worst(m, "budget", Kind.BUDGET, [extreme.only(~offline), extreme.only(offline)])
     if not lay.alone.any():
         return []
 
@@ -158,10 +159,10 @@ def limit_moves(
     if market.rules.ramp_between == "worst_case":
         before = np.stack([before.max(axis=1), before.min(axis=1)], -1)
         move = Move(extreme.labels, extreme.change, before).only(ramping)
-        hold_at_worst(m, "ramping", _pypsa.RAMP_ROWS, [move])
+        hold_at_worst(m, "ramping", Kind.RAMP, [move])
     else:
         move = Move(by_level.labels, by_level.change, before[alone]).only(ramping[alone])
-        hold_at_each_level(m, "ramping", _pypsa.RAMP_ROWS, [move])
+        hold_at_each_level(m, "ramping", Kind.RAMP, [move])
     return [by_level.only(~offline[alone]), by_level.only(offline[alone])]
 
 
@@ -179,39 +180,71 @@ def limit_energy(
 ) -> list[Move]:
     """Stores and fuel suppliers must be able to follow their sellers at every level.
 
-    A store drifts from its schedule by all that has been exercised so far, so the same MWh is
-    never sold twice.
+    A fuel supplier changes its output by what its sellers draw. A store drifts from its schedule by
+    all that has been exercised so far, so the same MWh is never sold twice.
     """
     draws = market.draws
     if not draws.offer.size:
         return []
+    first = draws.sources()[1]
+    is_store, labels = (
+        draws.is_stored[first],
+        labels_of(m, draws.variable[first], draws.name[first]),
+    )
+    carried = np.zeros((len(first), len(lay.level))) if earlier is None else earlier.drift[first]
+    flow = _drawn(market, lay, supplied)
+    drift = _drift(m, market, lay, flow, carried)
+    stores, fuel = Move(labels, drift).only(is_store), Move(labels, flow).only(~is_store)
+
+    # A store that fills steadily from level to level needs checking at the outer two alone.
+    slope = _slopes(draws, carried)
+    at_outer_levels = Move(stores.labels, _fullest_and_emptiest(drift, slope))
+    hold_at_worst(m, "stored", Kind.CAPACITY, [at_outer_levels.only(slope != 0)])
+    for rows in (Kind.CAPACITY, Kind.RAMP, Kind.BUDGET):
+        hold_at_each_level(m, "backing", rows, [stores.only(slope == 0), fuel])
+    return [stores, fuel]
+
+
+def _drawn(market: Market, lay: Layout, supplied: Supply) -> LinearExpression:
+    """By (snapshot, source, level): how exercise changes the flow of a store or a fuel supplier."""
+    draws = market.draws
     source_of, first = draws.sources()
     draw = axis("draw", len(source_of))
     source = axis("source", (draws.component + " " + draws.name)[first])
-    drawn = gather(supplied.deviation, "group", lay.group_of[draws.offer], draw)
-    flow = total(drawn * lay.by(draws.rate, draw), "draw", source_of, source)
-    stored = draws.is_stored[first]
-    drift = variable(m, "drift", [lay.snapshot, source, lay.level], -np.inf, where=stored[:, None])
-    start = np.zeros((len(lay.snapshot), len(source), len(lay.level)))
-    if earlier is not None:
-        start[0] = earlier.drift[first]
-    previous = drift.shift(snapshot=1).fillna(0) + lay.by(start, source, lay.level)
-    backed_hours = lay.by(market.hours[:, 0] * market.traded.backed_share)
-    balance = drift - previous * lay.by(draws.kept[:, first], source) - flow * backed_hours
-    constrain(m, "drift", balance, "=", array(stored, source))
+    exercised = gather(supplied.deviation, "group", lay.group_of[draws.offer], draw)
+    return total(exercised * lay.by(draws.rate, draw), "draw", source_of, source)
 
-    labels = labels_of(m, draws.variable[first], draws.name[first])
-    levels, fuel = Move(labels, drift).only(stored), Move(labels, flow).only(~stored)
-    slope = _slopes(draws, start[0])
-    fullest, emptiest = (np.where(way * slope > 0, len(lay.level) - 1, 0) for way in SIGN)
-    outer = np.zeros((len(source), len(lay.level), 2))
-    outer[np.arange(len(source)), [fullest, emptiest], [[0], [1]]] = 1
-    extremes = (drift * array(outer, source, lay.level, axis("end", [1, 2]))).sum("level")
-    ends = Move(levels.labels, extremes.rename(end="level")).only(slope != 0)
-    hold_at_worst(m, "stored", _pypsa.CAPACITY_ROWS, [ends])
-    for rows in (_pypsa.CAPACITY_ROWS, _pypsa.RAMP_ROWS, _pypsa.BUDGET_ROWS):
-        hold_at_each_level(m, "backing", rows, [levels.only(slope == 0), fuel])
-    return [levels, fuel]
+
+def _drift(
+    m: Model, market: Market, lay: Layout, flow: LinearExpression, carried: np.ndarray
+) -> LinearExpression:
+    """By (snapshot, source, level): the MWh that a store has beyond its schedule.
+
+    `carried` is what it had in the snapshot before the first.
+    """
+    first, source = market.draws.sources()[1], flow.indexes["source"]
+    is_store, axes = market.draws.is_stored[first], [lay.snapshot, source, lay.level]
+    drift = variable(m, "drift", axes, -np.inf, where=is_store[:, None])
+    opening = np.zeros([len(each) for each in axes])
+    opening[0] = carried
+    before = drift.shift(snapshot=1).fillna(0) + array(opening, *axes)
+    kept = lay.by(market.draws.kept[:, first], source)
+    backed_hours = lay.by(market.hours[:, 0] * market.traded.backed_share)
+    constrain(m, "drift", drift - before * kept - flow * backed_hours, "=", array(is_store, source))
+    return drift
+
+
+def _fullest_and_emptiest(drift: LinearExpression, slope: np.ndarray) -> LinearExpression:
+    """The drift at those two levels, as the two outcomes of a `Move`."""
+    source, level = drift.indexes["source"], drift.indexes["level"]
+    rank = np.arange(len(level))
+    is_lowest, is_highest = rank == 0, rank == rank[-1]
+    is_fullest = np.where(slope[:, None] > 0, is_highest, is_lowest)
+    is_emptiest = np.where(slope[:, None] < 0, is_highest, is_lowest)
+    picked = array(
+        1.0 * np.stack([is_fullest, is_emptiest], -1), source, level, axis("end", [1, 2])
+    )
+    return (drift * picked).sum("level").rename(end="level")
 
 
 def _slopes(draws: Draws, start: np.ndarray) -> np.ndarray:
@@ -244,7 +277,7 @@ def without_failed(program: Program, market: Market, outages: Outages) -> Progra
     links = market.grid.links.to_numpy(object)
     cut = is_out(np.full(len(links), "Link", object), links)
     for name, where in (("offered", stopped), ("link_move", cut)):
-        if (block := program.columns.get(_pypsa.PREFIX + name)) is not None:
+        if (block := program.columns.get(PREFIX + name)) is not None:
             put(program.lower, block.index[where], 0.0)
             put(program.upper, block.index[where], 0.0)
     return program

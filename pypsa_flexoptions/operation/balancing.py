@@ -6,15 +6,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows, cost_by_snapshot, read_dispatch
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
-from pypsa_flexoptions.operation.shortage import with_shortage
+from pypsa_flexoptions.operation.shortage import DUMPED, UNSERVED, with_shortage
 from pypsa_flexoptions.operation.steering import Window, steered, tied_to_path
-from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Block, Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.operating_reserves import HELD, SHORT
@@ -37,7 +37,7 @@ class Balancing:
         base = _with_buyers_reserves(base, system)
         if window is not None:
             energy_limits, plan = system.energy_limits, system.plan
-            base = base.without_rows(base.rows_named(energy_limits.global_rows))
+            base = base.without_rows(base.rows_named(*energy_limits.global_rows))
             base = with_reserve_energy(base, system)
             target = plan.path.total + window.behind
             base = steered(base, system, window, energy_limits.as_rows(base), target, plan.priced)
@@ -76,14 +76,13 @@ class Balancing:
             put(program.upper, program.columns[name].index[span], room.clip(min=0))
         extra = (buyers.forecast[span] - available) * buyers.is_load
         demand = take(self.base.row_lower, rows) + sum_by(extra, buyers.bus, rows.shape[1])
-        put(program.row_lower, rows, demand)
-        put(program.row_upper, rows, demand)
+        program.hold(rows, demand)
 
     def outcome(self, solution: Solution, available: np.ndarray) -> Outcome:
         """With every cost booked to whoever bears it. The energy limits are yet to be `charged`."""
         system, buyers, grid, x = self.system, self.system.buyers, self.system.grid, solution.x
         dispatch = read_dispatch(self.base, solution, system).with_loads(buyers, available)
-        spent = self.base.costs(x) * ~self.base.columns_like(PREFIX)
+        spent = self.base.costs(x) * ~self.base.columns_of_kind(Kind.MARKET)
 
         def value(name: str, of: np.ndarray = x) -> np.ndarray:
             return take(of, self.base.columns[name].index)
@@ -98,7 +97,7 @@ class Balancing:
         if "off_schedule" in self.base.columns:
             markups = value("off_schedule", spent).sum(axis=-1)
             dispatch = dispatch.charged(system.offers.component, system.offers.name, markups)
-        dispatch.costs["Bus"] = value("unserved", spent) + value("dumped", spent)
+        dispatch.costs["Bus"] = value(UNSERVED, spent) + value(DUMPED, spent)
         dispatch.costs["Zone"] = by_bus(value("unmet", spent))
 
         if SHORT in self.base.columns:
@@ -111,8 +110,8 @@ class Balancing:
             path=system.energy_limits.path(self.base, x),
             available=available,
             self_hedged=value("own_supply") - value("own_sink"),
-            unserved=value("unserved"),
-            dumped=value("dumped"),
+            unserved=value(UNSERVED),
+            dumped=value(DUMPED),
             unmet=by_bus(value("unmet")),
             cost=(running + curtailing.sum(axis=1))[:, None],
             gap=solution.gap,
@@ -124,16 +123,16 @@ class Balancing:
 
 def physical_part(model: Program, system: System) -> Program:
     """Without the day-ahead products, and without the limits that forecasts put on buyers."""
-    products = model.columns_like(PREFIX)
+    products = model.columns_of_kind(Kind.MARKET)
     output = np.zeros(len(model.cost), bool)
     put(output, model.columns_of(system.buyers.component + "-p", system.buyers.name), True)
-    dropped = model.rows_like(PREFIX)
-    dropped |= model.rows_touching(output) & model.rows_like("Generator-")
-    dropped |= model.rows_touching(products) & ~model.rows_like(_pypsa.BALANCE_ROWS)
+    dropped = model.rows_of_kind(Kind.MARKET)
+    dropped |= model.rows_touching(output) & model.rows_of_kind(Kind.UNIT)
+    dropped |= model.rows_touching(products) & ~model.rows_of_kind(Kind.BALANCE)
     part = model.select(~dropped, ~products)
 
     def physical(blocks: dict[str, Block]) -> dict[str, Block]:
-        return {name: block for name, block in blocks.items() if not name.startswith(PREFIX)}
+        return {name: block for name, block in blocks.items() if Kind.MARKET not in block.kind}
 
     return replace(part, columns=physical(part.columns), rows=physical(part.rows))
 
@@ -141,12 +140,16 @@ def physical_part(model: Program, system: System) -> Program:
 def _with_slack(program: Program, system: System) -> Program:
     """Unserved and dumped energy, and self-hedging (A.2c)."""
     buyers, weight = system.buyers, system.weight
-    program, rows = with_shortage(program, system), balance_rows(program, system.grid.buses)
+    program = with_shortage(program, system)
+    rows = balance_rows(program, system.grid.buses)[:, buyers.bus]
     up, down = buyers.scarcity[..., 0], buyers.scarcity[..., 1]
-    at_buyers = rows[:, buyers.bus]
     is_cheaper, is_load = up < system.lost_load, np.broadcast_to(buyers.is_load, up.shape)
-    program = program.with_columns("own_supply", is_cheaper, up * weight, [(at_buyers, 1)])
-    return program.with_columns("own_sink", is_load, -down * weight, [(at_buyers, -1)])
+    program = program.with_columns(
+        "own_supply", is_cheaper, up * weight, [(rows, 1)], kind=Kind.RECOURSE | Kind.SCARCITY
+    )
+    return program.with_columns(
+        "own_sink", is_load, -down * weight, [(rows, -1)], kind=Kind.RECOURSE
+    )
 
 
 def _with_buyers_reserves(program: Program, system: System) -> Program:
@@ -155,13 +158,10 @@ def _with_buyers_reserves(program: Program, system: System) -> Program:
     provider = reserves.find(buyers.component + "-p", buyers.name)
     if not (provider >= 0).any():
         return program
-    where = np.broadcast_to((provider >= 0)[:, None], (*buyers.cost.shape, 2))
-    row = np.where(where, where.cumsum().reshape(where.shape) - 1, -1)
-    output = program.columns_of(buyers.component + "-p", buyers.name)
-    held, way = program.columns[HELD].index[:, provider], reserves.direction
-    terms = (row, output[..., None], 1.0), (row[..., way], held, SIGN[way])
-    matrix = entries((int(where.sum()), len(program.cost)), *terms)
-    return program.with_block(_BUYERS_RESERVES, where, matrix)
+    output = Linear.of(program.columns_of(buyers.component + "-p", buyers.name))
+    held = program.variable(HELD)[:, provider].sum_by(reserves.direction, len(SIGN))
+    called = output[..., None] + SIGN * held
+    return program.constrain(_BUYERS_RESERVES, called, where=(provider >= 0)[:, None])
 
 
 def _with_soft_balance(program: Program, system: System) -> Program:
@@ -176,8 +176,12 @@ def _with_soft_balance(program: Program, system: System) -> Program:
         in_zone = grid.zone == zones[:, None]
         rows = np.where(in_zone, balance_rows(program, grid.buses)[:, None], -1)
         shares = grid.hub[:, None]
-    program = program.with_columns(
-        "unmet", soft, linear * weight, [(rows, shares)], square * weight
+    return program.with_columns(
+        "unmet",
+        soft,
+        linear * weight,
+        [(rows, shares)],
+        lower=-np.inf,
+        square=square * weight,
+        kind=Kind.RECOURSE | Kind.SCARCITY,
     )
-    put(program.lower, program.columns["unmet"].index, -np.inf)
-    return program

@@ -9,6 +9,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind, of_variable
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
@@ -37,12 +38,15 @@ class Dispatch(Timed):
     prices: np.ndarray  # snapshots x buses, per MWh
     reserves: Holdings
 
+    def names_in(self, variable: str) -> pd.Index:
+        return self.names[of_variable(variable).component]
+
     def pick(self, variables: np.ndarray, names: np.ndarray) -> np.ndarray:
         """Snapshots x names, for a mix of variables. NaN for a variable that does not exist."""
         picked = np.full((len(self.prices), len(names)), np.nan)
         for variable in set(variables) & self.values.keys():
             own = variables == variable
-            columns = self.names[variable.split("-")[0]].get_indexer(names[own])
+            columns = self.names_in(variable).get_indexer(names[own])
             picked[:, own] = self.values[variable][..., columns]
         return picked
 
@@ -71,17 +75,15 @@ class Dispatch(Timed):
         """The dispatch as a point of the program; zero in the columns that it does not know."""
         x = np.zeros(len(program.cost))
         for variable in self.values.keys() & program.columns.keys():
-            names = self.names[variable.split("-")[0]]
-            put(x, program.positions(variable, names), self.values[variable])
+            put(x, program.positions(variable, self.names_in(variable)), self.values[variable])
         return x
 
     def with_real_switches(self, program: Program) -> Dispatch:
         """Without the starts and stops that its statuses do not have."""
         x, values = Switches(program).real(self.as_columns(program)), dict(self.values)
-        for variable in (k for k in values if k.endswith(("-start_up", "-shut_down"))):
-            values[variable] = take(
-                x, program.positions(variable, self.names[variable.split("-")[0]])
-            )
+        for variable in values:
+            if of_variable(variable).kind & Kind.SWITCH:
+                values[variable] = take(x, program.positions(variable, self.names_in(variable)))
         return replace(self, values=values)
 
     def buyer_size(self, buyers: Buyers) -> np.ndarray:
@@ -107,8 +109,8 @@ class Dispatch(Timed):
 
 def balance_rows(program: Program, buses: pd.Index) -> np.ndarray:
     """Snapshots x buses. PyPSA spreads the nodal balances over several constraints."""
-    families = filter(_pypsa.BALANCE_ROWS.match, program.rows)
-    return np.max([program.rows[family].of(buses) for family in families], axis=0)
+    balances = (block for block in program.rows.values() if Kind.BALANCE in block.kind)
+    return np.max([block.of(buses) for block in balances], axis=0)
 
 
 def as_prices(solution: Solution, rows: np.ndarray, system: System) -> np.ndarray:
@@ -130,15 +132,10 @@ def read_dispatch(program: Program, solution: Solution, system: System) -> Dispa
         values[f"{component}-{nominal}"] = np.where(
             built >= 0, x[built], system.capacity[component]
         )
-    for variable, block in program.columns.items():
-        component = variable.split("-")[0]
-        if (
-            component in NOMINAL
-            and block.timed
-            and block.names is not None
-            and block.index.ndim == 2
-        ):
-            costs[component] += take(spent, block.of(system.names[component]))
+    for block in program.columns.values():
+        is_by_unit = block.timed and block.names is not None and block.index.ndim == 2
+        if block.component in NOMINAL and is_by_unit:
+            costs[block.component] += take(spent, block.of(system.names[block.component]))
     prices = as_prices(solution, balance_rows(program, system.grid.buses), system)
     reserves = Holdings.none(system.reserves)
     if HELD in program.columns:

@@ -21,12 +21,8 @@ def opening_levels(program: Program, energy_limits: EnergyLimits) -> np.ndarray:
 
 def opened_with(program: Program, energy_limits: EnergyLimits, energy: np.ndarray) -> Program:
     """With each store bringing this much `energy` into the first snapshot, its losses taken."""
-    program, rows = (
-        without_cycles(program, energy_limits).copy(),
-        energy_limits.balance_rows(program)[0],
-    )
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, rows, -energy - energy_limits.inflow[0])
+    program = without_cycles(program, energy_limits).copy()
+    program.hold(energy_limits.balance_rows(program)[0], -energy - energy_limits.inflow[0])
     return program
 
 

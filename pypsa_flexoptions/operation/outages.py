@@ -6,24 +6,15 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.switching import SWITCH_TIE_BREAK
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import Timed
 
-_COPIES = _pypsa.PREFIX + r"(headroom|ramping|backing|link)-(?!Generator-e_sum)"
 # The rows that say how a unit must run, which a failed one cannot keep to.
-_BINDING_ROWS = "|".join(
-    [
-        _pypsa.CAPACITY_ROWS.pattern,
-        _pypsa.RAMP_ROWS.pattern,
-        "(step-)?ramp$",
-        "off_schedule$",
-        _COPIES,
-    ]
-)
+_RUNNING = Kind.CAPACITY | Kind.RAMP | Kind.MOVE | Kind.STRIKE
 
 
 @dataclass(frozen=True)
@@ -90,7 +81,7 @@ class Failing:
         if (block := program.columns.get(HELD)) is not None:
             provider = system.reserves.find(outages.component + "-p", outages.name)
             self._held = np.where(provider[:, None] >= 0, block.index[:, provider], -1)
-        self._rows = np.flatnonzero(program.rows_like(_BINDING_ROWS) if outages.name.size else [])
+        self._rows = np.flatnonzero(program.rows_of_kind(_RUNNING) if outages.name.size else [])
         self._touched = (program.matrix[self._rows] != 0).T.tocsr()  # columns x those rows
 
     def apply(self, program: Program, out: np.ndarray) -> None:
@@ -106,8 +97,7 @@ class Failing:
         returning = self._status[span][was_out & ~out]
         restart = self._start_cost[span][was_out & ~out]
         put(program.cost, returning, take(program.cost, returning) + restart)
-        rows = self._rows[self._touched[output].indices]
-        program.row_lower[rows], program.row_upper[rows] = -np.inf, np.inf
+        program.lift(self._rows[self._touched[output].indices])
 
     def real_switches(self, x: np.ndarray, switches: np.ndarray, out: np.ndarray) -> np.ndarray:
         """The starts and stops of `x` (snapshots x all units x 2), as far as they happen."""

@@ -8,19 +8,20 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
 from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.shortage import LastResort
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.system.energy_limits import BUDGET, CAP, EnergyLimits, Path
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 
-_UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
 _TOLERANCE = 1e-4  # relative: an interior-point solution is no more exact
 
 
@@ -78,15 +79,15 @@ def adopt_plan(
     x = held.as_columns(program)
     if not _is_feasible(program, x, balancing.balance, losses):
         return None
-    duals, markets = np.zeros(len(program.row_lower)), program.rows_like(_pypsa.BALANCE_ROWS)
+    duals, markets = np.zeros(len(program.row_lower)), program.rows_of_kind(Kind.BALANCE)
     put(duals, balancing.balance, held.prices * system.weight)
-    caps = program.rows_named(system.energy_limits.global_rows)
+    caps = program.rows_named(*system.energy_limits.global_rows)
     for name, dual in cap_duals.items():
-        duals[program.rows_named([f"{CAP}-{name}"]) & caps] = dual
+        duals[program.rows_named(f"{CAP}-{name}") & caps] = dual
     bound = np.where(np.isfinite(program.row_upper), program.row_upper, program.row_lower)
     unused_room = np.abs(duals[caps] * (program.matrix @ x - bound)[caps]).sum()
 
-    units = program.columns_like(_UNIT)
+    units = program.columns_of_kind(Kind.UNIT)
     rows = ~markets & ~caps & ~program.rows_touching(~units)
     reach = np.abs(x).max() + 1  # without it, a price's last digit would pay a boundless unit
     boxed = replace(
@@ -116,11 +117,8 @@ def _at_mean(balancing: Balancing) -> Program:
     )
     put(program.upper, output, np.inf)
     put(program.upper, program.columns["own_supply"].index[:, growing], 0.0)
-    rows = np.arange(output.size).reshape(output.shape)
-    limit = entries(
-        (rows.size, len(program.cost)), (rows, output, 1.0), (rows, size, -system.mean[:, growing])
-    )
-    return program.with_rows(limit, np.full(rows.size, -np.inf), np.zeros(rows.size))
+    available = system.mean[:, growing] * Linear.of(size)
+    return program.constrain("available", Linear.of(output) - available, at_most=0.0)
 
 
 def _limit_rows(program: Program, energy_limits: EnergyLimits) -> np.ndarray:
@@ -129,7 +127,7 @@ def _limit_rows(program: Program, energy_limits: EnergyLimits) -> np.ndarray:
     for limit in np.flatnonzero(energy_limits.component == CAP):
         if (block := program.rows.get(f"{CAP}-{energy_limits.name[limit]}")) is not None:
             rows[0, limit] = block.index
-    for side, family in enumerate(("Generator-e_sum_max", "Generator-e_sum_min")):
+    for side, family in enumerate((_pypsa.MOST_ENERGY_ROWS, _pypsa.LEAST_ENERGY_ROWS)):
         if family in program.rows:
             rows[side, budget] = program.rows[family].of(energy_limits.name[budget])
     return rows
@@ -176,7 +174,7 @@ def _is_feasible(program: Program, x: np.ndarray, balance: np.ndarray, losses: n
     activity, size = program.matrix @ x, abs(program.matrix) @ np.abs(x)
     allowed = 1e-3 + 1e-6 * size
     put(allowed, balance, take(allowed, balance) + losses[:, None])
-    allowed[program.rows_like("Kirchhoff") | program.rows_like(_pypsa.LOSS_ROWS)] = np.inf
+    allowed[program.rows_of_kind(Kind.KIRCHHOFF | Kind.LOSS)] = np.inf
     excess = np.maximum(program.row_lower - activity, activity - program.row_upper)
     beyond = np.maximum(program.lower - x, x - program.upper)
     return bool((excess <= allowed).all() and (beyond <= 1e-3 + 1e-6 * np.abs(x)).all())

@@ -9,45 +9,40 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions import families
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows
 from pypsa_flexoptions.solving.program import DEFINING, SELDOM, Block, Program, put
 from pypsa_flexoptions.system.curves import SEGMENT_ROWS, SQUARE, Curves
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.system import System
 
-_CURVE = "-marginal_cost_piecewise"  # PyPSA's variables for such a cost start with this
-
 
 def program_of(model: linopy.Model, system: System) -> Program:
-    """With the user's and the product's names set apart, and participants' costs made linear."""
+    """With hints for the solver, and participants' costs made linear."""
     curves = system.curves
-    convex = [
-        name
-        for name in model.variables.sos
-        if (component := name.partition(_CURVE)[0]) != name
-        and model[name].indexes["name"].isin(curves.name[curves.component == component]).all()
-    ]
-    program = Program.from_model(model, unordered=convex)
-    column_names, row_names = _pypsa.names_in_program(model)
-    program = replace(
-        program,
-        columns={column_names[name]: block for name, block in program.columns.items()},
-        rows={row_names[name]: block for name, block in program.rows.items()},
-    )
-    program = _with_roles(program, system.grid)
+    convex = [name for name in model.variables.sos if _weighs_convex_costs(model, name, curves)]
+    program = _with_roles(Program.from_model(model, unordered=convex), system.grid)
     return _with_segments(_without_weights(program, curves), system)
+
+
+def _weighs_convex_costs(model: linopy.Model, variable: str, curves: Curves) -> bool:
+    family = families.of_variable(variable)
+    if Kind.COST_WEIGHT not in family.kind:
+        return False
+    convex = curves.name[curves.component == family.component]
+    return bool(model[variable].indexes["name"].isin(convex).all())
 
 
 def _with_roles(program: Program, grid: Grid) -> Program:
     """Few ramp limits bind, and on a grid of fixed size and without losses few flow limits do."""
-    role, ramps = program.role.copy(), _pypsa.RAMP_ROWS.pattern
-    role[program.rows_like(rf"({_pypsa.PREFIX}\w+-)?{ramps}")] = SELDOM
-    if program.columns_like(r"(Line|Transformer)-(s_nom|loss)$").any():
+    role = program.role.copy()
+    role[program.rows_of_kind(Kind.RAMP)] = SELDOM
+    if program.columns_of_kind(Kind.BRANCH_SIZE | Kind.LOSS).any():
         return replace(program, role=role)
-    defined = program.columns_like(_pypsa.FLOWS)
+    defined = program.columns_of_kind(Kind.FLOW)
     role[program.rows_touching(defined) & (program.row_lower < program.row_upper)] = SELDOM
-    role[program.rows_like(_pypsa.KIRCHHOFF_ROWS)] = DEFINING
+    role[program.rows_of_kind(Kind.KIRCHHOFF)] = DEFINING
     put(role, balance_rows(program, grid.buses)[:, ~grid.is_slack], DEFINING)
     return replace(program, role=role, defined=defined)
 
@@ -55,14 +50,14 @@ def _with_roles(program: Program, grid: Grid) -> Program:
 def _without_weights(program: Program, curves: Curves) -> Program:
     """Without PyPSA's rows for the convex costs, and its weights on their breakpoints."""
     weights = np.zeros(len(program.cost), bool)
-    for component in set(curves.component):
-        for name, block in program.columns.items():
-            if name.startswith(f"{component}{_CURVE}_") and block.names is not None:
-                put(weights, block.of(curves.name[curves.component == component]), True)
+    for block in program.columns.values():
+        if Kind.COST_WEIGHT in block.kind and block.names is not None:
+            put(weights, block.of(curves.name[curves.component == block.component]), True)
     program = program.fixed(weights, 0.0).copy()
     put(weights, curves.cost_columns(program), True)
-    rows = program.rows_touching(weights) & program.rows_like(_pypsa.CURVE_ROWS)
-    program.row_lower[rows], program.row_upper[rows], program.role[rows] = -np.inf, np.inf, SELDOM
+    rows = program.rows_touching(weights) & program.rows_of_kind(Kind.CURVE)
+    program.lift(rows)
+    program.role[rows] = SELDOM
     return program
 
 
@@ -82,11 +77,11 @@ def _with_segments(program: Program, system: System) -> Program:
         names = curves.name[curves.is_square & (curves.component == component)]
         variable = f"{component}-{SQUARE}"
         program = program.with_columns(variable, np.ones((len(weight), len(names)), bool), weight)
-        block = Block(program.columns[variable].index, pd.Index(names), ("snapshot", "name"))
+        index, kind = program.columns[variable].index, families.of_variable(variable).kind
+        block = Block(index, pd.Index(names), ("snapshot", "name"), kind, component)
         program = replace(program, columns={**program.columns, variable: block})
-    matrix, lower = curves.above(program)
-    program = program.with_block(SEGMENT_ROWS, curves.used, matrix[curves.used.ravel()])
-    rows = program.rows[SEGMENT_ROWS].index
-    put(program.row_lower, rows, lower)
-    put(program.role, rows[:, curves.is_square, 1:], SELDOM)  # many, and few of them bind
+    above_line, intercept = curves.above(program)
+    program = program.constrain(SEGMENT_ROWS, above_line, at_least=intercept, where=curves.used)
+    chords = program.rows[SEGMENT_ROWS].index[:, curves.is_square, 1:]
+    put(program.role, chords, SELDOM)  # they are many, and few of them bind
     return program

@@ -13,47 +13,75 @@ from dataclasses import replace
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.opening import opening_levels
-from pypsa_flexoptions.operation.steps import EVENTS, Steps, gained
+from pypsa_flexoptions.operation.steps import Steps, gained
+from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Block, Program, entries, put, take
-from pypsa_flexoptions.system.operating_reserves import EARLY
 from pypsa_flexoptions.system.system import System
 
 STEADY = "step-steady"
-_LEVELS = "|".join(f"{variable}$" for variable in _pypsa.LEVELS.values())
 
 
 def refined(program: Program, system: System, steps: Steps) -> Program:
     """`program` has no day-ahead products, and its storage is not cyclic."""
-    starters = np.zeros(len(program.cost), bool)
-    for attr in ("status", "start_up", "shut_down"):
-        put(starters, program.positions(f"Generator-{attr}", system.starters), True)
-    replaced = program.rows_like(_pypsa.SWITCHING_ROWS) & program.rows_touching(starters)
-    program = program.without_rows(replaced | program.rows_like(EARLY))  # each step has a level
+    of_fast_starts = _commitment_of_fast_starts(program, system)
+    program = _without_rows_written_anew(program, of_fast_starts)
 
-    is_event = program.columns_like(rf"\w+-({'|'.join(EVENTS)})$")
-    is_slow = program.columns_like(rf"\w+-({'|'.join(_pypsa.COMMITMENT)})$") & ~starters
-    once = (is_event & is_slow) | (program.time < 0)
+    # Other units keep their status through a snapshot, and start or stop once, as it begins.
+    is_slow = program.columns_of_kind(Kind.COMMITMENT) & ~of_fast_starts
+    once = (is_slow & program.columns_of_kind(Kind.EVENT)) | (program.time < 0)
     columns = _Copies(program.time, once, steps)
 
-    # A row that sets a level, or sums over the horizon, is about whole snapshots.
-    time, is_level = program.row_times(), program.columns_like(_LEVELS)
-    on_levels = ~program.rows_touching(~is_level & (program.time >= 0))
-    whole = (time < 0) | (on_levels & (program.row_lower == program.row_upper))
-    whole &= ~program.rows_like(_pypsa.STORAGE_ROWS)
-    rows = _Copies(time, whole | ~program.rows_touching(~is_slow & ~once), steps)
+    # A row needs a copy for each step only if something in it can change from step to step.
+    whole = _about_whole_snapshots(program)
+    can_change = program.rows_touching(~is_slow & ~once)
+    rows = _Copies(program.row_times(), whole | ~can_change, steps)
 
-    part = np.where(is_event, 1.0, 1 / columns.count)[columns.source]
-    to_snapshot = np.where(is_level[columns.source], columns.is_last, part)
-    fine = Program(
-        matrix=_matrix(program.matrix, rows, columns, whole, to_snapshot),
+    fine = _with_looser_levels(_copied(program, rows, columns, whole), system, steps)
+    opening = opening_levels(program, system.energy_limits)
+    fine = _with_storage_balances(fine, system, steps, opening)
+    return _with_steady_commitment(fine, is_slow[columns.source] & (columns.offset > 0))
+
+
+def _commitment_of_fast_starts(program: Program, system: System) -> np.ndarray:
+    """Which columns are their statuses, starts and stops."""
+    marked = np.zeros(len(program.cost), bool)
+    for attr in ("status", "start_up", "shut_down"):
+        put(marked, program.positions(f"Generator-{attr}", system.starters), True)
+    return marked
+
+
+def _without_rows_written_anew(program: Program, of_fast_starts: np.ndarray) -> Program:
+    """Fast starts switch in any step. A store has a level in each, which backs its reserves."""
+    switching = program.rows_of_kind(Kind.SWITCHING) & program.rows_touching(of_fast_starts)
+    return program.without_rows(switching | program.rows_of_kind(Kind.EARLY_RESERVE))
+
+
+def _about_whole_snapshots(program: Program) -> np.ndarray:
+    """The rows that sum over the horizon, or set the level that a snapshot ends with."""
+    is_level = program.columns_of_kind(Kind.LEVEL)
+    on_levels_alone = ~program.rows_touching(~is_level & (program.time >= 0))
+    sets_level = on_levels_alone & (program.row_lower == program.row_upper)
+    return ((program.row_times() < 0) | sets_level) & ~program.rows_of_kind(Kind.STORAGE_BALANCE)
+
+
+def _copied(program: Program, rows: _Copies, columns: _Copies, whole: np.ndarray) -> Program:
+    """The program that these copies make up. The `whole` rows take a snapshot's steps together."""
+    # A step has its share of a snapshot's output and of its cost, but a start counts in full.
+    share = np.where(program.columns_of_kind(Kind.EVENT), 1.0, 1 / columns.count)[columns.source]
+    # A snapshot's level is that of its last step.
+    is_level = program.columns_of_kind(Kind.LEVEL)[columns.source]
+    in_snapshot = np.where(is_level, columns.is_last, share)
+    squares = program.hessian.diagonal()[columns.source] * share
+    hessian = sparse.csr_array(sparse.diags_array(squares))
+    hessian.eliminate_zeros()
+    return Program(
+        matrix=_matrix(program.matrix, rows, columns, whole, in_snapshot),
         row_lower=program.row_lower[rows.source],
         row_upper=program.row_upper[rows.source],
-        cost=program.cost[columns.source] * part,
-        hessian=sparse.csr_array(
-            sparse.diags_array(program.hessian.diagonal()[columns.source] * part)
-        ),
+        cost=program.cost[columns.source] * share,
+        hessian=hessian,
         lower=program.lower[columns.source],
         upper=program.upper[columns.source],
         integer=program.integer[columns.source],
@@ -63,12 +91,6 @@ def refined(program: Program, system: System, steps: Steps) -> Program:
         role=program.role[rows.source],
         defined=program.defined[columns.source],
     )
-    fine.hessian.eliminate_zeros()
-    fine = _with_looser_levels(fine, system, steps)
-    fine = _with_storage_balances(
-        fine, system, steps, opening_levels(program, system.energy_limits)
-    )
-    return _with_steady_commitment(fine, (is_slow & ~once)[columns.source] & (columns.offset > 0))
 
 
 class _Copies:
@@ -146,21 +168,19 @@ def _with_storage_balances(
     levels = energy_limits.level_columns(program)[:, stores]
     kept = energy_limits.kept[steps.owner][:, stores]
     part, kept = gained(kept, steps.share), kept**steps.share
-    scale, is_level = np.zeros(len(program.role)), program.columns_like(_LEVELS)
+    scale, is_level = np.zeros(len(program.role)), program.columns_of_kind(Kind.LEVEL)
     scale[rows] = part
     flows = sparse.diags_array(scale) @ program.matrix @ sparse.diags_array(1.0 * ~is_level)
     matrix = sparse.diags_array(1.0 * (scale == 0)) @ program.matrix + flows
     matrix += entries(matrix.shape, (rows, levels, -1.0), (rows[1:], levels[:-1], kept[1:]))
     given = part * energy_limits.inflow[steps.owner][:, stores]
     given[0] += kept[0] * opening[stores]
-    program.row_lower[rows] = program.row_upper[rows] = -given
+    program.hold(rows, -given)
     return replace(program, matrix=sparse.csr_array(matrix))
 
 
 def _with_steady_commitment(program: Program, marked: np.ndarray) -> Program:
     """The marked columns equal those of the step before, which stand just before them."""
-    columns, rows = np.flatnonzero(marked), np.arange(marked.sum())
-    matrix = entries((len(rows), len(marked)), (rows, columns, 1.0), (rows, columns - 1, -1.0))
-    block = Block(len(program.role) + rows, dims=("row",))
-    program = program.with_rows(matrix, 0.0 * rows, 0.0 * rows)
-    return replace(program, rows={**program.rows, STEADY: block})
+    columns = np.flatnonzero(marked)
+    change = Linear.of(columns) - Linear.of(columns - 1)
+    return program.constrain(STEADY, change, equals=0.0, dims=("row",))

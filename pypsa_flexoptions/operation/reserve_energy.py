@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import PREFIX
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.energy_limits import BUDGET
 from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.plan import energy_rates
@@ -17,12 +19,12 @@ _LEFT, _BACKING = PREFIX + "budget_left", PREFIX + "reserve_energy"
 def with_reserve_energy(program: Program, system: System) -> Program:
     """After each snapshot, what is left of an `e_sum_max` covers the reserves that draw on it."""
     energy_limits, reserves = system.energy_limits, system.reserves
-    if HELD not in program.columns or "Generator-e_sum_max" not in program.rows:
+    if HELD not in program.columns or _pypsa.MOST_ENERGY_ROWS not in program.rows:
         return program
     terms = np.flatnonzero(energy_limits.component[energy_limits.terms.limit] == BUDGET)
     budgets, used_per_mw = energy_limits.terms.limit[terms], -energy_limits.terms.rate[:, terms]
     names = energy_limits.name[budgets]
-    allowed = take(program.row_upper, program.rows["Generator-e_sum_max"].of(names), np.inf)
+    allowed = take(program.row_upper, program.rows[_pypsa.MOST_ENERGY_ROWS].of(names), np.inf)
 
     # Snapshots x budgets x providers: the MWh of a budget that one MW could use in an hour.
     needed = np.zeros((*used_per_mw.shape, len(reserves.name)))
@@ -36,17 +38,14 @@ def with_reserve_energy(program: Program, system: System) -> Program:
     if not backs.any():
         return program
 
-    program = program.with_columns(_LEFT, backs, 0.0)
-    left, output = program.columns[_LEFT].index, program.positions("Generator-p", names)
-    upward = program.columns[HELD].index[:, None, :, reserves.direction == 0]
-    needed = needed[..., None] * reserves.duration[reserves.direction == 0]
-    row = np.arange(left.size).reshape(left.shape)
-    shape = (row.size, len(program.cost))
-    falls = entries(shape, (row, left, 1.0), (row[1:], left[:-1], -1.0), (row, output, used_per_mw))
-    covers = entries(shape, (row, left, 1.0), (row[..., None, None], upward, -needed))
-    program = program.with_block(_LEFT, backs, falls[backs.ravel()])
-    program = program.with_block(_BACKING, backs, covers[backs.ravel()])
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, program.rows[_LEFT].index, np.where(row < len(names), allowed, 0.0))
-    put(program.row_lower, program.rows[_BACKING].index, 0.0)
-    return program
+    program = program.with_columns(_LEFT, backs)
+    left, output = program.variable(_LEFT), Linear.of(program.positions("Generator-p", names))
+    opening = np.zeros(backs.shape)
+    opening[0] = allowed
+    balance = left - left.before() + used_per_mw * output
+    program = program.constrain(_LEFT, balance, equals=opening, where=backs)
+
+    is_upward = reserves.direction == 0
+    held = program.variable(HELD)[:, None, :, is_upward]
+    called = (held * (needed[..., None] * reserves.duration[is_upward])).sum().sum()
+    return program.constrain(_BACKING, left - called, at_least=0.0, where=backs)

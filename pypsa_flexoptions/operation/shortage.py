@@ -11,35 +11,29 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows
-from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.system.system import System
 
-_TIMES = r"\w+-(com|step)-(up|down)-time$|step-up-time$"
+UNSERVED, DUMPED = PREFIX + "unserved", PREFIX + "dumped"
+_TIMES = Kind.UP_TIME | Kind.DOWN_TIME
 # The rows that give way if the past leaves a unit no means to keep them.
-_YIELDING = "|".join(
-    [
-        rf"({PREFIX}ramping-)?{_pypsa.RAMP_ROWS.pattern}",
-        "(step-)?ramp$",
-        _TIMES,
-        "Generator-e_sum_min$",
-        "StorageUnit-state_of_charge_set$",
-    ]
-)
+_YIELDING = Kind.RAMP | Kind.MOVE | _TIMES | Kind.LEAST_ENERGY | Kind.LEVEL_TARGET
 _RELUCTANCE = 1e3  # per MW: a limit gives way only where a shortage is no help
 _UNIT_SIZE = 1e3  # MW, for the rows that count in units. So a ramp gives way before a time does.
 
 
-def with_shortage(program: Program, system: System, prefix: str = "") -> Program:
-    """With the columns `unserved` and `dumped`, by snapshot and bus."""
+def with_shortage(program: Program, system: System, kind: Kind = Kind.NONE) -> Program:
+    """With the columns `UNSERVED` and `DUMPED`, by snapshot and bus."""
     rows, price = balance_rows(program, system.grid.buses), system.lost_load * system.weight
-    for name, sign in ((prefix + "unserved", 1.0), (prefix + "dumped", -1.0)):
-        program = program.with_columns(name, rows >= 0, price, [(rows, sign)])
-        put(program.upper, program.columns[name].index[:, ~system.grid.electric], 0.0)
+    most = np.where(system.grid.electric, np.inf, 0.0)
+    for name, sign in ((UNSERVED, 1.0), (DUMPED, -1.0)):
+        program = program.with_columns(
+            name, rows >= 0, price, [(rows, sign)], upper=most, kind=Kind.SHORTAGE | kind
+        )
     return program
 
 
@@ -53,9 +47,9 @@ class LastResort:
     @classmethod
     def of(cls, program: Program, has_past: bool = True) -> LastResort:
         """Limits give way only in a program that `has_past` decisions to live with."""
-        shortages = program.columns_like(rf"({PREFIX})?(unserved|dumped)$") & (program.upper == 0)
-        size = np.where(program.rows_like(_TIMES), _UNIT_SIZE, 1.0)
-        return cls(shortages, _RELUCTANCE * size * (program.rows_like(_YIELDING) & has_past))
+        shortages = program.columns_of_kind(Kind.SHORTAGE) & (program.upper == 0)
+        size = np.where(program.rows_of_kind(_TIMES), _UNIT_SIZE, 1.0)
+        return cls(shortages, _RELUCTANCE * size * (program.rows_of_kind(_YIELDING) & has_past))
 
     def within(self, rows: np.ndarray, columns: np.ndarray) -> LastResort:
         return LastResort(self.shortages[columns], self.reluctance[rows])

@@ -11,8 +11,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from pypsa_flexoptions._pypsa import PREFIX
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import PREFIX, Kind
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.energy_limits import BUDGET, EnergyLimits, Path
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.system import System
@@ -48,25 +50,36 @@ def steered(
     """With `totals @ x + shortfall = target` for the marked limits, and the shortfall's cost."""
     if not which.any():
         return program
-    count, water_value = len(system.snapshots), system.plan.water_value[-1]
+    count = len(system.snapshots)
     at_end = np.outer(np.arange(count) == count - 1, which)  # snapshots x energy limits
-    program = program.with_block(SHORTFALL, at_end, totals[which])
-    program = program.with_block(STEERING, at_end, sparse.csr_array(totals[which].shape))
-    short, distance = (program.rows[name].index for name in (SHORTFALL, STEERING))
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, short, target)
-        put(bounds, distance, 0.0)
-    program = program.with_columns(SHORTFALL, at_end, water_value, [(short, 1.0), (distance, 1.0)])
-    put(program.lower, program.columns[SHORTFALL].index, -np.inf)
+    water_value = system.plan.water_value[-1]
+    program = program.with_columns(SHORTFALL, at_end, water_value, lower=-np.inf, kind=Kind.MARKET)
 
-    # snapshots x energy limits x stretches x (below the path, above it)
-    where = np.broadcast_to(at_end[..., None, None], (*at_end.shape, len(_STRETCHES), 2))
     tie_break = _TIE_BREAK * (_reluctance(system) > 0)[:, None, None]
     cost = tie_break if window.is_last else _surcharges(system)[-1, ..., None]
     cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
-    program = program.with_columns(STEERING, where, cost, [(distance[..., None, None], -SIGN)])
-    put(program.upper, program.columns[STEERING].index, _lengths(system)[..., None])
-    return program
+    program, distance = _with_distance(program, STEERING, system, at_end, cost)
+
+    shortfall, left = program.variable(SHORTFALL), Linear.of_rows(totals).where(at_end)
+    program = program.constrain(
+        SHORTFALL, left + shortfall, equals=target, where=at_end, kind=Kind.MARKET
+    )
+    return program.constrain(
+        STEERING, shortfall - distance, equals=0.0, where=at_end, kind=Kind.MARKET
+    )
+
+
+def _with_distance(
+    program: Program, name: str, system: System, where: np.ndarray, cost: np.ndarray | float
+) -> tuple[Program, Linear]:
+    """With columns of snapshots x energy limits x stretches x (below the path, above it).
+
+    Also returns how far below its path they put each energy limit.
+    """
+    where = np.broadcast_to(where[..., None, None], (*where.shape, len(_STRETCHES), 2))
+    lengths = _lengths(system)[..., None]
+    program = program.with_columns(name, where, cost, upper=lengths, kind=Kind.MARKET)
+    return program, (SIGN * program.variable(name)).sum().sum()
 
 
 def _surcharges(system: System) -> np.ndarray:
@@ -100,56 +113,37 @@ def with_exits(program: Program, system: System, path: Path) -> tuple[Program, n
     A rolling window can end at any snapshot, and must value there what it leaves to later ones. The
     columns are free of charge. Also returns what they cost in the snapshot that ends a window.
     """
-    program = _with_running_sums(program, system.energy_limits)
-    every = np.ones(system.energy_limits.kept.shape, bool)
-    program = program.with_block(EXIT, every, _totals_so_far(program, system.energy_limits))
-    rows = program.rows[EXIT].index
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, rows, path.flow.cumsum(axis=0) + path.level)
-
-    # snapshots x energy limits x stretches x (below the path, above it)
-    where = np.ones((*every.shape, len(_STRETCHES), 2), bool)
-    program = program.with_columns(EXIT, where, 0.0, [(rows[..., None, None], SIGN)])
-    put(program.upper, program.columns[EXIT].index, _lengths(system)[..., None])
-    return program, SIGN * system.plan.water_value[..., None, None] + _surcharges(system)[..., None]
+    energy_limits, plan = system.energy_limits, system.plan
+    flows, levels = _flows_and_levels(program, energy_limits)
+    program = _with_running_sums(program, energy_limits, flows)
+    every = np.ones(energy_limits.kept.shape, bool)
+    program, distance = _with_distance(program, EXIT, system, every, 0.0)
+    left, planned = program.variable(_SO_FAR) + levels, path.flow.cumsum(axis=0) + path.level
+    program = program.constrain(EXIT, left + distance, equals=planned, kind=Kind.MARKET)
+    return program, SIGN * plan.water_value[..., None, None] + _surcharges(system)[..., None]
 
 
-def _with_running_sums(program: Program, energy_limits: EnergyLimits) -> Program:
+def _flows_and_levels(program: Program, energy_limits: EnergyLimits) -> tuple[Linear, Linear]:
+    """Snapshots x energy limits: what flows into each, and the levels that it counts."""
+    terms, count = energy_limits.terms, len(energy_limits)
+    counted = terms.rate * Linear.of(program.columns_of(terms.variable, terms.name))
+    flows, levels = counted.where(~terms.is_level), counted.where(terms.is_level)
+    return flows.sum_by(terms.limit, count), levels.sum_by(terms.limit, count)
+
+
+def _with_running_sums(program: Program, energy_limits: EnergyLimits, flows: Linear) -> Program:
     """With the flows of each cap and budget summed up to each snapshot, as a store's level is.
 
     Use counts as negative, so a budget is a lower bound on its sum.
     """
-    has_flows = np.broadcast_to(~energy_limits.is_store, energy_limits.kept.shape)
-    program = program.with_columns(_SO_FAR, has_flows, 0.0)
-    so_far, terms = program.columns[_SO_FAR].index, energy_limits.terms
-    put(program.lower, so_far, -np.inf)
-    if (budgets := program.rows.get("Generator-e_sum_max")) is not None:
+    allowed = np.full(len(energy_limits), np.inf)
+    if (budgets := program.rows.get(_pypsa.MOST_ENERGY_ROWS)) is not None:
         own = energy_limits.component == BUDGET
-        allowed = take(program.row_upper, budgets.of(energy_limits.name[own]), np.inf)
-        put(program.lower, so_far[:, own], -allowed)
-
-    row, flows = np.arange(so_far.size).reshape(so_far.shape), terms.rate * ~terms.is_level
-    sums = entries(
-        (row.size, len(program.cost)),
-        (row, so_far, -1.0),
-        (row[1:], so_far[:-1], 1.0),
-        (row[:, terms.limit], program.columns_of(terms.variable, terms.name), flows),
-    )
-    program = program.with_block(_SO_FAR, has_flows, sums[has_flows.ravel()])
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, program.rows[_SO_FAR].index, 0.0)
-    return program
-
-
-def _totals_so_far(program: Program, energy_limits: EnergyLimits) -> sparse.csr_array:
-    """Rows (snapshot, energy limit): its running sum, and the levels that it counts."""
-    so_far, terms = program.columns[_SO_FAR].index, energy_limits.terms
-    row, levels = np.arange(so_far.size).reshape(so_far.shape), terms.rate * terms.is_level
-    return entries(
-        (row.size, len(program.cost)),
-        (row, so_far, 1.0),
-        (row[:, terms.limit], program.columns_of(terms.variable, terms.name), levels),
-    )
+        allowed[own] = take(program.row_upper, budgets.of(energy_limits.name[own]), np.inf)
+    has_flows = np.broadcast_to(~energy_limits.is_store, energy_limits.kept.shape)
+    program = program.with_columns(_SO_FAR, has_flows, lower=-allowed)
+    so_far = program.variable(_SO_FAR)
+    return program.constrain(_SO_FAR, so_far.before() + flows - so_far, equals=0.0, where=has_flows)
 
 
 def tied_to_path(program: Program, system: System, window: Window) -> Program:
@@ -157,17 +151,18 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
 
     The look-ahead leaves that level open, and tomorrow's errors would make it matter.
     """
-    energy_limits, count, last = system.energy_limits, len(system.snapshots), window.binding - 1
-    if window.binding == count or not energy_limits.is_store.any():
+    stores, count = system.energy_limits.is_store, len(system.snapshots)
+    if window.binding == count or not stores.any():
         return program
-    names = energy_limits.name[energy_limits.is_store]
-    levels = energy_limits.level_columns(program)[last, energy_limits.is_store]
-    where = np.outer(np.arange(count) == last, np.ones(len(names), bool))
-    matrix = entries((len(names), len(program.cost)), (np.arange(len(names)), levels, 1.0))
-    program = program.with_block(_MIDNIGHT, where, matrix)
-    rows = program.rows[_MIDNIGHT].index
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, rows, system.plan.path.level[:, energy_limits.is_store])
-    both_ways = np.repeat(where[..., None], 2, axis=-1)
-    cost = _MIDNIGHT_TIE_BREAK * _reluctance(system)[energy_limits.is_store, None]
-    return program.with_columns(_MIDNIGHT, both_ways, cost, [(rows[..., None], SIGN)])
+    at_midnight = np.outer(np.arange(count) == window.binding - 1, np.ones(stores.sum(), bool))
+    both_ways = np.repeat(at_midnight[..., None], 2, axis=-1)
+    cost = _MIDNIGHT_TIE_BREAK * _reluctance(system)[stores, None]
+    program = program.with_columns(_MIDNIGHT, both_ways, cost, kind=Kind.MARKET)
+    level = Linear.of(system.energy_limits.level_columns(program)[:, stores])
+    distance, planned = (
+        (SIGN * program.variable(_MIDNIGHT)).sum(),
+        system.plan.path.level[:, stores],
+    )
+    return program.constrain(
+        _MIDNIGHT, level + distance, equals=planned, where=at_midnight, kind=Kind.MARKET
+    )

@@ -8,17 +8,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.balancing import physical_part
 from pypsa_flexoptions.operation.refining import refined
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.operation.switching import SWITCH_TIE_BREAK
-from pypsa_flexoptions.solving.program import SELDOM, Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import SELDOM, Program, put, take
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.system import System
 
-RAMP, UP_TIME, _TRANSITION = "step-ramp", "step-up-time", "step-transition"
-# Named as one of PyPSA's limits on a unit, so that it gives way to the schedule as they do.
-DOWN_TIME = "Generator-step-down-time"
+_RAMP = "step-ramp"
 _ROUNDING = 1e-9  # of a position among the snapshots
 _RANGE = 2  # times the capacity: the furthest that a unit can move, if it runs both ways
 
@@ -78,17 +78,15 @@ def rested(program: Program, system: System, past: Past) -> Program:
     return program
 
 
-def _within_least_time(system: System, steps: Steps, way: int) -> Iterator[tuple[int, np.ndarray]]:
-    """Each lag in steps, and whether a start (`way` 0) or a stop (1) that long ago still binds.
-
-    That is for the steps from `lag` on, by fast start.
-    """
-    position, least = steps.position, least_times(system)[way]
-    for lag in range(len(steps)):
-        age = position[lag:] - position[: len(steps) - lag]
-        if not (binds := (age[:, None] < least - _ROUNDING) | (lag == 0)).any():
-            return
-        yield lag, binds
+def _still_binding(switches: Linear, steps: Steps, least: np.ndarray) -> Linear:
+    """Steps x fast starts: the sum of the starts or stops within each unit's `least` time."""
+    recent = switches
+    for lag in range(1, len(steps)):
+        age = np.r_[np.full(lag, np.inf), steps.position[lag:] - steps.position[:-lag]]
+        if not (binds := age[:, None] < least - _ROUNDING).any():
+            break
+        recent += switches.before(lag).where(binds)
+    return recent
 
 
 def least_times(system: System) -> np.ndarray:
@@ -108,8 +106,7 @@ def in_steps(
     program = refined(model, system, steps)
     if system.starters.size:  # they start and stop in any step
         program = _with_transitions(program, model, system.starters)
-        for way in ("up", "down"):
-            program = _with_least_time(program, model, system, steps, past, way)
+        program = _with_least_times(program, model, system, steps, past)
     return _with_ramps(program, steps.system(system), steps, capacity, past)
 
 
@@ -123,41 +120,38 @@ def _with_ramps(
     program: Program, system: System, steps: Steps, capacity: np.ndarray, past: Past
 ) -> Program:
     """Rows (step, unit, direction). Into a new snapshot only PyPSA's own limit holds so far."""
-    ramp_limits = system.ramp_limits
-    most = _per_step(system, steps, capacity)
-    jump = (
-        ramp_limits.switch
-        * np.nan_to_num(capacity, posinf=0)[:, None]
-        * ramp_limits.committable[:, None]
-    )
-    is_starter = (ramp_limits.component == "Generator") & np.isin(ramp_limits.name, system.starters)
-    has_rate = most < _RANGE * capacity[:, None]
-    limited = has_rate | (is_starter[:, None] & (ramp_limits.switch < 1))
-    buyers = ramp_limits.find(system.buyers.component, system.buyers.name)
-    limited[:, buyers[~system.buyers.is_load]] = False
-    limited &= np.isfinite(most)
-    limited[0, np.isnan(past.output)] = False
-    most = np.where(limited, most, 0.0)
-    # A start may take a unit to its start-up limit, or as far as its ramp does if that is further.
-    beyond_rate = np.where(has_rate, (jump - most).clip(min=0), jump - most)
+    units = system.ramp_limits
+    ramp = _per_step(system, steps, capacity)
+    has_rate = ramp < _RANGE * capacity[:, None]
+    limited = _are_limited(system, has_rate, past) & np.isfinite(ramp)
+    ramp = np.where(limited, ramp, 0.0)
 
-    output, status, start, stop = (
-        program.columns_of(ramp_limits.component + f"-{attr}", ramp_limits.name)[..., None]
-        for attr in ("p", "status", "start_up", "shut_down")
+    # A start may take a unit to its start-up limit, or as far as its ramp does if that is further.
+    # A stop may come from as high as its shut-down limit.
+    jump = units.switch * np.nan_to_num(capacity, posinf=0)[:, None] * units.committable[:, None]
+    on_start = np.where(has_rate, (jump - ramp).clip(min=0), jump - ramp)
+    on_switch = np.where(SIGN > 0, on_start, jump)
+
+    output, status = (Linear.of(units.columns(program, attr)) for attr in ("p", "status"))
+    switch = Linear.of(units.columns(program, "start_up", "shut_down"))
+    excess = SIGN * (output - output.before()) - ramp * status - on_switch * switch
+    # A unit that is not committable has no status, so its ramp is the bound.
+    is_inside = steps.offset[:, None, None] > 0
+    bound = np.where(is_inside, ramp * ~units.committable[:, None], np.inf)
+    return program.constrain(
+        _RAMP, excess, at_most=bound, where=limited, kind=Kind.MOVE, role=SELDOM
     )
-    rows = np.where(limited, limited.cumsum().reshape(limited.shape) - 1, -1)
-    matrix = entries(
-        (int(limited.sum()), len(program.cost)),
-        (rows, output, SIGN),
-        (rows[1:], output[:-1], -SIGN),
-        (rows, status, -most),
-        (rows[..., :1], start, -beyond_rate[..., :1]),
-        (rows[..., 1:], stop, -jump[..., 1:]),
-    )
-    program = program.with_block(RAMP, limited, matrix, SELDOM)
-    inside = np.where(steps.offset[:, None, None] > 0, program.rows[RAMP].index, -1)
-    put(program.row_upper, inside, most * ~ramp_limits.committable[:, None])
-    return program
+
+
+def _are_limited(system: System, has_rate: np.ndarray, past: Past) -> np.ndarray:
+    """Steps x units x directions: by a ramp rate, or by what a fast start reaches as it starts."""
+    units, buyers = system.ramp_limits, system.buyers
+    is_starter = (units.component == "Generator") & np.isin(units.name, system.starters)
+    limited = has_rate | (is_starter[:, None] & (units.switch < 1))
+    follows_weather = units.find(buyers.component, buyers.name)[~buyers.is_load]
+    limited[:, follows_weather] = False
+    limited[0, np.isnan(past.output)] = False
+    return limited
 
 
 def follow_schedule(
@@ -166,7 +160,7 @@ def follow_schedule(
     """Into a new snapshot, a unit can move as its schedule `x` does, and one step's ramp more."""
     if not steps.are_finer:
         return
-    ramp_limits, rows = system.ramp_limits, program.rows[RAMP].index
+    ramp_limits, rows = system.ramp_limits, program.rows[_RAMP].index
     most = np.nan_to_num(_per_step(system, steps, capacity), posinf=0)
     status = take(x, program.columns_of(ramp_limits.component + "-status", ramp_limits.name), 1.0)
     allowed = most * ~ramp_limits.committable[:, None]
@@ -176,43 +170,47 @@ def follow_schedule(
     put(program.row_upper, opening, np.maximum(allowed, scheduled))
 
 
+def _commitment(program: Program, names: np.ndarray) -> Iterator[Linear]:
+    """Steps x these generators: their statuses, starts and stops."""
+    for attr in ("status", "start_up", "shut_down"):
+        yield Linear.of(program.positions(f"Generator-{attr}", names))
+
+
 def _with_transitions(program: Program, coarse: Program, names: np.ndarray) -> Program:
     """A status changes by its starts less its stops. PyPSA's rows in `coarse` have the first."""
-    status, start, stop = (
-        program.positions(f"Generator-{attr}", names)
-        for attr in ("status", "start_up", "shut_down")
-    )
-    row = np.arange(status.size).reshape(status.shape)  # steps x units
-    terms = (row, status, 1.0), (row[1:], status[:-1], -1.0), (row, start, -1.0), (row, stop, 1.0)
-    matrix = entries((row.size, len(program.cost)), *terms)
-    program = program.with_block(_TRANSITION, row >= 0, matrix)
-    program.cost[start[program.cost[start] == 0]] = SWITCH_TIE_BREAK
-    before = np.zeros(status.shape)
-    before[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
-    for bounds in (program.row_lower, program.row_upper):
-        put(bounds, program.rows[_TRANSITION].index, before)
+    status, start, stop = _commitment(program, names)
+    initial = np.zeros(status.shape)
+    initial[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
+    change = status - status.before()
+    program = program.constrain("step-transition", change - start + stop, equals=initial)
+    starts = program.positions("Generator-start_up", names)
+    program.cost[starts[program.cost[starts] == 0]] = SWITCH_TIE_BREAK
     return program
 
 
-def _with_least_time(
-    program: Program, coarse: Program, system: System, steps: Steps, past: Past, way: str
+def _with_least_times(
+    program: Program, coarse: Program, system: System, steps: Steps, past: Past
 ) -> Program:
-    """Up: recent starts are at most the status. Down: recent stops, at most one less the status."""
-    names, is_down = system.starters, int(way == "down")
-    status = program.positions("Generator-status", names)
-    switch = program.positions("Generator-shut_down" if is_down else "Generator-start_up", names)
-    row = np.arange(status.size).reshape(status.shape)  # steps x units
-    recent = [
-        (np.where(binds, row[lag:], -1), switch[: len(steps) - lag], 1.0)
-        for lag, binds in _within_least_time(system, steps, is_down)
-    ]
-    matrix = entries((row.size, len(program.cost)), (row, status, 1 if is_down else -1), *recent)
-    name = DOWN_TIME if is_down else UP_TIME
-    program = program.with_block(name, row >= 0, matrix)
+    """A unit that has just started is on, and one that has just stopped is off.
 
-    # Switches before the first step count too: those of earlier steps, and those that PyPSA knows.
-    bound = is_down - past.binding(system, steps.position)[is_down]
-    if (block := coarse.rows.get(f"Generator-com-{way}-time")) is not None:
-        bound = np.minimum(bound, take(coarse.row_upper, block.of(names), np.inf)[steps.owner])
-    put(program.row_upper, program.rows[name].index, bound)
-    return program
+    Switches before the first step count too: those of earlier steps, and those that PyPSA knows.
+    """
+
+    def at_most(way: str, own: np.ndarray) -> np.ndarray:
+        if (block := coarse.rows.get(f"Generator-com-{way}-time")) is None:
+            return own
+        pypsas = take(coarse.row_upper, block.of(system.starters), np.inf)
+        return np.minimum(own, pypsas[steps.owner])
+
+    status, start, stop = _commitment(program, system.starters)
+    time_up, time_down = least_times(system)
+    must_run, must_rest = past.binding(system, steps.position)
+    started, stopped = _still_binding(start, steps, time_up), _still_binding(stop, steps, time_down)
+    program = program.constrain(
+        "step-up-time", started - status, at_most=at_most("up", -must_run), kind=Kind.UP_TIME
+    )
+    # As one of a unit's own limits, this gives way to the schedule.
+    kind = Kind.DOWN_TIME | Kind.UNIT
+    return program.constrain(
+        "step-down-time", stopped + status, at_most=at_most("down", 1 - must_rest), kind=kind
+    )

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.families import Kind, of_variable
 from pypsa_flexoptions.forecasts.resampling import HOUR, snapshot_lengths
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
@@ -118,7 +119,7 @@ class Steps:
         if not self.are_finer:
             return schedule
         fine, opens = schedule.window(self.owner), (self.offset == 0)[:, None]
-        values = {k: v * opens if k.endswith(EVENTS) else v for k, v in fine.values.items()}
+        values = {k: v * opens if is_event(k) else v for k, v in fine.values.items()}
         return replace(
             fine, values=values, costs={c: v * self.share for c, v in fine.costs.items()}
         )
@@ -145,20 +146,27 @@ class Steps:
         if not self.are_finer:
             return values
         ends = {k: v[self.edges[1:] - 1] if v.ndim > 1 else v for k, v in values.items()}
-        for up in (name for name in values if name.endswith("-start_up")):
-            down = up.replace("start_up", "shut_down")
-            net = np.add.reduceat(values[up] - values[down], self.edges[:-1])
-            ends[up], ends[down] = net.clip(min=0), (-net).clip(min=0)
-            output, status = up.replace("start_up", "p"), values[up.replace("start_up", "status")]
-            steady = (
-                np.add.reduceat(
-                    np.abs(status - status[self.edges[1:] - 1][self.owner]), self.edges[:-1]
-                )
-                < 1e-9
+        starts = (family for family in map(of_variable, values) if Kind.START in family.kind)
+        for component in (family.component for family in starts):
+            output, status, up, down = (
+                f"{component}-{attr}" for attr in ("p", "status", "start_up", "shut_down")
             )
-            mean = np.add.reduceat(values[output] * self.share, self.edges[:-1])
-            ends[output] = np.where(steady, mean, ends[output])
+            net = self._summed(values[up] - values[down])
+            ends[up] = net.clip(min=0)
+            ends[down] = (-net).clip(min=0)
+            is_steady = self._summed(np.abs(values[status] - ends[status][self.owner])) < 1e-9
+            mean = self._summed(values[output] * self.share)
+            ends[output] = np.where(is_steady, mean, ends[output])
         return ends
+
+    def _summed(self, by_step: np.ndarray) -> np.ndarray:
+        """By snapshot."""
+        return np.add.reduceat(by_step, self.edges[:-1])
+
+
+def is_event(variable: str) -> bool:
+    """Whether it happens once in a snapshot, as a start does."""
+    return bool(of_variable(variable).kind & Kind.EVENT)
 
 
 def gained(kept: np.ndarray, done: np.ndarray) -> np.ndarray:

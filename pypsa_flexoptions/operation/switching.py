@@ -7,11 +7,9 @@ all be counted from that.
 
 from __future__ import annotations
 
-import re
-
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.program import Program
 
 SWITCH_TIE_BREAK = 1e-4  # on a start or stop that is free. It is never booked as a cost.
@@ -22,9 +20,10 @@ class Switches:
 
     def __init__(self, program: Program) -> None:
         pairs = [np.empty((2, 0), int)]
-        for name, block in program.rows.items():
-            if (found := re.match(_pypsa.TRANSITION_ROWS, name)) and block.names is not None:
-                variable = f"{found[1]}-{found[2].replace('-', '_')}"
+        for block in program.rows.values():
+            if block.kind & Kind.SWITCH and block.names is not None:
+                attr = "start_up" if Kind.START in block.kind else "shut_down"
+                variable = f"{block.component}-{attr}"
                 both = np.array([block.index, program.positions(variable, block.names)])
                 pairs.append(both[:, (both >= 0).all(axis=0)])
         rows, columns = np.hstack(pairs)

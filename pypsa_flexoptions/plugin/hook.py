@@ -22,7 +22,6 @@ from pypsa.common import as_index
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX, RESERVE
 from pypsa_flexoptions.checks.adequacy import market_remarks, percentile_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
 from pypsa_flexoptions.clearing.clear import Solved, clear
@@ -37,6 +36,7 @@ from pypsa_flexoptions.design.assumed import fit_spreads
 from pypsa_flexoptions.design.design import AbsentProduct, Design
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError, Problems
+from pypsa_flexoptions.families import PREFIX, RESERVE
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.outages import Outages
@@ -311,7 +311,7 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
         if _has_market(n.model):
             _check_current(n, n.model)
         else:
-            _pypsa.claim_rows(n.model, _pypsa.guess_rows(n))
+            _pypsa.claim_built_rows(n)
         market = read_market(n, _fitted_design(n), as_index(n, snapshots, "snapshots"))
         _attach(n, market, _pypsa.transmission_losses(n.model))
         arm(n, market.rules.product)

@@ -13,8 +13,8 @@ import pandas as pd
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.products.labelled import Forecast, picked, summed
 from pypsa_flexoptions.solving.algebra import array, constrain, total, variable
 

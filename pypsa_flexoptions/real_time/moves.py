@@ -8,8 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import Dispatch
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.offers import CHARGING, OFFLINE, RUNNING, SIGN, Offers
 from pypsa_flexoptions.system.system import System
 
@@ -44,19 +46,22 @@ class SellerMoves:
         priced = (np.abs(above_cost) > 1e-9).any(axis=-1) & (self._output >= 0)
         if not priced.any():
             return program
-        program, rows = _with_rows(program, "off_schedule", priced, (self._output, offers.factor))
-        where, rows = (np.repeat(each[..., None], 2, axis=-1) for each in (priced, rows))
+        both_ways = np.repeat(priced[..., None], 2, axis=-1)
         cost = above_cost * self._system.weight[..., None]
-        return program.with_columns("off_schedule", where, cost, [(rows, -SIGN)])
+        program = program.with_columns("off_schedule", both_ways, cost, kind=Kind.RECOURSE)
+        moved = (SIGN * program.variable("off_schedule")).sum()
+        scheduled = offers.factor * Linear.of(self._output) - moved
+        return program.constrain("off_schedule", scheduled, where=priced, kind=Kind.STRIKE)
 
     def with_ramps(self, program: Program) -> Program:
         """(A.5) where it spans two variables: storage's two sides, and output with a start."""
         offers, second = self._system.offers, self._second
         limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0) & (self._output >= 0)
         status = program.columns_of(offers.component + "-status", offers.name)
-        other = np.where(self._can_start, status, self._output[:, second])
-        weight = np.where(self._can_start, -offers.ramp[:, second, 0], -1.0)
-        return _with_rows(program, "ramp", limited, (self._output, 1.0), (other, weight))[0]
+        output = Linear.of(self._output)
+        charging = output[:, second].where(~self._can_start)
+        started = offers.ramp[:, second, 0] * Linear.of(status).where(self._can_start)
+        return program.constrain("ramp", output - charging - started, where=limited, kind=Kind.MOVE)
 
     def hold(self, program: Program, schedule: Dispatch, x: np.ndarray) -> None:
         """Centre the rows on the schedule, whose columns are `x`. Changes `program`'s bounds."""
@@ -80,29 +85,27 @@ class SellerMoves:
         put(program.lower, np.where(self._can_start, self._output, -1), planned - down)
 
         if (block := program.rows.get("off_schedule")) is not None:
-            put(program.row_lower, block.index, take(activity, block.index))
-            put(program.row_upper, block.index, take(activity, block.index))
+            program.hold(block.index, take(activity, block.index))
 
     def links(self, program: Program) -> list[Link]:
         """What `hold` does with bounds, as rows, for a schedule that is still to be chosen."""
         offers, size = self._system.offers, len(program.cost)
-        status = program.columns_of(offers.component + "-status", offers.name)
-        second = np.where((self._second >= 0) & ~self._can_start, self._output[:, self._second], -1)
-        reach, found = np.where(self._can_start, offers.ramp[:, self._second, 0], 0.0), []
-        for way, sign in enumerate(SIGN):
+        statuses = program.columns_of(offers.component + "-status", offers.name)
+        output, status = Linear.of(self._output), Linear.of(statuses)
+        charging = output[:, self._second].where((self._second >= 0) & ~self._can_start)
+        started = offers.ramp[:, self._second, 0] * status.where(self._can_start)
+        injection = offers.factor * output - charging
+        found = []
+        for way, move in enumerate((injection - started, -1.0 * injection)):
             ramp = offers.ramp[..., way]
             limited = np.isfinite(ramp) & (offers.mode == RUNNING) & (self._output >= 0)
-            row = np.where(limited, limited.cumsum().reshape(limited.shape) - 1, -1)
-            shape, started = (int(limited.sum()), size), reach * (way == 0)
-            terms = (row, self._output, sign * offers.factor), (row, second, -sign)
-            move = entries(shape, *terms, (row, status, -started))
-            room = entries(shape, (row, status, ramp))
-            upper = np.where(status >= 0, 0.0, ramp)[limited]
-            found.append(Link(move, -move - room, upper - np.inf, upper))
+            moved, room = (each[limited].as_matrix(size) for each in (move, ramp * status))
+            upper = np.where(statuses >= 0, 0.0, ramp)[limited]
+            found.append(Link(moved, -moved - room, upper - np.inf, upper))
         if (block := program.rows.get("off_schedule")) is not None:
             priced = program.matrix[block.index[block.index >= 0]]
-            output = priced @ sparse.diags_array(1.0 * ~program.columns_like("off_schedule"))
-            found.append(Link(priced, -output, *np.zeros((2, priced.shape[0]))))
+            scheduled = priced @ sparse.diags_array(1.0 * ~program.columns_named("off_schedule"))
+            found.append(Link(priced, -scheduled, *np.zeros((2, priced.shape[0]))))
         return found
 
 
@@ -111,14 +114,3 @@ def _second_offers(offers: Offers) -> np.ndarray:
     second = np.flatnonzero(np.isin(offers.mode, (CHARGING, OFFLINE)))
     found = pd.Index(offers.labels[second]).get_indexer(offers.labels)
     return np.where((found >= 0) & (offers.mode == RUNNING), np.r_[second, -1][found], -1)
-
-
-def _with_rows(
-    program: Program, name: str, where: np.ndarray, *terms: tuple[np.ndarray, np.ndarray | float]
-) -> tuple[Program, np.ndarray]:
-    """With a row of `(columns, coefficients)` terms at each marked place, so far unbounded."""
-    count = int(where.sum())
-    new = np.where(where, np.cumsum(where).reshape(where.shape) - 1, -1)
-    matrix = entries((count, len(program.cost)), *((new, *term) for term in terms))
-    program = program.with_block(name, where, matrix)
-    return program, program.rows[name].index

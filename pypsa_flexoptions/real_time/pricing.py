@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.duals import aimed, solve_aimed
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
@@ -26,7 +27,7 @@ class Pricing:
         """The dispatch, priced with whole commitments fixed; under the rule "fixed", with all."""
         solver = self.choice.for_task("real time")
         solution = solve_aimed(program, PRICES, target, solver, self.rounded)
-        statuses = program.columns_like(r"\w+-status$") & (program.lower < program.upper)
+        statuses = program.columns_of_kind(Kind.STATUS) & (program.lower < program.upper)
         if self.rule != "fixed" or not solution.ok or not (statuses & ~program.integer).any():
             return solution
         found = self.prices(program.fixed(statuses, solution.x), target)

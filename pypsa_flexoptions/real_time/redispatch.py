@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.balancing import Balancing
 from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch
 from pypsa_flexoptions.operation.opening import without_cycles
@@ -15,13 +16,11 @@ from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.real_time.moves import Link, SellerMoves
 from pypsa_flexoptions.real_time.pricing import PRICES
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
-from pypsa_flexoptions.solving.program import Program, entries, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL
-
-_UNIT = r"(Generator|Link|Process|StorageUnit|Store)-"
-_SCHEDULED = _UNIT + r"(?!.*(piecewise|n_mod|maintenance_(cap|status)))"  # what a `Dispatch` holds
 
 
 class Redispatch(Balancing):
@@ -40,10 +39,11 @@ class Redispatch(Balancing):
         base = self._moves.with_ramps(self._moves.with_strikes(base))
         wired = np.where(system.grid.electric & self._binding, self.balance, -1)
         self.base = base = with_slivers(base, PRICES, wired)
-        unknown = ~base.columns_like(_SCHEDULED)
-        unknown &= ~base.columns_like(HELD)
-        self._unit_rows = base.rows_like(_UNIT) & ~base.rows_touching(unknown)
-        self.stands, self._steady = self._standing(), base.rows_named([STEADY])
+        scheduled = base.columns_of_kind(Kind.UNIT) & ~base.columns_of_kind(Kind.AUXILIARY)
+        scheduled |= base.columns_named(HELD)
+        self._unit_rows = base.rows_of_kind(Kind.UNIT) & ~base.rows_touching(~scheduled)
+        self._steady = base.rows_named(STEADY)
+        self.stands = self._standing()
         commitment = system.ramp_limits.columns(base, "status", "start_up", "shut_down")
         self.commitment = commitment[:, system.ramp_limits.committable]
 
@@ -68,7 +68,7 @@ class Redispatch(Balancing):
     def links_to_schedule(self) -> list[Link]:
         """What `scheduled` does for the columns that do not stand, as rows."""
         status = self.base.positions("Generator-status", self._starters).ravel()
-        picked = entries((len(status), len(self.base.cost)), (np.arange(len(status)), status, 1.0))
+        picked = Linear.of(status).as_matrix(len(self.base.cost))
         never_stop = Link(picked, -picked, np.zeros(len(status)), np.full(len(status), np.inf))
         return [never_stop, *self._moves.links(self.base)]
 
@@ -82,8 +82,7 @@ class Redispatch(Balancing):
         put(program.lower, columns, 0.0)
         put(program.upper, columns, np.inf)
         put(program.upper, columns[..., 0], running)
-        steady = np.flatnonzero(self._steady)
-        program.row_lower[steady], program.row_upper[steady] = -np.inf, np.inf
+        program.lift(self._steady)
         return program
 
     def _standing(self) -> np.ndarray:
@@ -101,7 +100,7 @@ class Redispatch(Balancing):
             return self.system.held & self._binding
         if component == "Generator" and attr in ("status", "start_up", "shut_down"):
             return ~self.system.names[component].isin(self._starters)
-        return attr in _pypsa.COMMITMENT or attr.endswith("_nom")
+        return attr in _pypsa.COMMITMENT or attr == NOMINAL[component]
 
     def _bounds_around(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Row bounds under which what PyPSA allowed day ahead stays allowed.

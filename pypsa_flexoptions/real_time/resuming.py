@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.steering import SHORTFALL
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import CHARGING, RUNNING
@@ -26,7 +26,7 @@ def resumed(
     first = program.columns_of(offers.variable, offers.name)[0]
     put(moved, first[running], (deviation / offers.factor[0])[running])
     opening = program.row_times() == 0
-    shift = (program.matrix @ moved) * (opening & program.rows_like(_pypsa.RAMP_ROWS))
+    shift = (program.matrix @ moved) * (opening & program.rows_of_kind(Kind.RAMP))
 
     stored = np.zeros(len(energy_limits))
     put(stored, energy_limits.find(draws.component, draws.name), drift)

@@ -7,7 +7,7 @@ from functools import partial
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.outages import Failing
 from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.operation.steering import EXIT, with_exits
@@ -49,8 +49,9 @@ class Roller:
         system, self._size = real_time.system, len(program.cost)
         self._real_time, self._stops, self._failing = real_time, stops, failing
         self._end, self._exit_costs = len(system.snapshots), np.empty(0)
-        unused = program.columns_like(_pypsa.CURVE_ROWS) & (program.lower == program.upper)
-        program, constant = program.copy(), real_time.stands | unused
+        unused = program.columns_of_kind(Kind.CURVE) & (program.lower == program.upper)
+        program = program.copy()
+        constant = real_time.stands | unused
         put(constant, failing.output, False)
         if stops[0] < self._end:
             if len(system.energy_limits):
@@ -60,7 +61,7 @@ class Roller:
             buyers, unknown = system.buyers, program.defined.copy()
             put(unknown, program.columns_of(buyers.component + "-p", buyers.name), True)
             # Reserves only take headroom, so without them a unit's limits are its widest.
-            look_back(program, constant | program.columns_like(HELD), unknown)
+            look_back(program, constant | program.columns_named(HELD), unknown)
         self._plain, self._program = program, program.copy()
         self._constant, self._windows = constant, Sliding(program, constant)
         self._last_resort, self._switches = LastResort.of(program), Switches(program)

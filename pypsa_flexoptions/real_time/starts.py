@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.system.system import System
@@ -62,7 +63,7 @@ class Stops:
         self._stops, status = (
             program.positions(f"Generator-{a}", system.starters) for a in ("shut_down", "status")
         )
-        rows = np.flatnonzero(program.rows_like(r"Generator-(com|step)-down-time$"))
+        rows = np.flatnonzero(program.rows_of_kind(Kind.DOWN_TIME))
         matrix = program.matrix[rows]
         self._counted = matrix[:, self._stops.ravel()].tocsc()  # rows x (step, fast start)
         scheduled = matrix[:, status.ravel()] @ program.lower[status.ravel()]

@@ -10,7 +10,7 @@ import pandas as pd
 import xarray as xr
 from linopy import LinearExpression, Model
 
-from pypsa_flexoptions._pypsa import PREFIX
+from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.solving.expressions import TERM, Axes, as_rows, expression, parts
 
 

@@ -14,6 +14,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from scipy import sparse
 
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.program import Program, entries
 from pypsa_flexoptions.solving.progress import Progress
 from pypsa_flexoptions.solving.solution import Solution
@@ -46,7 +47,7 @@ class Counts:
 
     @classmethod
     def of(cls, program: Program) -> Counts:
-        status = program.columns_like(r"\w+-status$") & program.integer
+        status = program.columns_of_kind(Kind.STATUS) & program.integer
         size = _classes(status * _reach(program))
         columns = np.flatnonzero(status)
         keys = np.c_[program.time[columns], size[columns]]

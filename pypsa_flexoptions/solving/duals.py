@@ -21,9 +21,7 @@ _SLIVER = 1e-5  # a hundred times a solver's tolerance
 
 def with_slivers(program: Program, name: str, rows: np.ndarray) -> Program:
     """With a column for each of `rows` (snapshots first), which stays at zero until `aimed`."""
-    program = program.with_columns(name, rows >= 0, 0.0, [(rows, 1.0)])
-    put(program.upper, program.columns[name].index, 0.0)
-    return program
+    return program.with_columns(name, rows >= 0, in_rows=[(rows, 1.0)], upper=0.0)
 
 
 def aimed(program: Program, name: str, target: np.ndarray, sliver: float = _SLIVER) -> Program:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,7 +11,10 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from pypsa_flexoptions import families
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.families import Family, Kind
+from pypsa_flexoptions.solving.linear import Linear, numbered
 
 # A row's role. It is a hint for the solver, and never changes the optimum.
 NEEDED = 0
@@ -27,6 +29,9 @@ class Block:
     index: np.ndarray  # snapshots first, if it has them
     names: pd.Index | None = None  # along the last axis
     dims: tuple[str, ...] = ("snapshot",)
+    kind: Kind = Kind.NONE
+    component: str = ""  # that `names` are of
+    copy_of: str | None = None  # the constraint that it repeats under exercise
 
     @property
     def timed(self) -> bool:
@@ -118,7 +123,7 @@ class Program:
         size = len(matrices.vlabels)
         column_of = _positions(matrices.vlabels, model.variables.items())
         row_of = _positions(matrices.clabels, model.constraints.items())
-        columns = {name: _block(v.labels, column_of) for name, v in model.variables.items()}
+        columns = _blocks(model.variables, families.variables_of(model), column_of)
         quadratic = matrices.Q
         return cls(
             matrix=sparse.csr_array(matrices.A),
@@ -131,7 +136,7 @@ class Program:
             integer=matrices.vtypes != "C",
             time=_times(columns, size),
             columns=columns,
-            rows={name: _block(c.labels, row_of) for name, c in model.constraints.items()},
+            rows=_blocks(model.constraints, families.constraints_of(model), row_of),
             role=np.full(len(matrices.b), NEEDED, np.int8),
             defined=np.zeros(size, bool),
         )
@@ -150,16 +155,22 @@ class Program:
             columns[:, own] = self.positions(variable, names[own])
         return columns
 
-    def rows_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
-        """Which rows belong to a constraint whose name starts with the pattern."""
-        return _members(self.rows, pattern, len(self.row_lower))
+    def variable(self, name: str) -> Linear:
+        """For a constraint."""
+        return Linear.of(self.columns[name].index)
 
-    def rows_named(self, names: Iterable[str]) -> np.ndarray:
-        own = {name: self.rows[name] for name in self.rows.keys() & names}
-        return _members(own, "", len(self.row_lower))
+    def rows_of_kind(self, kind: Kind) -> np.ndarray:
+        """Which rows are of this kind, or of one of these."""
+        return _marked((b for b in self.rows.values() if b.kind & kind), len(self.role))
 
-    def columns_like(self, pattern: re.Pattern[str] | str) -> np.ndarray:
-        return _members(self.columns, pattern, len(self.cost))
+    def columns_of_kind(self, kind: Kind) -> np.ndarray:
+        return _marked((b for b in self.columns.values() if b.kind & kind), len(self.cost))
+
+    def rows_named(self, *names: str) -> np.ndarray:
+        return _marked((self.rows[k] for k in names if k in self.rows), len(self.role))
+
+    def columns_named(self, *names: str) -> np.ndarray:
+        return _marked((self.columns[k] for k in names if k in self.columns), len(self.cost))
 
     def rows_touching(self, columns: np.ndarray) -> np.ndarray:
         """Which rows have a coefficient in one of the marked columns."""
@@ -195,6 +206,16 @@ class Program:
         fields = ("lower", "upper", "row_lower", "row_upper", "cost")
         return replace(self, **{name: getattr(self, name).copy() for name in fields})
 
+    def lift(self, rows: np.ndarray) -> None:
+        """Take the bounds off these rows, in place."""
+        self.row_lower[rows] = -np.inf
+        self.row_upper[rows] = np.inf
+
+    def hold(self, rows: np.ndarray, values: np.ndarray | float) -> None:
+        """Make the rows at these positions equal the values, in place."""
+        put(self.row_lower, rows, values)
+        put(self.row_upper, rows, values)
+
     def relaxed(self) -> Program:
         return replace(self, integer=np.zeros_like(self.integer))
 
@@ -211,9 +232,32 @@ class Program:
             integer=self.integer & ~columns,
         )
 
+    def constrain(
+        self,
+        name: str,
+        lhs: Linear,
+        *,
+        at_least: np.ndarray | float = -np.inf,
+        at_most: np.ndarray | float = np.inf,
+        equals: np.ndarray | float | None = None,
+        where: np.ndarray | bool = True,
+        kind: Kind = Kind.NONE,
+        role: int = NEEDED,
+        dims: tuple[str, ...] = ("snapshot",),
+    ) -> Program:
+        """With a row for each entry of `lhs` that `where` marks. Bounds can also be given later."""
+        if equals is not None:
+            at_least = at_most = equals
+        row, marked, lower, upper = np.broadcast_arrays(lhs.row, where, at_least, at_most)
+        matrix = Linear(row[marked], lhs.terms).as_matrix(len(self.cost))
+        block = Block(numbered(marked, len(self.role)), dims=dims, kind=kind)
+        program = self.with_rows(matrix, lower[marked], upper[marked], role)
+        return replace(program, rows={**self.rows, name: block})
+
     def with_rows(
         self, matrix: sparse.csr_array, lower: np.ndarray, upper: np.ndarray, role: int = NEEDED
     ) -> Program:
+        """With rows that have no name, and that nobody will look for."""
         return replace(
             self,
             matrix=sparse.vstack([self.matrix, matrix], format="csr"),
@@ -223,15 +267,6 @@ class Program:
             lineage=(*self.lineage, object()),
         )
 
-    def with_block(
-        self, name: str, where: np.ndarray, matrix: sparse.csr_array, role: int = NEEDED
-    ) -> Program:
-        """With `matrix` as named rows, one for each marked place of `where`, so far unbounded."""
-        count = matrix.shape[0]
-        rows = np.where(where, np.cumsum(where).reshape(where.shape) - 1 + len(self.row_lower), -1)
-        program = self.with_rows(matrix, np.full(count, -np.inf), np.full(count, np.inf), role)
-        return replace(program, rows={**program.rows, name: Block(rows)})
-
     def without_rows(self, rows: np.ndarray) -> Program:
         return self.select(~rows, np.ones(len(self.cost), bool))
 
@@ -239,31 +274,38 @@ class Program:
         self,
         name: str,
         where: np.ndarray,
-        cost: np.ndarray | float,
-        terms: Sequence[tuple[np.ndarray, Any]] = (),
+        cost: np.ndarray | float = 0.0,
+        in_rows: Sequence[tuple[np.ndarray, Any]] = (),
+        *,
+        lower: np.ndarray | float = 0.0,
+        upper: np.ndarray | float = np.inf,
         square: np.ndarray | float = 0.0,
+        kind: Kind = Kind.NONE,
     ) -> Program:
-        """With a variable from 0 up at each marked place of `where` (snapshots first).
+        """With a variable at each marked place of `where` (snapshots first).
 
-        `terms` are its `(rows, coefficients)`; their leading axes are those of `where`.
+        `in_rows` are its `(rows, coefficients)` in the constraints that are there already. Their
+        leading axes are those of `where`.
         """
-        count = int(where.sum())
-        new = np.where(where, np.cumsum(where).reshape(where.shape) - 1, -1)
-        placed = [(r, new.reshape(new.shape + (1,) * (r.ndim - new.ndim)), c) for r, c in terms]
+
+        def own(values: np.ndarray | float) -> np.ndarray:
+            return np.broadcast_to(values, where.shape)[where]
+
+        count, new = int(where.sum()), numbered(where)
+        placed = [(r, new.reshape(new.shape + (1,) * (r.ndim - new.ndim)), c) for r, c in in_rows]
         added = entries((len(self.row_lower), count), *placed)
-        curvature = sparse.diags_array(np.broadcast_to(2.0 * square, where.shape)[where])
-        hessian = sparse.block_diag([self.hessian, curvature], format="csr")
+        hessian = sparse.block_diag([self.hessian, sparse.diags_array(own(2.0 * square))], "csr")
         hessian.eliminate_zeros()
         return replace(
             self,
             matrix=sparse.hstack([self.matrix, added], format="csr"),
-            cost=np.r_[self.cost, np.broadcast_to(cost, where.shape)[where]],
+            cost=np.r_[self.cost, own(cost)],
             hessian=sparse.csr_array(hessian),
-            lower=np.r_[self.lower, np.zeros(count)],
-            upper=np.r_[self.upper, np.full(count, np.inf)],
+            lower=np.r_[self.lower, own(lower)],
+            upper=np.r_[self.upper, own(upper)],
             integer=np.r_[self.integer, np.zeros(count, bool)],
             time=np.r_[self.time, np.nonzero(where)[0]],
-            columns={**self.columns, name: Block(np.where(where, new + len(self.cost), -1))},
+            columns={**self.columns, name: Block(numbered(where, len(self.cost)), kind=kind)},
             role=self.role.copy(),
             defined=np.r_[self.defined, np.zeros(count, bool)],
             lineage=(object(),),
@@ -340,10 +382,15 @@ def _positions(labels: np.ndarray, items: Iterable[tuple[str, Any]]) -> np.ndarr
     return positions
 
 
-def _block(labels: Any, position_of: np.ndarray) -> Block:
-    labels = labels.transpose("snapshot", ..., "name", missing_dims="ignore")
-    names = labels.indexes.get("name")
-    return Block(position_of[labels.to_numpy()], names, labels.dims)
+def _blocks(named: Any, family_of: dict[str, Family], position_of: np.ndarray) -> dict[str, Block]:
+    """Of a model's variables or constraints."""
+    blocks = {}
+    for name, item in named.items():
+        labels = item.labels.transpose("snapshot", ..., "name", missing_dims="ignore")
+        index, family = position_of[labels.to_numpy()], family_of[name]
+        what = family.kind, family.component, family.copy_of
+        blocks[family.name] = Block(index, labels.indexes.get("name"), labels.dims, *what)
+    return blocks
 
 
 def _times(blocks: dict[str, Block], size: int) -> np.ndarray:
@@ -354,14 +401,13 @@ def _times(blocks: dict[str, Block], size: int) -> np.ndarray:
     return time
 
 
-def _members(blocks: dict[str, Block], pattern: re.Pattern[str] | str, size: int) -> np.ndarray:
+def _marked(blocks: Iterable[Block], size: int) -> np.ndarray:
     marked = np.zeros(size, bool)
-    for name, block in blocks.items():
-        if re.match(pattern, name):
-            put(marked, np.atleast_1d(block.index), True)
+    for block in blocks:
+        put(marked, np.atleast_1d(block.index), True)
     return marked
 
 
 def _renumbered(blocks: dict[str, Block], keep: np.ndarray) -> dict[str, Block]:
-    position = np.r_[np.where(keep, np.cumsum(keep) - 1, -1), -1]
+    position = np.r_[numbered(keep), -1]
     return {name: replace(block, index=position[block.index]) for name, block in blocks.items()}

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.solving.branching import Counts, Tree, Variant, fraction_of, is_within_reach
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution, Solver
@@ -88,8 +89,8 @@ class Search:
 def _settled(program: Program, x: np.ndarray) -> np.ndarray:
     """The statuses that are whole in `x` and far in time from any that is not."""
     settled = np.zeros(len(x), bool)
-    for name, block in program.columns.items():
-        if name.endswith("-status") and block.timed:
+    for block in program.columns.values():
+        if Kind.STATUS in block.kind and block.timed:
             near = fraction_of(take(x, block.index)) > 0
             for _ in range(_NEIGHBOURS):
                 near[1:] |= near[:-1].copy()

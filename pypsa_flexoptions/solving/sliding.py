@@ -39,7 +39,11 @@ class Sliding:
         r, c = (slice(*edges[[start, stop]]) for edges in (self._row_edges, self._column_edges))
         rows, columns, matrix = self._rows[r], self._columns[c], self._matrix[r, c]
         known, last = self._whole[r] @ self.x, self._last
-        blocks = {k: (take(self._place, at, -1) - c.start).clip(min=-1) for k, at in named.items()}
+        blocks = {
+            name: Block((take(self._place, at, -1) - c.start).clip(min=-1), kind=block.kind)
+            for name, at in named.items()
+            if (block := program.columns.get(name)) is not None
+        }
         curved = program.hessian.nnz
         window = Program(
             matrix=matrix,
@@ -53,7 +57,7 @@ class Sliding:
             upper=program.upper[columns],
             integer=program.integer[columns],
             time=program.time[columns].clip(min=start) - start,
-            columns={name: Block(index) for name, index in blocks.items()},
+            columns=blocks,
             rows={"all": Block(np.arange(len(rows)))},
             role=program.role[rows],
             defined=program.defined[columns],

@@ -2,14 +2,12 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions._pypsa import PREFIX
 from pypsa_flexoptions.checks.adequacy import percentile_remarks
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.clearing.clear import clear
@@ -18,6 +16,7 @@ from pypsa_flexoptions.day_ahead.energy_limits import priced_in_study
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.errors import InputError, SolveError
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.opening import opened_with
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.programs import program_of
@@ -29,7 +28,7 @@ from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.benchmarks import FORESIGHT, Benchmark, Day, redispatch
 from pypsa_flexoptions.study.chunks import Job, State, build_model
-from pypsa_flexoptions.study.history import BUDGET_ROWS, History
+from pypsa_flexoptions.study.history import History
 from pypsa_flexoptions.study.record import Record
 from pypsa_flexoptions.system.energy_limits import EnergyLimits
 
@@ -52,7 +51,7 @@ class _Days:
         program = _without_horizon(program_of(n.model, system), system.energy_limits)
         self.program = opened_with(program, system.energy_limits, job.brought)
         _pypsa.drop_model(n)
-        spans = self.program.spans()[~self.program.rows_like(BUDGET_ROWS)]
+        spans = self.program.spans()[~self.program.rows_of_kind(Kind.BUDGET)]
         if job.history is not None and spans.max() > job.history:
             raise InputError(
                 "A constraint of `extra_functionality` spans more snapshots than a study carries "
@@ -131,7 +130,7 @@ class _Days:
         """A shortage is priced as in real time, so that yesterday's leaves today a market."""
         market, window, layout = day.market, day.window, self.layout
         program = priced_in_study(with_exercise(program, market, layout), market, layout, window)
-        program = with_shortage(program, market.system, PREFIX)
+        program = with_shortage(program, market.system, Kind.MARKET)
         given = market, layout, self.choice, window, day.known_outages, day.experience
         solved = clear(program, *given)
         if "infeasible" in solved.solution.condition:
@@ -156,9 +155,11 @@ def _best_effort(day: Day) -> RealTimeResult | None:
 
 def _without_horizon(program: Program, energy_limits: EnergyLimits) -> Program:
     """Without the caps and `e_sum_min`, which no single day can hold. The plan prices them."""
-    caps = [
-        prefix + name for name in energy_limits.global_rows for prefix in ("", PREFIX + "expected-")
+    caps = energy_limits.global_rows
+    dropped = [
+        name
+        for name, block in program.rows.items()
+        if (block.copy_of or name) in caps or Kind.LEAST_ENERGY in block.kind
     ]
-    dropped = {*caps, *(name for name in program.rows if re.match(BUDGET_ROWS + "min", name))}
-    program = program.without_rows(program.rows_named(dropped))
+    program = program.without_rows(program.rows_named(*dropped))
     return replace(program, rows={k: v for k, v in program.rows.items() if k not in dropped})

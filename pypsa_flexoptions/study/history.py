@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import re
 from dataclasses import asdict, astuple, dataclass
 
 import numpy as np
 
-from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.replay import LEVELS, Trail, opening_trail
 from pypsa_flexoptions.clearing.experience import Experience
+from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import OPERATION
 from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.operation.switching import Switches
@@ -19,7 +18,6 @@ from pypsa_flexoptions.study.chunks import Job, State
 from pypsa_flexoptions.system.energy_limits import BUDGET, Path
 from pypsa_flexoptions.system.tables import active
 
-BUDGET_ROWS = rf"({_pypsa.PREFIX}\w+-)?Generator-e_sum_"
 _PAST, _TRAIL = "past ", "trail "  # before the names of their arrays in a `State`
 
 
@@ -57,12 +55,12 @@ class History:
 
         A generator may use what is left of its budget, less what it must produce later.
         """
-        budgets, energy_limits = self._program.rows_like(BUDGET_ROWS), self._system.energy_limits
+        budgets, energy_limits = self._program.rows_of_kind(Kind.BUDGET), self._system.energy_limits
         program = self._program.window(start, stop, self._x, budgets)
         own = energy_limits.component == BUDGET
         left = (self.book.left - energy_limits.committed[stop - 1]).clip(min=0)
-        for name, block in program.rows.items():
-            if re.match(BUDGET_ROWS, name):
+        for block in program.rows.values():
+            if block.kind & Kind.BUDGET:
                 put(program.row_upper, block.of(energy_limits.name[own]), left[own])
         # A unit that had failed can come back at any output.
         for bounds, free in ((program.row_lower, -np.inf), (program.row_upper, np.inf)):
@@ -80,7 +78,7 @@ class History:
             self._x = np.where(self._program.integer, self._x.round(), self._x)
         elif start:
             for variable, at in self._columns.items():
-                if not variable.endswith(("start_up", "shut_down")):
+                if not self._program.columns[variable].kind & Kind.SWITCH:
                     put(self._x, at[start:end], take(self._x, at[start - 1]))
         self.past = Past.of(self._system)
         self.trail = opening_trail(self._job.network, {}, known=False)

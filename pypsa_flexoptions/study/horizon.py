@@ -17,6 +17,7 @@ from pypsa import Network
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import some
+from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.operation.programs import program_of
@@ -91,7 +92,7 @@ class Stretch:
             if self.extra_functionality is not None:
                 self.extra_functionality(n, n.snapshots)
         except KeyError as error:
-            if _pypsa.PREFIX not in str(error):
+            if PREFIX not in str(error):
                 raise
             logger.warning(
                 "The plan has no products, so it lacks your constraints from %s on.", error
@@ -109,7 +110,7 @@ class Stretch:
         with _pypsa.quiet():
             model, solver, system = self.model, self.solver(), self.market.system
             if self.step is not None and (is_coarse := self.step > 0).any():
-                slow = model.rows_like(_pypsa.SWITCHING_ROWS) | model.rows_like(_pypsa.RAMP_ROWS)
+                slow = model.rows_of_kind(Kind.SWITCHING | Kind.RAMP)
                 is_far = take(self.step == _FAR_STEP, model.row_times(), False)
                 model = model.without_rows(slow & is_far)
                 begins = system.hours[:, 0].cumsum() - system.hours[:, 0] + 1e-9

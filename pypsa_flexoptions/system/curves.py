@@ -9,10 +9,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 from pypsa import Network
-from scipy import sparse
 
 from pypsa_flexoptions.errors import Problems
-from pypsa_flexoptions.solving.program import Program, entries
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.system.tables import Timed, dense, find_pairs, has_curve
 
 SEGMENTS = 10  # of equal width, that stand for a quadratic cost
@@ -61,20 +61,16 @@ class Curves(Timed):
         attr = np.where(self.is_square, SQUARE, "marginal_cost_piecewise").astype(object)
         return program.columns_of(self.component + "-" + attr, self.name)
 
-    def above(self, program: Program) -> tuple[sparse.csr_array, np.ndarray]:
-        """Rows (snapshot, curve, segment) of `cost - slope * output - intercept * status`.
+    def above(self, program: Program) -> tuple[Linear, np.ndarray]:
+        """By (snapshot, curve, segment): the cost lies above the line if the first is the greater.
 
-        Also their lower bounds: a unit without commitment has its intercept there.
+        A unit without commitment has its intercept in the second.
         """
-        rows = np.arange(self.slopes.size).reshape(self.slopes.shape)
-        status = program.columns_of(self.component + "-status", self.name)[..., None]
-        matrix = entries(
-            (rows.size, len(program.cost)),
-            (rows, self.cost_columns(program)[..., None], 1.0),
-            (rows, program.columns_of(self.variable, self.name)[..., None], -self.slopes),
-            (rows, status, -self.intercepts),
-        )
-        return matrix, self.intercepts * (status < 0)
+        statuses = program.columns_of(self.component + "-status", self.name)[..., None]
+        cost = Linear.of(self.cost_columns(program))[..., None]
+        output = Linear.of(program.columns_of(self.variable, self.name))[..., None]
+        line = self.slopes * output + self.intercepts * Linear.of(statuses)
+        return cost - line, self.intercepts * (statuses < 0)
 
 
 def has_cost_curve(n: Network, component: str, names: pd.Index) -> np.ndarray:

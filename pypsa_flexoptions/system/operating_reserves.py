@@ -7,12 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions._pypsa import RESERVE
+from pypsa_flexoptions.families import RESERVE
 from pypsa_flexoptions.system.offers import SIGN
 from pypsa_flexoptions.system.tables import Timed, find_pairs
 
 HELD, SHORT, REQUIRED = (RESERVE + name for name in ("held", "short", "required"))
-EARLY = RESERVE + "early-"  # the rows on a store's energy within a snapshot
 
 
 @dataclass(frozen=True)
