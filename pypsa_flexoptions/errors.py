@@ -52,6 +52,8 @@ class SolveError(RuntimeError):
         True
     """
 
+    condition = "unknown"  # how the solver ended, in linopy's words
+
 
 class Problems:
     """Collects what is wrong with an input, so that the user can mend it in one go."""

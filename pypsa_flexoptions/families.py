@@ -89,6 +89,11 @@ class Family(NamedTuple):
     component: str  # such as "Generator", if the name is written in PyPSA's way
     copy_of: str | None = None
 
+    @property
+    def attr(self) -> str:
+        """What follows the component in the name."""
+        return self.name.partition("-")[2]
+
 
 _UNIT = r"(Generator|Link|StorageUnit|Store)"
 _BRANCH = r"(Line|Transformer)"

@@ -12,7 +12,7 @@ from pypsa_flexoptions import products
 ORDER = [
     *("errors", "families", "_pypsa", "output", "files", "forecasts", "solving", "system"),
     *("operation", "products", "design"),
-    *("day_ahead", "real_time", "settlement", "checks", "clearing", "plugin", "study"),
+    *("day_ahead", "real_time", "settlement", "checks", "clearing", "stages", "plugin", "study"),
     *("examples", "report", "inputs", "__init__", "cli", "__main__"),
 ]
 

@@ -11,7 +11,6 @@ from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.system.tables import ratio
 
-_BIDDER_GAP = 0.02  # of the price: a bidder that ends further from equilibrium matters
 _STEADY_BIAS = 0.12  # of a forecast: what a correction of its bias can explain
 
 
@@ -48,9 +47,6 @@ def market_remarks(market: Market, awards: Awards) -> list[str]:
         remarks.append(nothing_traded_remark(market.rules.kind))
     if short := float((unbacked(market, awards) * market.weight).sum()):
         remarks.append(unbacked_remark(short))
-    price = market.grid.system_mean(awards.schedule.prices)
-    if remark := bidder_remark(bidder_gap(market, awards).mean(), price.mean()):
-        remarks.append(remark)
     return remarks
 
 
@@ -82,13 +78,14 @@ def off_forecast_remarks(market: Market) -> list[str]:
 
 
 def percentile_remarks(market: Market, asked: list[float]) -> list[str]:
-    """For each percentile of the product or the operator that the levels do not reach."""
+    """For each percentile of the product that the levels do not reach."""
+    return beyond_levels(market, {f"The product's percentile {p:g}": p for p in asked})
+
+
+def beyond_levels(market: Market, wanted: dict[str, float]) -> list[str]:
+    """`wanted` has percentiles of the buyers' injection, by what a remark calls them."""
     least = 100 * market.probabilities[0] / 2
     most = 100 * (1 - market.probabilities[-1] / 2)
-    cautious = market.rules.reliability_commitment
-    wanted = {f"The product's percentile {p:g}": p for p in asked}
-    if cautious is not None:
-        wanted[f"The percentile {cautious:g} of `reliability_commitment`"] = 100 - cautious
     return [
         f"{what} lies beyond the outer levels, which stand for the percentiles {least:.3g} and "
         f"{most:.3g}, so it is cut there. To reach further, give those levels smaller "
@@ -96,18 +93,3 @@ def percentile_remarks(market: Market, asked: list[float]) -> list[str]:
         for what, percent in wanted.items()
         if 0 < percent < least - 1e-9 or most + 1e-9 < percent < 100
     ]
-
-
-def bidder_gap(market: Market, awards: Awards) -> np.ndarray:
-    """By snapshot: the virtual bidder's distance from equilibrium, weighted by load."""
-    return market.grid.system_mean(np.abs(awards.virtual_gap(market))[:, market.grid.zone])
-
-
-def bidder_remark(gap: float, price: float) -> str | None:
-    """`gap` is the mean distance of the day-ahead price from what the bidder expects."""
-    if not gap > max(_BIDDER_GAP * abs(price), 0.01):
-        return None
-    return (
-        f"The virtual bidder ended {gap:.2f} per MWh from equilibrium on average, at a mean price "
-        f"of {price:.2f}. More `virtual_rounds` may bring it closer."
-    )

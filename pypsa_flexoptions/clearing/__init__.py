@@ -1,1 +1,1 @@
-"""Solving a day-ahead market: the virtual bidder, commitment and prices."""
+"""What several stages of a market day use: a rehearsal of real time, pricing, and experience."""

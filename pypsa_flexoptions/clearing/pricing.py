@@ -16,6 +16,8 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
+DAY_AHEAD = "The day-ahead market"  # as an error calls it
+
 
 def priced(search: Search, market: Market, choice: SolverChoice) -> Solution:
     """The best solution, with the duals of the market's `pricing`.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pypsa_flexoptions.clearing.pricing import DAY_AHEAD
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices
 from pypsa_flexoptions.operation.outages import Failing, Outages
@@ -11,7 +12,6 @@ from pypsa_flexoptions.operation.shortage import solved_or_eased
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.real_time.redispatch import Redispatch
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
 
@@ -32,8 +32,8 @@ class Rehearsal:
 
     def prices(
         self, schedule: Dispatch, choice: SolverChoice, aim: np.ndarray, caution: float = 1.0
-    ) -> np.ndarray | Solution:
-        """Snapshots x zones x levels: the prices that are nearest to `aim`; or a failed solve.
+    ) -> np.ndarray:
+        """Snapshots x zones x levels: the prices that are nearest to `aim`. Raises `SolveError`.
 
         With `caution`, each level below the mean lies that many times as far from it.
         """
@@ -45,8 +45,7 @@ class Rehearsal:
         levels = np.maximum(levels - (caution - 1) * shortfall, least)
         for level in range(levels.shape[-1]):
             program = real_time.aimed(self.facing(scheduled, levels[..., level], size), aim)
-            if not (solution := solved_or_eased(choice.for_task(level).solve, program, choice)).ok:
-                return solution
-            by_bus = as_prices(solution, real_time.balance, market.system)
+            solution = solved_or_eased(choice.for_task(level).solve, program, choice)
+            by_bus = as_prices(solution.require(DAY_AHEAD), real_time.balance, market.system)
             prices.append(market.grid.zone_mean(by_bus))
         return np.stack(prices, axis=-1)

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import dataclass, field, replace
+from operator import attrgetter
+from typing import Annotated, Any, get_type_hints
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,18 @@ import pandas as pd
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.readings import BOUGHT, NEED, SELF_HEDGED, TIE_BREAK
+from pypsa_flexoptions.day_ahead.result import (
+    Members,
+    Result,
+    buses,
+    buyers,
+    deployments,
+    directions,
+    levels,
+    offers,
+    tiers,
+    zones,
+)
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.families import PREFIX
 from pypsa_flexoptions.operation.dispatch import (
@@ -20,52 +33,81 @@ from pypsa_flexoptions.operation.dispatch import (
     read_dispatch,
 )
 from pypsa_flexoptions.operation.steering import STEERING
-from pypsa_flexoptions.operation.steps import EVENTS, Steps
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.system.tables import Timed, ratio, sum_by
 
-ADDED = ("status", "start_up", "shut_down", "p")
+
+def _links(market: Market) -> Members:
+    return Members("Link", market.grid.links)
+
+
+def _shifters(market: Market) -> Members:
+    return Members("Transformer", market.grid.shifters)
+
+
+def _sources(market: Market) -> Members:
+    draws, first = market.draws, market.draws.sources()[1]
+    return Members(draws.component[first], draws.name[first], is_stored=draws.is_stored[first])
+
+
+_PRODUCTS, _DELIVERABLE = (directions, tiers), attrgetter("deliverable")
 
 
 @dataclass(frozen=True)
 class Awards(Timed):
-    """Products are snapshots x participants x directions x tiers, in MW."""
+    """The auction's results, in MW unless stated, and those of the stages around it."""
 
     schedule: Dispatch
-    sold: np.ndarray  # by offer
-    bought: np.ndarray  # by buyer
-    self_hedged: np.ndarray
-    prices: np.ndarray  # by bus, per MW and hour
-    link_moves: np.ndarray  # snapshots x transmission links x levels
-    phase_moves: np.ndarray  # snapshots x shifters x levels, in degrees
-    virtual: np.ndarray  # snapshots x zones: MW sold by the virtual bidder
-    foreseen: np.ndarray  # snapshots x zones x levels: its real-time price less the day-ahead one
-    expected_prices: np.ndarray  # the same shape: those of real time, if the product asks; else NaN
-    added: np.ndarray  # snapshots x generators and links x `ADDED`: by reliability commitment
-    unmet: np.ndarray  # snapshots x zones: MW of the soft balance
+    sold: Annotated[np.ndarray, Result("sold_{label}_{}_{}", offers, _PRODUCTS)]
+    bought: Annotated[np.ndarray, Result("bought_{}_{}", buyers, _PRODUCTS)]
+    self_hedged: Annotated[np.ndarray, Result("self_hedged_{}_{}", buyers, _PRODUCTS)]
+    # Per MW and hour.
+    prices: Annotated[np.ndarray, Result("price_{}_{}", buses, _PRODUCTS)]
+    # How transmission links and phase shifters follow exercise, the latter in degrees.
+    link_moves: Annotated[np.ndarray, Result("move_{}", _links, (deployments,), _DELIVERABLE)]
+    phase_moves: Annotated[np.ndarray, Result("move_{}", _shifters, (deployments,), _DELIVERABLE)]
+    # The MWh that exercise leaves in a store beyond its schedule.
+    drift: Annotated[
+        np.ndarray, Result("drift_{}", _sources, (deployments,), attrgetter("tiers.size"))
+    ]
+    # What the virtual bidder and the soft balance supply.
+    virtual: Annotated[np.ndarray, Result("virtual", zones)]
+    unmet: Annotated[np.ndarray, Result("unmet", zones)]
+    # The real-time prices that sellers expected, if the product asks for them.
+    expected_prices: Annotated[
+        np.ndarray,
+        Result("expected_price_{}", zones, (levels,), attrgetter("traded.expects_prices"), np.nan),
+    ]
     shortage: np.ndarray  # snapshots x buses: MW unserved less MW dumped, which only a study has
     cost: np.ndarray  # snapshots x 1: expected, without (4e)
     gap: np.ndarray  # snapshots x 1: proven, of the solve that cleared the snapshot
     capital_cost: float
+    of_stages: dict[Result, np.ndarray] = field(default_factory=dict)
+
+    def result(self, result: Result, market: Market) -> np.ndarray:
+        """A stage's, which is blank if the stage has not run."""
+        return self.of_stages[result] if result in self.of_stages else result.empty(market)
 
     @property
     def operating(self) -> Dispatch:
-        """The schedule that real time starts from, which has what was committed for reliability."""
-        values = dict(self.schedule.values)
-        parts = np.split(self.added, [len(self.schedule.names["Generator"])], axis=1)
-        for component, added in zip(("Generator", "Link"), parts, strict=True):
-            for attr, change in zip(ADDED, np.moveaxis(added, -1, 0), strict=True):
-                values[f"{component}-{attr}"] = values[f"{component}-{attr}"] + change
-        return replace(self.schedule, values=values)
-
-    def virtual_gap(self, market: Market) -> np.ndarray:
-        """Snapshots x zones: the day-ahead price less the real-time one that it expects."""
-        return -self.foreseen @ market.probabilities + 0.0
+        """The schedule that real time starts from, with what later stages have changed in it."""
+        schedule = self.schedule
+        for result, values in self.of_stages.items():
+            schedule = result.applied(schedule, values)
+        return schedule
 
     def deviation(self, market: Market) -> np.ndarray:
         """Snapshots x offers x levels: MW off the schedule when the products are exercised."""
         return np.tensordot(self.sold, market.exercise, ([2, 3], [1, 2]))
+
+
+AUCTION_RESULTS: dict[str, Result] = {
+    name: hint.__metadata__[0]
+    for name, hint in get_type_hints(Awards, include_extras=True).items()
+    if hasattr(hint, "__metadata__")
+}
 
 
 def read_awards(program: Program, solution: Solution, market: Market, lay: Layout) -> Awards:
@@ -76,9 +118,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         block = program.columns.get(PREFIX + name)
         return np.zeros((count, *shape)) if block is None else take(solution.x, block.index)
 
-    buyers = market.buyers
-    schedule = read_dispatch(program, solution, market.system)
-    schedule = schedule.with_loads(buyers, buyers.forecast + value("load_shift", len(buyers.name)))
+    injections = market.buyers.forecast + value("load_shift", len(market.buyers.name))
+    schedule = read_dispatch(program, solution, market.system).with_loads(market.buyers, injections)
     offered = value("offered", len(market.offers), 2)
     offered[:, lay.plain] = _room(program, solution.x, market.offers.name[lay.plain])
     sold = _shared(value("sold", len(lay.group), *products), offered[..., None], lay.group_of)
@@ -93,9 +134,8 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
         self_hedged=_clean(self_hedged),
         prices=_tier_prices(program, solution, market),
         link_moves=value("link_move", len(grid.links), len(market.exercise)),
-        phase_moves=value("phase_move", len(market.exercise), len(grid.shifters)).transpose(
-            0, 2, 1
-        ),
+        phase_moves=value("phase_move", len(market.exercise), len(grid.shifters)).swapaxes(1, 2),
+        drift=value("drift", len(market.draws.sources()[1]), len(market.exercise)),
         virtual=value("virtual", len(grid.zones)),
         unmet=value("unmet", len(grid.zones)),
         shortage=value("unserved", len(grid.buses)) - value("dumped", len(grid.buses)),
@@ -124,28 +164,15 @@ def _read_demand(
 
 def without_products(market: Market, schedule: Dispatch, gap: float) -> Awards:
     """A dispatch as the awards of a market that trades energy alone."""
-    grid, count = market.grid, len(market.snapshots)
-    buyers = np.zeros((count, len(market.buyers.name), 2, 0))
-    zones = np.zeros((count, len(grid.zones)))
+    costs = [costs.sum(axis=1, keepdims=True) for costs in schedule.costs.values()]
+    blank: dict[str, Any] = {name: result.empty(market) for name, result in AUCTION_RESULTS.items()}
     return Awards(
         schedule=schedule,
-        sold=np.zeros((count, len(market.offers), 2, 0)),
-        bought=buyers,
-        self_hedged=buyers,
-        prices=np.zeros((count, len(grid.buses), 2, 0)),
-        link_moves=np.zeros((count, len(grid.links), 1)),
-        phase_moves=np.zeros((count, len(grid.shifters), 1)),
-        virtual=zones,
-        foreseen=np.zeros((*zones.shape, len(market.probabilities))),
-        expected_prices=np.full((*zones.shape, len(market.probabilities)), np.nan),
-        added=np.zeros((count, len(market.system.ramp_limits.name), len(ADDED))),
-        unmet=zones,
         shortage=np.zeros(schedule.prices.shape),
-        cost=np.sum(
-            [costs.sum(axis=1, keepdims=True) for costs in schedule.costs.values()], axis=0
-        ),
-        gap=np.full((count, 1), gap),
+        cost=np.sum(costs, axis=0),
+        gap=np.full((len(market.snapshots), 1), gap),
         capital_cost=0.0,
+        **blank,
     )
 
 
@@ -200,7 +227,10 @@ def by_step(market: Market, awards: Awards, steps: Steps) -> tuple[Market, Award
     if not steps.are_finer:
         return market, awards
     fine = awards.window(steps.owner)
-    lasts = (steps.offset == 0)[:, None, None] | ~np.isin(ADDED, EVENTS)
-    schedule, cost = steps.schedule(awards.schedule), fine.cost * steps.share
-    fine = replace(fine, schedule=schedule, cost=cost, added=fine.added * lasts)
+    fine = replace(
+        fine,
+        schedule=steps.schedule(awards.schedule),
+        cost=fine.cost * steps.share,
+        of_stages={own: own.by_step(values, steps) for own, values in fine.of_stages.items()},
+    )
     return market.by_step(steps), fine

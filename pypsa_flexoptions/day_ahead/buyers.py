@@ -165,7 +165,8 @@ def _unmet_load(
 
     Need that is left open adds to the unmet load at the levels that it would have covered.
     """
-    (linear, square), probability = market.rules.soft_balance, array(1.0)
+    linear, square = market.rules.soft_balance or (0.0, 0.0)
+    probability = array(1.0)
     if left_open is None:
         unmet = zonal_supply(m, market, lay, "unmet")
     else:

@@ -17,7 +17,7 @@ from pypsa_flexoptions.design.design import DEFAULT, Design
 from pypsa_flexoptions.design.operating_reserves import REQUIREMENT, reserves_from
 from pypsa_flexoptions.design.products import with_product
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
-from pypsa_flexoptions.design.settings import ALL, RULES, SETTINGS, Rules
+from pypsa_flexoptions.design.settings import ALL, SETTINGS, Rules, market_wide
 from pypsa_flexoptions.design.totals import TOTAL, totals_from
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
@@ -134,7 +134,7 @@ def _means_all(n: Network, given: Any) -> bool:
 
 
 def _rules(rules: Rules, settings: Mapping[str, Any], problems: Problems) -> Rules:
-    for what in (what for what in RULES if what in settings):
+    for what in (what for what in market_wide() if what in settings):
         value, check = settings[what], SETTINGS[what].check
         assert check is not None
         if value is None or check.holds(value):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.design.selection import Choice
-from pypsa_flexoptions.design.settings import RULES, Rules
+from pypsa_flexoptions.design.settings import Rules, market_wide
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.products import BUILT_IN, ImbalanceReserves, Product, Tiers
 from pypsa_flexoptions.system.tables import Key
@@ -86,14 +86,8 @@ def described(design: Design) -> dict[str, Any]:
     rules, product = design.rules, design.rules.product
     general = {k: v for k, v in vars(design).items() if k not in ("static", "series")}
     general["rules"] = {"kind": rules.kind, "probabilities": rules.probabilities}
-    general["rules"] |= {name: getattr(rules, name) for name in RULES} | settings_of(product)
+    general["rules"] |= {name: rules.setting(name) for name in market_wide()} | settings_of(product)
     return as_plain(general | {"product": _facts(product)})
-
-
-def has_bidder(description: Mapping[str, Any]) -> bool:
-    """Whether the design that is `described` so has a virtual bidder."""
-    given = description["rules"]["virtual_bidder"]
-    return description["product"]["has_bidder"] if given is None else given
 
 
 def settings_of(product: Product) -> dict[str, Any]:
@@ -108,18 +102,7 @@ def _facts(product: Product) -> dict[str, Any]:
 
 def from_description(stored: Mapping[str, Any], at_hand: Product | None) -> Design:
     """The reverse of `described`. A stored name never leads to code that the user did not give."""
-    fields = dict(stored)
-    own: dict[str, Any] = {
-        k: tuple(v) if isinstance(v, list) else v for k, v in fields.pop("rules").items()
-    }
-    kind, probabilities, facts = own.pop("kind"), own.pop("probabilities"), fields.pop("product")
-    given = {name: own.pop(name) for name in RULES if name in own}
-    if kind in BUILT_IN:
-        product = replace(BUILT_IN[kind], **own)
-    elif at_hand and (at_hand.name, as_plain(vars(at_hand))) == (kind, as_plain(own)):
-        product = at_hand
-    else:
-        product = AbsentProduct(kind, own, facts)
+    fields = {k: v for k, v in stored.items() if k not in ("rules", "product")}
     for key in ("buyers", "sellers", "fast_start", "branches"):
         if isinstance(choice := fields[key], dict):
             fields[key] = Choice(
@@ -127,7 +110,23 @@ def from_description(stored: Mapping[str, Any], at_hand: Product | None) -> Desi
                 tuple(c if isinstance(c, str) else tuple(c) for c in choice["carriers"]),
             )
     fields["portfolios"] = {k: list(map(tuple, v)) for k, v in fields["portfolios"].items()}
-    return Design(Rules(product, probabilities, given), **fields)
+    return Design(rules_of(stored, at_hand), **fields)
+
+
+def rules_of(description: Mapping[str, Any], at_hand: Product | None = None) -> Rules:
+    """Those of the design that is `described` so."""
+    own: dict[str, Any] = {
+        k: tuple(v) if isinstance(v, list) else v for k, v in description["rules"].items()
+    }
+    kind, probabilities = own.pop("kind"), own.pop("probabilities")
+    given = {name: own.pop(name) for name in market_wide() if name in own}
+    if kind in BUILT_IN:
+        product = replace(BUILT_IN[kind], **own)
+    elif at_hand and (at_hand.name, as_plain(vars(at_hand))) == (kind, as_plain(own)):
+        product = at_hand
+    else:
+        product = AbsentProduct(kind, own, description["product"])
+    return Rules(product, probabilities, given)
 
 
 def upgraded(stored: Mapping[str, Any], known: Mapping[str, Product]) -> dict:

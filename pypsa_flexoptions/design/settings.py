@@ -1,6 +1,6 @@
-"""The settings that all products share. Each is declared here, and nowhere else.
+"""The settings that all products share. Each is declared once: here, or by its stage of the day.
 
-Checks, storage, the command's flags, `help` and the manual's table all follow from `Settings`.
+Checks, storage, the command's flags, `help` and the manual's table all follow from `SETTINGS`.
 """
 
 from __future__ import annotations
@@ -10,7 +10,17 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from os import PathLike
-from typing import Annotated, Any, Literal, NamedTuple, TypeAlias, TypedDict, get_type_hints
+from typing import (
+    Annotated,
+    Any,
+    Generic,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    TypedDict,
+    TypeVar,
+    get_type_hints,
+)
 
 import numpy as np
 import pandas as pd
@@ -20,6 +30,8 @@ from pypsa_flexoptions.design.selection import BUYERS, SELLERS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.system.tables import is_amount
+
+_T = TypeVar("_T")
 
 ALL = "all"  # as `sellers`: every unit that can move
 
@@ -46,7 +58,7 @@ def _one_of(*words: str, flag: bool = True) -> Check:
     return Check(holds, str, " or ".join(words), {"choices": words} if flag else None)
 
 
-def _between(least: float, most: float, unit: str) -> Check:
+def between(least: float, most: float, unit: str) -> Check:
     def holds(value: Any) -> bool:
         return is_amount(value) and not isinstance(value, bool) and least <= value <= most
 
@@ -59,7 +71,7 @@ def _is_soft_balance(value: Any) -> bool:
 
 
 _AMOUNT = Check(is_amount, float, "a number, zero or more", {"type": float, "metavar": "X"})
-_COUNT = Check(
+COUNT = Check(
     lambda v: isinstance(v, Integral) and int(v) > 0,
     int,
     "1 or more",
@@ -269,32 +281,6 @@ class Settings(TypedDict, total=False):
             _SWITCH,
         ),
     ]
-    virtual_rounds: Annotated[
-        int | None,
-        Setting(
-            "The most rounds of the search for its position. Each solves the day-ahead market and "
-            "every level of real time. By default there are 14, or 30 with a soft balance.",
-            _COUNT,
-        ),
-    ]
-    reliability_commitment: Annotated[
-        float | None,
-        Setting(
-            "The percentile of net load, such as 97.5, for which the operator commits further slow "
-            "units after the day-ahead market. It is capped at the outermost trigger. By default "
-            "there is none.",
-            _between(50, 100, "PERCENT"),
-        ),
-    ]
-    reliability_energy_weight: Annotated[
-        float | None,
-        Setting(
-            "How much the cost of energy counts in that choice, against starts and minimum "
-            "outputs.",
-            _between(0, 1, "SHARE"),
-            0.01,
-        ),
-    ]
     pricing: Annotated[
         Literal["fixed", "relaxed"] | None,
         Setting(
@@ -314,11 +300,21 @@ class Settings(TypedDict, total=False):
     ]
 
 
-SETTINGS: dict[str, Setting] = {
-    name: hint.__metadata__[0]
-    for name, hint in get_type_hints(Settings, include_extras=True).items()
-}
-RULES = {name: setting.default for name, setting in SETTINGS.items() if setting.check}
+SETTINGS: dict[str, Setting] = {}
+
+
+def declare(settings: type) -> None:
+    """Add those of a `TypedDict` such as `Settings`."""
+    for name, hint in get_type_hints(settings, include_extras=True).items():
+        SETTINGS[name] = hint.__metadata__[0]
+
+
+declare(Settings)
+
+
+def market_wide() -> list[str]:
+    """The settings that stand among a market's `Rules`."""
+    return [name for name, setting in SETTINGS.items() if setting.check]
 
 
 def explained(name: str) -> str:
@@ -334,18 +330,38 @@ def as_help(names: Iterable[str]) -> str:
     return "\n".join(["", "    Keyword Args:", *lines])
 
 
+class _Rule(Generic[_T]):
+    """The setting of this attribute's name."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, rules: Rules, owner: type) -> _T:
+        return rules.setting(self._name)
+
+
 @dataclass(frozen=True)
 class Rules:
-    """A product, and the settings that hold for its whole market. Each is an attribute."""
+    """A product, and the settings that hold for its whole market."""
 
     product: Product
     probabilities: tuple[float, ...] = PROBABILITIES
     given: Mapping[str, Any] = field(default_factory=dict)
 
-    def __getattr__(self, name: str) -> Any:
-        if name not in RULES:
-            raise AttributeError(name)
-        return RULES[name] if self.given.get(name) is None else self.given[name]
+    tie_break = _Rule[float]()
+    soft_balance = _Rule[tuple[float, float] | None]()
+    ramp_between = _Rule[str]()
+    rejoin_daily = _Rule[bool | None]()
+    commitment = _Rule[str]()
+    under_exercise = _Rule[tuple[str, ...]]()
+    virtual_bidder = _Rule[bool | None]()
+    pricing = _Rule[str | None]()
+    settlement = _Rule[str]()
+
+    def setting(self, name: str) -> Any:
+        """As it was given, or else its default. This is how a stage reads its own."""
+        given = self.given.get(name)
+        return SETTINGS[name].default if given is None else given
 
     def changed(self, **settings: Any) -> Rules:
         return replace(self, given={**self.given, **settings})

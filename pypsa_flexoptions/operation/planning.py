@@ -22,6 +22,7 @@ from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 
+_PLAN = "The plan of the horizon"
 _TOLERANCE = 1e-4  # relative: an interior-point solution is no more exact
 
 
@@ -31,8 +32,8 @@ class Planned:
     dispatch: Dispatch
 
 
-def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solution:
-    """The plan, with commitment relaxed; or the solve that failed.
+def solve_plan(model: Program, system: System, solver: Solver) -> Planned:
+    """The plan, with commitment relaxed. Raises `SolveError`.
 
     Where the duals are not unique, it takes the lowest prices of energy and caps, and then for
     stored energy the value that is nearest to the cost of putting it back.
@@ -49,12 +50,9 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned | Solu
     if "infeasible" in (lowest := at_lowest_prices(program)).condition:
         program = LastResort.of(program, has_past=False).eased(program, solver)
         lowest = at_lowest_prices(program)
-    if not lowest.ok:
-        return lowest
-    prices = as_prices(lowest, balancing.balance, system)
+    prices = as_prices(lowest.require(_PLAN), balancing.balance, system)
     priced = solver.solve(_aimed_at_refill(aimed(program, "limits", zero), system, prices))
-    if not (solution := solver.solve(program)).ok:
-        return solution
+    solution = solver.solve(program).require(_PLAN)
     duals = (priced if priced.ok else solution).duals
     plan = _read_plan(program, system, duals, system.energy_limits.path(program, solution.x))
     return Planned(plan, read_dispatch(program, solution, system))

@@ -17,8 +17,6 @@ from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import ratio
 
-EVENTS = ("start_up", "shut_down", "maintenance_start")  # they happen once in a snapshot
-
 
 @dataclass(frozen=True)
 class Steps:

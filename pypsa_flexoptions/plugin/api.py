@@ -13,7 +13,7 @@ from pypsa_flexoptions.design.buyers import NO_BUYER
 from pypsa_flexoptions.design.design import Design, described
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.design.products import as_product, check_keywords, setting_names
-from pypsa_flexoptions.design.settings import Rules, Settings, as_help
+from pypsa_flexoptions.design.settings import Rules, as_help
 from pypsa_flexoptions.errors import InputError, Problems
 from pypsa_flexoptions.plugin.hook import MarketAccessor, arm, drop_market_model
 from pypsa_flexoptions.plugin.remarks import log_choices
@@ -24,6 +24,7 @@ from pypsa_flexoptions.plugin.stored_design import (
     store_design,
 )
 from pypsa_flexoptions.products import DEFAULT, ImbalanceReserves, Product
+from pypsa_flexoptions.stages.market_day import Settings
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.picking import period_of
 from pypsa_flexoptions.system.system import System, check_network

@@ -24,8 +24,6 @@ from scipy import sparse
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.adequacy import market_remarks, percentile_remarks
 from pypsa_flexoptions.checks.overloads import warn_of_overloads
-from pypsa_flexoptions.clearing.clear import Solved, clear
-from pypsa_flexoptions.clearing.experience import Experience
 from pypsa_flexoptions.day_ahead.build import build_day_ahead
 from pypsa_flexoptions.day_ahead.duals import folded_duals
 from pypsa_flexoptions.day_ahead.energy_limits import priced_alone
@@ -35,23 +33,27 @@ from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.assumed import fit_spreads
 from pypsa_flexoptions.design.design import AbsentProduct, Design
 from pypsa_flexoptions.design.market import Market, read_market
-from pypsa_flexoptions.errors import InputError, Problems
+from pypsa_flexoptions.errors import InputError, Problems, SolveError
 from pypsa_flexoptions.families import PREFIX, RESERVE
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.planning import solve_plan
-from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin import stored_results as stored
+from pypsa_flexoptions.plugin.building import as_program
 from pypsa_flexoptions.plugin.stored_design import has_design, load_design, store_design
 from pypsa_flexoptions.products import Product
-from pypsa_flexoptions.solving.program import Program, take
+from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.progress import heartbeat
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice, as_expression
 from pypsa_flexoptions.solving.widening import plans_long
+from pypsa_flexoptions.stages import market_day
+from pypsa_flexoptions.stages.auction import with_delivery
+from pypsa_flexoptions.stages.stage import Day, Position, run
 from pypsa_flexoptions.system.grid import PowerFlow
 from pypsa_flexoptions.system.kinds import has_fleets
 from pypsa_flexoptions.system.periods import in_its_period, period_remarks
@@ -75,7 +77,7 @@ class _Clearing:
     layout: Layout
     power_flow: PowerFlow
     earlier: Earlier | None
-    solved: tuple[Market, Solved] | None = None  # the market with its plan
+    solved: tuple[Market, Position] | None = None  # the market with its plan
 
 
 _clearings: weakref.WeakKeyDictionary[linopy.Model, _Clearing] = weakref.WeakKeyDictionary()
@@ -192,11 +194,11 @@ class MarketAccessor(_pypsa.Accessor):
         n, clearing = self.network, _clearings.get(self.network.model)
         if clearing is None or clearing.solved is None:
             return super().post_processing()
-        (market, solved), clearing.solved = clearing.solved, None
-        assert solved.awards is not None
-        with _loads_at(n, market, solved.awards.schedule):
+        market, position = clearing.solved
+        clearing.solved = None
+        with _loads_at(n, market, position.awards.schedule):
             super().post_processing()
-        _record(n, market, solved, clearing.power_flow)
+        _record(n, market, position, clearing.power_flow)
 
 
 class MarketModel(linopy.Model):
@@ -226,21 +228,24 @@ class MarketModel(linopy.Model):
             self.remove_constraints(_ADDED)
         if _ADDED in self.variables:
             self.remove_variables(_ADDED)
-        system = clearing.market.system
-        program = leaving_for_later(program_of(self, system), system.energy_limits)
-        choice.check(bool(program.integer.any()), program.hessian.nnz > 0)
-        exercised = with_exercise(program, clearing.market, clearing.layout)
-        stored.mark_failed(n, clearing.market.snapshots)
+        market, layout = clearing.market, clearing.layout
+        program = leaving_for_later(as_program(self, market, choice), market.system.energy_limits)
+        program = with_exercise(program, market, layout)
+        stored.mark_failed(n, market.snapshots)
         clearing.solved = None
         self.reset_solution()
-        with heartbeat(lambda: "still clearing the day-ahead market"):
-            solved = _clear(exercised, clearing, choice)
-        solution = solved.solution
-        if solution.ok:
-            duals = folded_duals(solved.program, solution.duals, clearing.market, clearing.layout)
-            solution = replace(solution, duals=duals)
-        elif solution.condition.startswith("infeasible") and not len(self.variables.sos):
-            self._add_rows_of(solved.program)
+        try:
+            with heartbeat(lambda: "still clearing the day-ahead market"):
+                day = _planned_day(program, clearing, choice)
+                position = run(market_day.day_ahead(market.rules), day, Position(day.program))
+        except SolveError as error:
+            solution = Solution(error.condition)
+        else:
+            clearing.solved = day.market, position
+            duals = folded_duals(position.program, position.solution.duals, market, layout)
+            solution = replace(position.solution, duals=duals)
+        if solution.condition.startswith("infeasible") and not len(self.variables.sos):
+            self._add_rows_of(with_reserve_energy(with_delivery(program, market), market.system))
             # That leaves the solver which can explain why.
             choice.run(super().solve, time.monotonic() - (choice.began or 0.0))
         with _pypsa.quiet("linopy.constants") if solution.ok else nullcontext():
@@ -368,7 +373,7 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
         stored.forget_outdated(n, market.snapshots, build)
         earlier = stored.read_earlier(n, market)
         layout = build_day_ahead(model, market, earlier)
-        for remark in percentile_remarks(market, layout.percentiles):
+        for remark in percentile_remarks(market, layout.percentiles) + market_day.remarks(market):
             logger.warning(remark)
         model.parameters[_INPUTS] = "position", fingerprint.of_inputs(n, market.snapshots)
         model.parameters[_BUILD] = json.dumps(build, default=lambda number: number.item())
@@ -378,15 +383,13 @@ def _attach(n: Network, market: Market, losses: Any) -> None:
     )
 
 
-def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solved:
-    """Plan the energy limits that need a price, then clear. The plan also guesses capacities."""
+def _planned_day(program: Program, clearing: _Clearing, choice: SolverChoice) -> Day:
+    """With a price for the energy limits that need one. The plan also guesses capacities."""
     market, guess = clearing.market, None
     can_start_warm = choice.keeps_basis and not market.rules.has_bidder
     wants_guess = can_start_warm and market.traded.by_level and plans_long(program)
     if wants_guess or market.needs_plan.any():
         found = solve_plan(program, market.system, choice.for_preparation().open())
-        if isinstance(found, Solution):
-            return Solved(program, found)
         guess = found.dispatch if wants_guess else None
         if market.needs_plan.any():
             plan = found.plan.of(market.needs_plan).expired(market.system.energy_limits)
@@ -394,10 +397,7 @@ def _clear(program: Program, clearing: _Clearing, choice: SolverChoice) -> Solve
             program = priced_alone(program, market, clearing.layout, clearing.earlier)
     window = Window(len(market.snapshots))
     outages = Outages.none(window.binding)
-    solved = clear(program, market, clearing.layout, choice, window, outages, Experience(), guess)
-    if solved.solution.ok:
-        clearing.solved = market, solved
-    return solved
+    return Day(program, market, window, choice, outages, clearing.layout, guess=guess)
 
 
 @contextmanager
@@ -415,13 +415,10 @@ def _loads_at(n: Network, market: Market, schedule: Dispatch) -> Iterator[None]:
         series["p_set"] = given
 
 
-def _record(n: Network, market: Market, solved: Solved, power_flow: PowerFlow) -> None:
-    program, solution, awards = solved.program, solved.solution, solved.awards
-    assert awards is not None
-    drift = program.columns.get(PREFIX + "drift")
-    drifted = np.empty(0) if drift is None else take(solution.x, drift.index)
+def _record(n: Network, market: Market, position: Position, power_flow: PowerFlow) -> None:
+    program, solution, awards = position.program, position.solution, position.awards
     inputs, build = n.model.parameters[_INPUTS].to_numpy(), n.model.parameters[_BUILD].item()
-    stored.write_awards(n, market, awards, drifted, inputs, json.loads(build))
+    stored.write_awards(n, market, awards, inputs, json.loads(build))
     if solution.condition != "optimal" and not program.integer.any():
         logger.warning(
             "The solver did not confirm that its solution is optimal. `audit(n)` checks it."
@@ -436,5 +433,5 @@ def _record(n: Network, market: Market, solved: Solved, power_flow: PowerFlow) -
         logger.info("The commitment's cost is within %.3g%% of the best.", 100 * solution.gap)
     if not market.deliverable:
         warn_of_overloads(n, market, awards, power_flow)
-    for remark in market_remarks(market, awards):
+    for remark in market_remarks(market, awards) + market_day.remarks(market, awards):
         logger.warning(remark)

@@ -21,7 +21,8 @@ from pypsa_flexoptions.plugin.real_time import RealTime, case_rows
 from pypsa_flexoptions.plugin.results import by_product
 from pypsa_flexoptions.plugin.stored_results import read_cleared
 from pypsa_flexoptions.settlement.accounts import Accounts, check_settleable
-from pypsa_flexoptions.settlement.postings import ITEMS, Posting
+from pypsa_flexoptions.settlement.postings import Posting
+from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.system.periods import in_its_period
 
 if TYPE_CHECKING:
@@ -70,7 +71,7 @@ class Settlement(Summarised):
 
         Energy dwarfs the rest: `items=["option_premium", "option_payoff"]` shows the options alone.
         """
-        known = list(dict.fromkeys([*ITEMS, *self.ledger["item"].unique()]))
+        known = list(dict.fromkeys([*market_day.items(), *self.ledger["item"].unique()]))
         chosen = known if items is None else [items] if isinstance(items, str) else list(items)
         if unknown := [item for item in chosen if item not in known]:
             raise InputError(f"There is no item {some(unknown)}. Choose from {', '.join(known)}.")
@@ -120,7 +121,8 @@ def settle(
     if rt is not None:
         _check_same_solve(cleared, rt._cleared)
     market, awards = (cleared.market, cleared.awards) if rt is None else rt._by_step
-    accounts = Accounts(replace(market, rules=cleared.market.rules), awards)  # with today's product
+    market = replace(market, rules=cleared.market.rules)  # with today's product
+    accounts = market_day.accounts_of(market, awards)
     exercises = []
     if rt is None:
         probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")

@@ -16,6 +16,8 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.plugin.stored_results import read_cleared
+from pypsa_flexoptions.stages.reliability import added_status
+from pypsa_flexoptions.stages.virtual import virtual_gap
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.tables import sum_by, unique_labels
@@ -165,7 +167,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         probabilities=pd.Series(market.probabilities, levels, name="probability"),
         expected_cost=float(awards.cost.sum()) + awards.capital_cost,
         gap=float(awards.gap.max()),
-        virtual_gap=pd.DataFrame(awards.virtual_gap(market)[:, zones], rows, grid.zones[zones]),
+        virtual_gap=pd.DataFrame(virtual_gap(market, awards)[:, zones], rows, grid.zones[zones]),
         operating_reserves=pd.DataFrame(
             sum_by(holdings.held, provider_of, len(providers)).reshape(len(rows), -1),
             rows,
@@ -173,7 +175,7 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         ),
         operating_reserve_prices=pd.DataFrame(holdings.prices, rows, reserves.products),
         reliability_commitment=pd.DataFrame(
-            awards.added[:, units.committable, 0], rows, committable
+            added_status(market, awards)[:, units.committable], rows, committable
         ),
     )
 

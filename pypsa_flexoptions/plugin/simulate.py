@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,30 +12,25 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.replay import LEVELS, UNITS, Trail, opening_trail
-from pypsa_flexoptions.day_ahead.awards import Awards, by_step
-from pypsa_flexoptions.day_ahead.expectations import expected_prices
-from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
+from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.market import Market
-from pypsa_flexoptions.errors import SolveError
+from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.planning import solve_plan
-from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past
-from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.plugin.building import build
 from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.plugin.stored_results import read_cleared, read_earlier
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
-from pypsa_flexoptions.real_time.dispatcher import Dispatcher
-from pypsa_flexoptions.real_time.pricing import Pricing
-from pypsa_flexoptions.real_time.resuming import resumed
+from pypsa_flexoptions.real_time.resuming import left_of
 from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
 from pypsa_flexoptions.solving.highs import DEFAULT_GAP
-from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.progress import heartbeat
-from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.stages.market_day import after_day_ahead
+from pypsa_flexoptions.stages.stage import Actuals, Case, Day, Position, run
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense, in_sequence
@@ -92,103 +87,72 @@ def simulate_real_time(
     with _pypsa.quiet():
         twin = _pypsa.plain_copy(n)
     lift_free_capacities(twin, market.buyers.name)
+    at_levels = actuals is None and market.traded.by_level and not steps.are_finer
+    is_rounded = market.rules.commitment == "rounded"
     by_solve, trails = [], []
-    for own in np.split(
-        np.arange(len(cleared.solves)), np.flatnonzero(np.diff(cleared.solves)) + 1
-    ):
+    for own in _cleared_together(cleared.solves):
         part = market.window(own)
-        with _pypsa.quiet():
-            model = _pypsa.build(
-                twin,
-                twin.optimize.create_model,
-                part.snapshots,
-                consistency_check=False,
-                include_objective_constant=False,
-                **cleared.build,
-            )
-        add_operating_reserves(model, part.system)
-        if extra_functionality is not None:
-            extra_functionality(twin, part.snapshots)
-        at_levels = actuals is None and market.traded.by_level and not steps.are_finer
         earlier = read_earlier(n, part) if at_levels else None
         trails.append((own, _trail(n, part, is_resumed=earlier is not None)))
-        program = program_of(model, part.system)
-        run = _Solve(
-            part, awards.window(own), steps.window(own), real_time, _past(n, part), earlier
-        )
+        courses = _courses(cases.window(steps.within(own)), earlier)
+        real = Actuals(courses, steps.window(own), _past(n, part), real_time, is_rounded)
+        program, _ = build(twin, part, choice, extra_functionality, cleared.build, is_cleared=True)
+        day = Day(program, part, Window(len(own)), choice, Outages.none(len(own)), actuals=real)
         with heartbeat(lambda: "still dispatching real time"):
-            by_solve.append(run.outcomes(program, cases.window(steps.within(own)), choice))
+            by_solve.append(_outcomes(day, awards.window(own)))
     outcomes = [
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
         for parts in zip(*by_solve, strict=True)
     ]
-    _pypsa.drop_model(twin)
     return RealTime(cleared, steps, cases, outcomes, twin, trails, extra_functionality is not None)
 
 
-@dataclass(frozen=True)
-class _Solve:
-    """Snapshots that were cleared together."""
+def _cleared_together(solves: np.ndarray) -> list[np.ndarray]:
+    """The positions of each solve's snapshots."""
+    return np.split(np.arange(len(solves)), np.flatnonzero(np.diff(solves)) + 1)
 
-    market: Market
-    awards: Awards
-    steps: Steps
-    rolling: RollingDispatch | None
-    past: Past
-    earlier: Earlier | None
 
-    def outcomes(self, model: Program, cases: Cases, choice: SolverChoice) -> list[Outcome]:
-        """Solve the cases in turn, each from the basis of the last."""
-        rules, schedule = self.market.rules, self.awards.operating
-        system = self._planned(model, choice)
-        window = Window(len(system.snapshots))
-        dispatcher = Dispatcher(
-            model, system, schedule, window, self.steps, self.rolling, self.past
+def _courses(cases: Cases, earlier: Earlier | None) -> list[Case]:
+    """With `earlier`, the cases are the levels, and each goes on from its own."""
+    return [
+        Case(
+            cases.available[..., case],
+            cases.outages.in_case(case),
+            f"In case {label!r}",
+            earlier and Earlier(earlier.deviation[:, case], earlier.drift[:, case]),
         )
-        choice.check(bool(dispatcher.program.integer.any()), dispatcher.program.hessian.nnz > 0)
-        pricing = Pricing(choice, rules.commitment == "rounded", rules.pricing)
-        fine, outcomes = by_step(self.market, self.awards, self.steps), []
-        for case, label in enumerate(cases.labels):
-            available, program, left = cases.available[..., case], dispatcher.program, np.zeros(1)
-            if (earlier := self.earlier) is not None:
-                program, left = resumed(
-                    program, system, earlier.deviation[:, case], earlier.drift[:, case]
-                )
-            expected = expected_prices(*fine, available)
-            try:
-                outcome = dispatcher.run(
-                    available, cases.outages.in_case(case), expected, pricing, program
-                ).outcome
-            except SolveError as error:
-                raise SolveError(f"In case {label!r}: {error}") from None
-            shortfall = system.plan.path.total + left - outcome.path.total
-            outcomes.append(
-                outcome.charged(
-                    system.energy_limits, system.plan.charge(system.energy_limits, shortfall)
-                )
-            )
-        return outcomes
+        for case, label in enumerate(cases.labels)
+    ]
 
-    def _planned(self, model: Program, choice: SolverChoice) -> System:
-        """With a price for each energy limit that needs one: all, if no step sees the end.
 
-        Results of format version 1 were stored without a plan.
-        """
-        system, schedule = self.market.system, self.awards.schedule
-        myopic = (
-            self.rolling is not None
-            and self.rolling.hours_ahead + 1e-9 < self.steps.hours[1:].sum()
-        )
-        if not (lacking := (self.market.needs_plan | myopic) & ~system.plan.priced).any():
-            return system
-        if isinstance(found := solve_plan(model, system, choice.open()), Solution):
-            raise found.failure("The plan")
-        # A store that the day-ahead market did not value is measured against its schedule.
-        plan = found.plan.ending_with(
-            system.energy_limits, schedule.values, ~self.market.needs_plan
-        )
-        plan = plan.expired(system.energy_limits) if system.energy_limits.is_final[-1] else plan
-        return system.planned(system.plan.completed(plan, lacking))
+def _outcomes(day: Day, awards: Awards) -> list[Outcome]:
+    """By case, with a charge for the energy that it leaves less of than planned."""
+    system = _planned(day, awards)
+    day = replace(day, market=replace(day.market, system=system))
+    position = run(after_day_ahead(day.market.rules), day, Position(day.program, awards=awards))
+    outcomes = []
+    for case, result in zip(day.actuals.cases, position.outcomes, strict=True):
+        paid_for = 0.0 if case.earlier is None else left_of(system, case.earlier.drift)
+        shortfall = system.plan.path.total + paid_for - result.outcome.path.total
+        charge = system.plan.charge(system.energy_limits, shortfall)
+        outcomes.append(result.outcome.charged(system.energy_limits, charge))
+    return outcomes
+
+
+def _planned(day: Day, awards: Awards) -> System:
+    """With a price for each energy limit that needs one: all, if no step sees the end.
+
+    Results of format version 1 were stored without a plan.
+    """
+    market, system, rolling = day.market, day.market.system, day.actuals.rolling
+    myopic = rolling is not None and rolling.hours_ahead + 1e-9 < day.actuals.steps.hours[1:].sum()
+    if not (lacking := (market.needs_plan | myopic) & ~system.plan.priced).any():
+        return system
+    plan = solve_plan(day.program, system, day.choice.open()).plan
+    # A store that the day-ahead market did not value is measured against its schedule.
+    plan = plan.ending_with(system.energy_limits, awards.schedule.values, ~market.needs_plan)
+    plan = plan.expired(system.energy_limits) if system.energy_limits.is_final[-1] else plan
+    return system.planned(system.plan.completed(plan, lacking))
 
 
 def _trail(n: Network, market: Market, is_resumed: bool) -> Trail:

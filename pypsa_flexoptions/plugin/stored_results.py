@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions.day_ahead.awards import ADDED, Awards, Cleared
+from pypsa_flexoptions.day_ahead.awards import AUCTION_RESULTS, Awards, Cleared
+from pypsa_flexoptions.day_ahead.result import Members, Result, directions, offers, zones
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import NoResultsError, some
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.stored_design import (
@@ -27,14 +29,41 @@ from pypsa_flexoptions.plugin.stored_design import (
     record_of,
     write_record,
 )
+from pypsa_flexoptions.stages.market_day import stages
 from pypsa_flexoptions.system.energy_limits import Path
-from pypsa_flexoptions.system.offers import DIRECTIONS, RUNNING
+from pypsa_flexoptions.system.offers import RUNNING
 from pypsa_flexoptions.system.operating_reserves import Holdings
 from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.tables import dense, positions_of
 
 FAILED, SOLVED = 0.0, 1.0
 _PLAN = ("plan_price", "plan_worth", "plan_flow", "plan_level")
+
+
+def _providers(market: Market) -> Members:
+    """A storage unit provides reserves with two variables."""
+    reserves = market.system.reserves
+    attrs = (of_variable(variable).attr for variable in reserves.variable)
+    labels = np.array(["" if attr == "p" else f"_{attr}" for attr in attrs], object)
+    return Members(reserves.component, reserves.name, labels)
+
+
+def _reserve_numbers(market: Market) -> range:
+    return range(1, len(market.system.reserves) + 1)
+
+
+def _reserves(market: Market) -> Members:
+    """Their results stand at one bus."""
+    numbers = np.array(_reserve_numbers(market), int)
+    return Members("Bus", np.full(len(numbers), zones(market).name[0], object), numbers)
+
+
+_STRIKE = Result("strike_{label}_{}", offers, (directions,))
+_HOLDINGS = {
+    "held": Result("reserve_{}{label}", _providers, (_reserve_numbers,)),
+    "short": Result("reserve_short_{label}", _reserves),
+    "prices": Result("reserve_prices_{label}", _reserves),
+}
 
 
 def mark_failed(n: Network, snapshots: pd.Index) -> None:
@@ -46,18 +75,17 @@ def write_awards(
     n: Network,
     market: Market,
     awards: Awards,
-    drift: np.ndarray,
     inputs: np.ndarray,
     build: dict[str, Any],
 ) -> None:
     """`inputs` is the fingerprint from when the model was built."""
     snapshots = market.snapshots
-    arrays = {**vars(awards), "strike": market.offers.strike, "drift": drift}
-    arrays |= {
-        f"reserve_{field}": values for field, values in vars(awards.schedule.reserves).items()
-    }
-    for field, component, attr, names, place in _frames(market):
-        _write(n, component, attr, names, snapshots, arrays[field][place])
+    arrays = {_STRIKE: market.offers.strike, **awards.of_stages}
+    arrays |= {result: getattr(awards, name) for name, result in AUCTION_RESULTS.items()}
+    arrays |= {result: getattr(awards.schedule.reserves, k) for k, result in _HOLDINGS.items()}
+    for result, values in arrays.items():
+        for component, attr, names, place in result.series(market):
+            _write(n, component, attr, names, snapshots, values[place])
     for component in OPERATION:
         costs = awards.schedule.costs[component]
         _write(n, component, "cost", market.names[component], snapshots, costs)
@@ -70,8 +98,8 @@ def write_awards(
         "inputs": inputs[:, None],
         "dispatch": fingerprint.of_dispatch(n, snapshots)[:, None],
     }
-    for attr, values in notes.items():
-        _write_note(n, attr, snapshots, values)
+    for attr, note in notes.items():
+        _write_note(n, attr, snapshots, note)
     solve = {
         "objective": float(n.objective or 0.0),
         "capital_cost": awards.capital_cost,
@@ -127,20 +155,30 @@ def read_cleared(n: Network, snapshots: Sequence | None = None, strict: bool = T
     market = read_market(n, design, solved, plants=list(sellers))
     if record_of(n)["format_version"] > 1:  # version 1 has no plan
         market = market.planned(_read_plan(n, market))
-    arrays = _read_frames(n, market, solved)
-    market = replace(market, offers=replace(market.offers, strike=arrays.pop("strike")))
-    del arrays["drift"]
-    costs = {c: _read(n, c, "cost", names, solved) for c, names in market.names.items()}
-    reserves = Holdings(*(arrays.pop(f"reserve_{field}") for field in ("held", "short", "prices")))
-    awards = Awards(
-        schedule=replace(held_dispatch(n, market.system), costs=costs, reserves=reserves),
-        cost=_note(n, "expected_cost", solved)[:, None],
-        gap=_note(n, "gap", solved)[:, None],
-        capital_cost=solve["capital_cost"],
-        **arrays,
-    )
+    strike = _read_result(n, _STRIKE, market, solved)
+    market = replace(market, offers=replace(market.offers, strike=strike))
+    awards = _read_awards(n, market, solve["capital_cost"])
     solves = np.nan_to_num(_note(n, "solve", solved))
     return Cleared(market, awards, copy.deepcopy(solve["build"]), mark, solves, solved[~same])
+
+
+def _read_awards(n: Network, market: Market, capital_cost: float) -> Awards:
+    solved = market.snapshots
+
+    def read(result: Result) -> Any:
+        return _read_result(n, result, market, solved)
+
+    costs = {c: _read(n, c, "cost", names, solved) for c, names in market.names.items()}
+    reserves = Holdings(**{name: read(result) for name, result in _HOLDINGS.items()})
+    return Awards(
+        schedule=replace(held_dispatch(n, market.system), costs=costs, reserves=reserves),
+        shortage=np.zeros((len(solved), len(market.grid.buses))),
+        cost=_note(n, "expected_cost", solved)[:, None],
+        gap=_note(n, "gap", solved)[:, None],
+        capital_cost=capital_cost,
+        of_stages={own: read(own) for stage in stages(market.rules) for own in stage.results},
+        **{name: read(result) for name, result in AUCTION_RESULTS.items()},
+    )
 
 
 def read_earlier(n: Network, market: Market) -> Earlier | None:
@@ -149,9 +187,11 @@ def read_earlier(n: Network, market: Market) -> Earlier | None:
     before = n.snapshots[max(start - 1, 0) : start]
     if before.empty or _note(n, "state", before)[0] != SOLVED:
         return None
-    arrays = _read_frames(n, market, before)
-    deviation = np.tensordot(arrays["sold"][0], market.exercise, ([1, 2], [1, 2]))
-    drift = arrays["drift"][0][market.draws.sources()[0]]
+    sold, drift = (
+        _read_result(n, AUCTION_RESULTS[k], market, before)[0] for k in ("sold", "drift")
+    )
+    deviation = np.tensordot(sold, market.exercise, ([1, 2], [1, 2]))
+    drift = drift[market.draws.sources()[0]]
     return Earlier(deviation, drift * (market.draws.kept[0] > 0)[:, None])
 
 
@@ -188,92 +228,11 @@ def _solved(n: Network, snapshots: Sequence | None) -> pd.Index:
     return state.index
 
 
-def _frames(market: Market) -> Iterator[tuple[str, str, str, Any, tuple]]:
-    """Each stored series: its array, component, attribute, columns and place in the array."""
-    offers, buyers, grid, draws = market.offers, market.buyers, market.grid, market.draws
-    every = slice(None)
-    products = [
-        (f"{direction}_{tier}", (d, r))
-        for d, direction in enumerate(DIRECTIONS)
-        for r, tier in enumerate(market.tiers)
-    ]
-    levels = range(len(market.exercise))
-    for component, mode in sorted(set(zip(offers.component, offers.mode, strict=True))):
-        own = (offers.component == component) & (offers.mode == mode)
-        for product, at in products:
-            yield "sold", component, f"sold_{mode}_{product}", offers.name[own], (every, own, *at)
-        for d, direction in enumerate(DIRECTIONS):
-            yield (
-                "strike",
-                component,
-                f"strike_{mode}_{direction}",
-                offers.name[own],
-                (every, own, d),
-            )
-    for component in sorted(set(buyers.component)):
-        own = buyers.component == component
-        for field in ("bought", "self_hedged"):
-            for product, at in products:
-                yield field, component, f"{field}_{product}", buyers.name[own], (every, own, *at)
-    for product, at in products:
-        yield "prices", "Bus", f"price_{product}", grid.buses, (every, every, *at)
-    for s in levels if market.deliverable and grid.links.size else ():
-        yield "link_moves", "Link", f"move_{s + 1}", grid.links, (every, every, s)
-    for s in levels if market.deliverable and grid.shifters.size else ():
-        yield "phase_moves", "Transformer", f"move_{s + 1}", grid.shifters, (every, every, s)
-    first = draws.sources()[1]
-    for component in sorted(set(draws.component[draws.is_stored])) if products else ():
-        own = draws.component[first] == component
-        for s in levels:
-            yield "drift", component, f"drift_{s + 1}", draws.name[first][own], (every, own, s)
-    heads = [min(grid.buses[grid.zone == zone]) for zone in range(len(grid.zones))]
-    for field in ("virtual", "unmet"):
-        yield field, "Bus", field, heads, (every, every)
-    for s in range(len(market.probabilities)) if market.rules.has_bidder else ():
-        yield "foreseen", "Bus", f"foreseen_{s + 1}", heads, (every, every, s)
-    for s in range(len(market.probabilities)) if market.traded.expects_prices else ():
-        yield "expected_prices", "Bus", f"expected_price_{s + 1}", heads, (every, every, s)
-    units = market.system.ramp_limits
-    for component in set(units.component) if market.rules.reliability_commitment else ():
-        own = units.committable & (units.component == component)
-        for a, attr in enumerate(ADDED):
-            yield "added", component, f"added_{attr}", units.name[own], (every, own, a)
-    reserves = market.system.reserves
-    for r in range(len(reserves)):
-        for variable in sorted(set(reserves.variable)):
-            own, (component, attr) = reserves.variable == variable, variable.split("-")
-            attr = f"reserve_{r + 1}" + ("" if attr == "p" else f"_{attr}")
-            yield "reserve_held", component, attr, reserves.name[own], (every, own, r)
-        for field in ("reserve_short", "reserve_prices"):
-            yield field, "Bus", f"{field}_{r + 1}", heads[:1], (every, slice(r, r + 1))
-
-
-def _read_frames(n: Network, market: Market, snapshots: pd.Index) -> dict[str, Any]:
-    grid, products, levels = market.grid, (2, len(market.tiers)), len(market.exercise)
-    shapes = {
-        "sold": (len(market.offers), *products),
-        "strike": (len(market.offers), 2),
-        "bought": (len(market.buyers.name), *products),
-        "self_hedged": (len(market.buyers.name), *products),
-        "prices": (len(grid.buses), *products),
-        "link_moves": (len(grid.links), levels),
-        "phase_moves": (len(grid.shifters), levels),
-        "drift": (len(market.draws.sources()[1]), levels),
-        "virtual": (len(grid.zones),),
-        "foreseen": (len(grid.zones), len(market.probabilities)),
-        "expected_prices": (len(grid.zones), len(market.probabilities)),
-        "added": (len(market.system.ramp_limits.name), len(ADDED)),
-        "unmet": (len(grid.zones),),
-        "shortage": (len(grid.buses),),
-        "reserve_held": market.system.reserves.eligible.shape[1:],
-        "reserve_short": (len(market.system.reserves),),
-        "reserve_prices": (len(market.system.reserves),),
-    }
-    arrays = {field: np.zeros((len(snapshots), *shape)) for field, shape in shapes.items()}
-    arrays["expected_prices"] += np.nan
-    for field, component, attr, names, place in _frames(market):
-        arrays[field][place] = _read(n, component, attr, names, snapshots)
-    return arrays
+def _read_result(n: Network, result: Result, market: Market, snapshots: pd.Index) -> np.ndarray:
+    values = result.empty(market, len(snapshots))
+    for component, attr, names, place in result.series(market):
+        values[place] = _read(n, component, attr, names, snapshots)
+    return values
 
 
 def _write_plan(n: Network, market: Market, schedule: Dispatch) -> None:

@@ -76,10 +76,9 @@ class Dispatcher:
         outages: Outages,
         expected: np.ndarray,
         pricing: Pricing,
-        program: Program | None = None,
+        program: Program,
     ) -> RealTimeResult:
-        """One case, on a variant of `self.program` if one is given. Raises `SolveError`."""
-        program = self.program if program is None else program
+        """One case, on `self.program` or a variant of it. Raises `SolveError`."""
         failing, ordered = Failing(program, self.system, outages), None
         in_time = np.ones((self._binding, len(self.system.starters)))
         if (rolling := self._rolling) is None:

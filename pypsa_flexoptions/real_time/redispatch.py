@@ -42,7 +42,7 @@ class Redispatch(Balancing):
         scheduled = base.columns_of_kind(Kind.UNIT) & ~base.columns_of_kind(Kind.AUXILIARY)
         scheduled |= base.columns_named(HELD)
         self._unit_rows = base.rows_of_kind(Kind.UNIT) & ~base.rows_touching(~scheduled)
-        self._steady = base.rows_named(STEADY)
+        self._steady = np.flatnonzero(base.rows_named(STEADY))
         self.stands = self._standing()
         commitment = system.ramp_limits.columns(base, "status", "start_up", "shut_down")
         self.commitment = commitment[:, system.ramp_limits.committable]

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pypsa_flexoptions.design.design import has_bidder
+from pypsa_flexoptions.design.design import rules_of
 from pypsa_flexoptions.output.plots import words
+from pypsa_flexoptions.stages.market_day import stages
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
@@ -216,10 +217,7 @@ def design_line(design: Mapping[str, Any]) -> str:
     if tiers.get("price_cap") is not None:
         parts.append(f"the price is capped at {tiers['price_cap']:g}")
     if rules["kind"] not in BENCHMARKS:
-        if has_bidder(design):
-            parts.append("a speculator trades between the two markets")
-        if rules.get("reliability_commitment"):
-            parts.append("the operator then commits further plants for a cautious forecast")
+        parts += [stage.words for stage in stages(rules_of(design)) if stage.words]
     return "; ".join([product["description"].removesuffix("."), *parts]) + "."
 
 

@@ -10,20 +10,15 @@ from typing import Any
 import pandas as pd
 
 from pypsa_flexoptions.output.plots import MOST, words
+from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.study.doubts import by_check
 from pypsa_flexoptions.study.findings import caps
 from pypsa_flexoptions.study.results import Study
 
 _MOST_PARTICIPANTS = 25
+_OF_STAGES = {figure.name: (figure.heading, figure.decimals) for figure in market_day.figures()}
 # Shown only where they are not zero.
-_IF_ANY = (
-    "virtual_gap",
-    "reserve_shortage",
-    "reliability_commitment",
-    "dumped",
-    "gap",
-    "failed_days",
-)
+_IF_ANY = ("reserve_shortage", *_OF_STAGES, "dumped", "gap", "failed_days")
 _LEAST_OUTCOMES = {"spread": 2, "tail": 20}  # days times cases, for such a figure to mean anything
 
 # By part of the page, each column of `Study.summary`: its heading, and its decimals.
@@ -51,13 +46,12 @@ FIGURES = {
         "day_ahead_price": ("Day-ahead price{unit}", 2),
         "real_time_price": ("Real-time price{unit}", 2),
         "price_gap": ("Mean gap between them", 2),
-        "virtual_gap": ("Virtual bidder's distance from equilibrium", 2),
         "up_volume": ("Up products (MW)", 1),
         "up_price": ("  their price", 2),
         "down_volume": ("Down products (MW)", 1),
         "down_price": ("  their price", 2),
         "reserve_shortage": ("Operating reserves released (MWh)", 1),
-        "reliability_commitment": ("Capacity committed for reliability (MWh)", 0),
+        **_OF_STAGES,
         "dumped": ("Dumped (MWh)", 1),
         "gap": ("Largest solver gap (%)", 2),
         "failed_days": ("Failed days", 0),

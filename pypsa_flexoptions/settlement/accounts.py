@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection, Sequence
+
 import numpy as np
 
 from pypsa_flexoptions.day_ahead.awards import Awards
@@ -24,17 +26,36 @@ def check_settleable(market: Market) -> None:
         )
 
 
-class Accounts(Ledger):
-    """Settles the cases of one day-ahead market."""
+class Settling:
+    """What a stage of the day adds to the settlement of a case."""
 
-    def __init__(self, market: Market, awards: Awards) -> None:
+    def postings(self, ledger: Ledger, awards: Awards, outcome: Outcome) -> list[Posting]:
+        return []
+
+    def made_whole(self, market: Market, awards: Awards) -> dict[str, np.ndarray]:
+        """By item: the generators and links that it committed, whose losses that item repays."""
+        return {}
+
+
+class Accounts(Ledger):
+    """Settles the cases of one day-ahead market. No product may use the `market_items`."""
+
+    def __init__(
+        self,
+        market: Market,
+        awards: Awards,
+        stages: Sequence[Settling],
+        market_items: Collection[str],
+    ) -> None:
         super().__init__(market)
+        self._stages, self._market_items = stages, market_items
         self.awards, self.book, offers = awards, Book(market, awards), market.offers
         self.sellers = self.find(offers.component, offers.name)  # by offer
         self.holders = self.participants.get_indexer(self.book.holders)
         self._premiums = self.book.payments()
         traded = self._trades_day_ahead()
-        self._make_whole = MakeWhole(self, awards, self.book, traded)
+        committed = {k: v for stage in stages for k, v in stage.made_whole(market, awards).items()}
+        self._make_whole = MakeWhole(self, awards, self.book, traded, committed)
         self.day_ahead = traded + self._make_whole.day_ahead
 
     def real_time(self, outcome: Outcome) -> list[Posting]:
@@ -45,7 +66,9 @@ class Accounts(Ledger):
         product = self._post_product(payoffs, dispatch, CONGESTION["energy_real_time"])
         held = dispatch.reserves.held - self.awards.schedule.reserves.held
         reserves = self._reserves("operating_reserve_real_time", held, dispatch)
-        return energy + product + reserves + self._make_whole.real_time(energy + reserves, outcome)
+        others = [p for stage in self._stages for p in stage.postings(self, self.awards, outcome)]
+        repaid = self._make_whole.real_time(energy + reserves + others, outcome)
+        return energy + product + reserves + others + repaid
 
     def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
         """What the injections at each port earn."""
@@ -120,6 +143,11 @@ class Accounts(Ledger):
         market, postings = self.market, []
         members = {"sellers": self.sellers[self.book.offer], "buyers": self.holders}
         for item, sides in payments.items():
+            if item in self._market_items or not isinstance(item, str):
+                raise InputError(
+                    f"The item {item!r} of {market.rules.kind!r} needs a name that the rest of the "
+                    "ledger does not have."
+                )
             hourly = [(who, sides[side]) for side, who in members.items() if side in sides]
             if "loads" in sides:
                 by_zone = [(market.grid.zone == z, own) for z, own in enumerate(sides["loads"].T)]

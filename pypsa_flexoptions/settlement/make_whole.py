@@ -22,11 +22,23 @@ _ROUNDING = 1e-6  # of a status, or of money
 
 
 class MakeWhole:
-    """Repays the losses that are left after a day-ahead market's other postings, `traded`."""
+    """Repays the losses that are left after a day-ahead market's other postings, `traded`.
 
-    def __init__(self, ledger: Ledger, awards: Awards, book: Book, traded: list[Posting]) -> None:
-        self._ledger, self._market, self._awards = ledger, ledger.market, awards
-        self._book, self._traded, market = book, traded, ledger.market
+    `committed` has, by item, the generators and links that were committed after the market.
+    """
+
+    def __init__(
+        self,
+        ledger: Ledger,
+        awards: Awards,
+        book: Book,
+        traded: list[Posting],
+        committed: dict[str, np.ndarray],
+    ) -> None:
+        market = ledger.market
+        self._ledger, self._market, self._awards = ledger, market, awards
+        self._book, self._traded = book, traded
+        self._committed = {item: units for item, units in committed.items() if units.any()}
         self._holders = ledger.participants.get_indexer(book.holders)
         self._zone = np.full(len(ledger.participants), -1)  # of the units that can be committed
         for component in market.system.committable:
@@ -37,27 +49,26 @@ class MakeWhole:
 
     def real_time(self, postings: list[Posting], outcome: Outcome) -> list[Posting]:
         """Units give back what was repaid in vain. Those that ran beyond their schedules, as fast
-        starts or for reliability, are made whole again.
+        starts or on the operator's order, are made whole again.
 
         `postings` are those of real time without the product's, which are the risk that was sold.
         """
         item, dispatch, system = "make_whole_real_time", outcome.dispatch, self._market.system
-        is_added = self._awards.added[..., 0].any(axis=0)
-        if not (system.starters.size or outcome.outages.out.any() or is_added.any()):
+        if not (system.starters.size or outcome.outages.out.any() or self._committed):
             return []
         returned = self._returned(outcome)
         so_far = self._traded + self.day_ahead + self._post_uplift(item, returned, dispatch)
         who, paid = self._repaid_starts(so_far + postings, outcome)
-        added = [(who[is_added], paid[:, is_added])] if is_added.any() else []
-        is_other = system.ramp_limits.committable & ~is_added
+        ordered, is_other = [], system.ramp_limits.committable.copy()
+        for own_item, units in self._committed.items():
+            ordered += self._post_uplift(own_item, [(who[units], paid[:, units])], dispatch)
+            is_other &= ~units
         who, paid = who[is_other], paid[:, is_other]
         by_buyers, covered = self._charged_to_buyers(who, paid, outcome)
         charged = by_buyers.any(axis=0)
         apart = [(who, covered), (self._holders[charged], -by_buyers[:, charged])]
-        return [
-            *self._post_uplift(item, [*returned, (who, paid - covered)], dispatch, apart),
-            *self._post_uplift("make_whole_reliability", added, dispatch),
-        ]
+        repaid = [*returned, (who, paid - covered)]
+        return self._post_uplift(item, repaid, dispatch, apart) + ordered
 
     def _losses(self, margins: np.ndarray) -> Hourly:
         """What committable units must be paid so that no day's schedule leaves them at a loss."""

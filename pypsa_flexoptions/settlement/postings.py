@@ -17,21 +17,16 @@ CONGESTION = {
     "energy_day_ahead": "congestion_rent",
     "energy_real_time": "congestion_rent_real_time",
 }
+PRODUCT_ITEMS = ("option_premium", "option_payoff", "reserve_payment", "reserve_charge")
 ITEMS = (
     *CONGESTION,
-    "option_premium",
-    "option_payoff",
-    "reserve_payment",
-    "reserve_charge",
+    *PRODUCT_ITEMS,
     "make_whole",
     "make_whole_real_time",
     *CONGESTION.values(),
     "operating_reserve",
     "operating_reserve_real_time",
-    "make_whole_reliability",
 )
-# Those that no product may use.
-MARKET_ITEMS = tuple(item for item in ITEMS if not item.startswith(("option_", "reserve_")))
 
 # Unserved and dumped energy by bus, the soft balance by zone, the virtual bidder, the operator.
 _STAND_INS = ("Bus", "Zone", "Virtual", OPERATOR[0])

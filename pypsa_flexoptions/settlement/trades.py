@@ -14,7 +14,6 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.products import Payment, RealTimeMarket, Trades
 from pypsa_flexoptions.products.auction import check_labels, naming_mistakes, on_axes
-from pypsa_flexoptions.settlement.postings import MARKET_ITEMS
 from pypsa_flexoptions.settlement.segments import by_segment
 from pypsa_flexoptions.solving.algebra import array, axis
 from pypsa_flexoptions.system.offers import DIRECTIONS
@@ -135,8 +134,6 @@ class Book:
 
     def _checked(self, item: str, payment: Payment) -> dict[str, np.ndarray]:
         what, sides = f"The item {item!r} of {self._market.rules.kind!r}", {}
-        if item in MARKET_ITEMS or not isinstance(item, str):
-            raise InputError(f"{what} needs a name that the rest of the ledger does not have.")
         members = {"sellers": [self._seller], "buyers": [self._buyer], "loads": [self._zone]}
         for side, amounts in vars(payment).items():
             if amounts is not None:

@@ -29,13 +29,13 @@ class Solution:
     def gap(self) -> float:
         return max(self.objective - self.bound, 0.0) / max(abs(self.objective), 1e-9)
 
-    def failure(self, what: str) -> SolveError:
-        return SolveError(f"{what} has no solution: the solver ended with {self.condition!r}.")
-
     def require(self, what: str) -> Solution:
-        if not self.ok:
-            raise self.failure(what)
-        return self
+        """Raises `SolveError` if the solve failed."""
+        if self.ok:
+            return self
+        error = SolveError(f"{what} has no solution: the solver ended with {self.condition!r}.")
+        error.condition = self.condition
+        raise error
 
 
 class Solver(Protocol):

@@ -74,8 +74,13 @@ class SolverChoice:
         keywords = {k: v for k, v in self.keywords.items() if k != "log_fn"}
         return replace(self, keywords=keywords | _SILENCE.get(self.name, {}), _by_task={})
 
-    def check(self, integer: bool, quadratic: bool) -> None:
-        if integer and quadratic and self.name in _NO_INTEGER_QUADRATIC:
+    def check(self, program: Program) -> None:
+        """Refuse a program that this solver cannot solve."""
+        if program.integer.any() and program.hessian.nnz:
+            self.check_integers_with_squares()
+
+    def check_integers_with_squares(self) -> None:
+        if self.name in _NO_INTEGER_QUADRATIC:
             raise refusal_of_integers(self.name)
 
     def for_task(self, task: object) -> Solver:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import logging
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,14 +12,12 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
-from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.build import build_day_ahead
-from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.real_time.actuals import Cases
 from pypsa_flexoptions.real_time.settings import RollingDispatch
+from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import day_numbers, positions_of
@@ -81,6 +79,20 @@ class Schedule:
     real_time: RollingDispatch | None
     transmission_losses: Any  # as given; a `Setup` spells them out
 
+    def solver(self) -> SolverChoice:
+        return SolverChoice.silent(self.solver_name, self.solver_options)
+
+    @property
+    def for_pypsa(self) -> dict[str, Any]:
+        """The keywords of its build."""
+        return {
+            "linearized_unit_commitment": self.linearized_unit_commitment,
+            "transmission_losses": self.transmission_losses or False,
+            # PyPSA's default cycles differ from process to process, and with them which of several
+            # optima is found.
+            "cycle_basis_method": "paton",
+        }
+
 
 @dataclass(frozen=True)
 class Chunk:
@@ -111,21 +123,3 @@ class Job:
     notes: list[str]
     schedule: Schedule
     extra_functionality: Callable[[Network, pd.Index], None] | None
-
-
-def build_model(
-    n: Network, market: Market, schedule: Schedule, may_fail: Collection[str] = ()
-) -> Layout:
-    """Make `n.model` the day-ahead market of all the network's snapshots."""
-    model = _pypsa.build(
-        n,
-        n.optimize.create_model,
-        linearized_unit_commitment=schedule.linearized_unit_commitment,
-        transmission_losses=schedule.transmission_losses or False,
-        consistency_check=False,
-        include_objective_constant=False,
-        # PyPSA's default cycles differ from process to process, and with them which of several
-        # optima is found.
-        cycle_basis_method="paton",
-    )
-    return build_day_ahead(model, market, may_fail=may_fail)

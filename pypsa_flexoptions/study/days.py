@@ -10,7 +10,6 @@ import xarray as xr
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.adequacy import percentile_remarks
 from pypsa_flexoptions.checks.replay import Replay
-from pypsa_flexoptions.clearing.clear import clear
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.energy_limits import priced_in_study
 from pypsa_flexoptions.day_ahead.exercise import with_exercise
@@ -19,15 +18,16 @@ from pypsa_flexoptions.errors import InputError, SolveError
 from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.opening import opened_with
 from pypsa_flexoptions.operation.outages import Outages
-from pypsa_flexoptions.operation.programs import program_of
 from pypsa_flexoptions.operation.shortage import LastResort, with_shortage
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import rested
+from pypsa_flexoptions.plugin.building import build
 from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
 from pypsa_flexoptions.solving.program import Program
-from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.benchmarks import FORESIGHT, Benchmark, Day, redispatch
-from pypsa_flexoptions.study.chunks import Job, State, build_model
+from pypsa_flexoptions.stages import market_day
+from pypsa_flexoptions.stages.stage import NOT_YET, Actuals, Case, Day, Position, run
+from pypsa_flexoptions.study.benchmarks import FORESIGHT
+from pypsa_flexoptions.study.chunks import Job, State
 from pypsa_flexoptions.study.history import History
 from pypsa_flexoptions.study.record import Record
 from pypsa_flexoptions.system.energy_limits import EnergyLimits
@@ -43,14 +43,18 @@ class _Days:
     """Each case is a history of its own: what really happened is what its next day starts from."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.market, n, system = job, job.market, job.network, job.market.system
-        self.choice = SolverChoice.silent(job.schedule.solver_name, job.schedule.solver_options)
-        self.layout = build_model(n, self.market, job.schedule, _may_fail(job.cases.outages))
-        if job.extra_functionality is not None:
-            job.extra_functionality(n, n.snapshots)
-        program = _without_horizon(program_of(n.model, system), system.energy_limits)
-        self.program = opened_with(program, system.energy_limits, job.brought)
-        _pypsa.drop_model(n)
+        self.job, self.market, self.choice = job, job.market, job.schedule.solver()
+        program, self.layout = build(
+            job.network,
+            job.market,
+            self.choice,
+            job.extra_functionality,
+            job.schedule.for_pypsa,
+            may_fail=_may_fail(job.cases.outages),
+        )
+        energy_limits = job.market.system.energy_limits
+        program = _without_horizon(program, energy_limits)
+        self.program = opened_with(program, energy_limits, job.brought)
         spans = self.program.spans()[~self.program.rows_of_kind(Kind.BUDGET)]
         if job.history is not None and spans.max() > job.history:
             raise InputError(
@@ -71,6 +75,7 @@ class _Days:
             for case, history in enumerate(histories):
                 self._run_day(number, case, history, record)
         remarks = percentile_remarks(self.market, self.layout.percentiles)
+        remarks += market_day.remarks(self.market)
         return record.dataset([history.state() for history in histories], job.notes, remarks)
 
     def _run_day(self, number: int, case: int, history: History, record: Record) -> None:
@@ -78,16 +83,17 @@ class _Days:
         start, end, _ = self.job.windows[number]
         day = self._day(number, case, history)
         try:
-            product = day.market.rules.product
-            awards, result = (product.run if isinstance(product, Benchmark) else self._trade)(day)
+            position = Position(day.program, awards=self._day_ahead(day))
+            position = run(market_day.after_day_ahead(day.market.rules), day, position)
         except SolveError as error:
             record.fail(number, case, str(error))
             best = _best_effort(day)
             history.book.close(slice(start, end), best.outcome.path if best else None)
             history.bridge(start, end, best)
             return
+        awards, (result,) = position.awards, position.outcomes
         energy = history.book.close(slice(start, end), result.outcome.path)
-        steps = day.steps.window(slice(end - start))
+        steps = day.actuals.steps.window(slice(end - start))
         market = day.market.window(slice(end - start)).by_step(steps)
         outcome = result.outcome.charged(market.system.energy_limits, energy.cost)
         replay = Replay(
@@ -95,50 +101,56 @@ class _Days:
         )
         record.add(number, case, market, awards, replay, energy)
         history.add(start, result, replay.onward())
-        if day.rolling is not None and not day.rolling.is_perfect:
+        if (rolling := day.actuals.rolling) is not None and not rolling.is_perfect:
             history.experience = history.experience.after(market, awards, outcome)
 
     def _day(self, number: int, case: int, history: History) -> Day:
         job, (start, end, ahead) = self.job, self.job.windows[number]
         span = slice(start, ahead)
-        cases = job.cases.window(job.steps.within(span))
+        steps, cases = job.steps.window(span), job.cases.window(job.steps.within(span))
+        course = Case(cases.available[..., case], cases.outages.in_case(case))
         return Day(
             program=history.program(start, ahead),
             market=self.market.window(span),
             window=Window(end - start, ahead == job.last, history.book.behind),
-            steps=job.steps.window(span),
-            available=cases.available[..., case],
-            outages=cases.outages.in_case(case),
-            past=history.past,
             choice=self.choice,
-            rolling=job.schedule.real_time,
-            rounded=job.rounded,
+            outages=course.outages.announced(steps.edges[1:] - 1),
+            layout=self.layout,
             experience=history.experience,
+            actuals=Actuals([course], steps, history.past, job.schedule.real_time, job.rounded),
         )
 
-    def _trade(self, day: Day) -> tuple[Awards, RealTimeResult]:
-        """Cases that start the day alike share its day-ahead market."""
-        program = rested(day.program, day.market.system, day.past)
+    def _day_ahead(self, day: Day) -> Awards:
+        """Cases that start the day alike share its day-ahead market. A benchmark has none."""
+        if not market_day.day_ahead(day.market.rules):
+            return NOT_YET
+        program = rested(day.program, day.market.system, day.actuals.past)
         start = np.r_[program.row_lower, program.row_upper, day.window.behind]
         start = np.r_[start, day.experience.caution, day.experience.markup]
-        start = np.r_[start, day.outages.was_out[0], day.known_outages.out.ravel()]
+        start = np.r_[start, day.actuals.cases[0].outages.was_out[0], day.outages.out.ravel()]
         if self._last is None or not np.array_equal(start, self._last[0]):
-            self._last = start, self._clear(program, day)
-        return redispatch(day, self._last[1])
+            self._last = start, _cleared(replace(day, program=program, actuals=NOT_YET))
+        return self._last[1]
 
-    def _clear(self, program: Program, day: Day) -> Awards:
-        """A shortage is priced as in real time, so that yesterday's leaves today a market."""
-        market, window, layout = day.market, day.window, self.layout
-        program = priced_in_study(with_exercise(program, market, layout), market, layout, window)
-        program = with_shortage(program, market.system, Kind.MARKET)
-        given = market, layout, self.choice, window, day.known_outages, day.experience
-        solved = clear(program, *given)
-        if "infeasible" in solved.solution.condition:
-            program = without_failed(program, market, day.known_outages)
-            solved = clear(LastResort.of(program).eased(program, self.choice.open()), *given)
-        if solved.awards is None:
-            raise solved.solution.failure("The day-ahead market")
-        return solved.awards
+
+def _cleared(day: Day) -> Awards:
+    """A shortage is priced as in real time, so that yesterday's leaves today a market."""
+    market, layout = day.market, day.layout
+
+    def cleared(program: Program) -> Awards:
+        stages = market_day.day_ahead(market.rules)
+        return run(stages, replace(day, program=program), Position(program)).awards
+
+    program = with_exercise(day.program, market, layout)
+    program = priced_in_study(program, market, layout, day.window)
+    program = with_shortage(program, market.system, Kind.MARKET)
+    try:
+        return cleared(program)
+    except SolveError as error:
+        if "infeasible" not in error.condition:
+            raise
+    program = without_failed(program, market, day.outages)
+    return cleared(LastResort.of(program).eased(program, day.choice.open()))
 
 
 def _may_fail(outages: Outages) -> np.ndarray:
@@ -147,8 +159,9 @@ def _may_fail(outages: Outages) -> np.ndarray:
 
 def _best_effort(day: Day) -> RealTimeResult | None:
     """A failed day's dispatch under perfect foresight, with commitment relaxed, if there is one."""
+    day = replace(day, program=day.program.relaxed())
     try:
-        return FORESIGHT.run(replace(day, program=day.program.relaxed()))[1]
+        return run(FORESIGHT.stages, day, Position(day.program)).outcomes[0]
     except SolveError:
         return None
 

@@ -14,7 +14,7 @@ import pandas as pd
 import xarray as xr
 from scipy import stats
 
-from pypsa_flexoptions.design.design import has_bidder
+from pypsa_flexoptions.design.design import rules_of
 from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.study.findings import TIE
@@ -45,7 +45,7 @@ class Run:
         self.is_foresight = self.data is study._foresight
         design = self.manifest["designs"][name]
         self.tiers = design["product"]["tiers"] or {}
-        self.has_bidder = self.is_market and has_bidder(design)
+        self.has_bidder = self.is_market and rules_of(design).has_bidder
 
     def total(self, variable: str) -> float:
         """Over the days, in expectation; zero if the folder does not have it."""

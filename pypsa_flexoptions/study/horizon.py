@@ -20,12 +20,11 @@ from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
-from pypsa_flexoptions.operation.programs import program_of
+from pypsa_flexoptions.plugin.building import build
 from pypsa_flexoptions.solving.coarse import Coarse
 from pypsa_flexoptions.solving.program import Program, take
-from pypsa_flexoptions.solving.solution import Solution, Solver
-from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.chunks import Calendar, Schedule, State, build_model
+from pypsa_flexoptions.solving.solution import Solver
+from pypsa_flexoptions.study.chunks import Calendar, Schedule, State
 from pypsa_flexoptions.study.operated import ROUNDING, at_kept_prices
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
@@ -86,21 +85,23 @@ class Stretch:
 
     @functools.cached_property
     def model(self) -> Program:
-        n = _pypsa.plain_copy(self.network)
-        build_model(n, self.market, self.schedule)
+        n, schedule = _pypsa.plain_copy(self.network), self.schedule
+        built = build(n, self.market, schedule.solver(), self._add_own_rules, schedule.for_pypsa)
+        return at_kept_prices(built.program, self.kept_prices)
+
+    def _add_own_rules(self, n: Network, snapshots: pd.Index) -> None:
         try:
             if self.extra_functionality is not None:
-                self.extra_functionality(n, n.snapshots)
+                self.extra_functionality(n, snapshots)
         except KeyError as error:
             if PREFIX not in str(error):
                 raise
             logger.warning(
                 "The plan has no products, so it lacks your constraints from %s on.", error
             )
-        return at_kept_prices(program_of(n.model, self.market.system), self.kept_prices)
 
     def solver(self) -> Solver:
-        return SolverChoice.silent(self.schedule.solver_name, self.schedule.solver_options).open()
+        return self.schedule.solver().open()
 
     def solve(self) -> Planned:
         """Snapshots that no day is run from only say what energy is worth, so longer steps will do.
@@ -117,10 +118,7 @@ class Stretch:
                 own = -1 - np.arange(len(begins))  # a step for each snapshot
                 step = np.where(is_coarse, begins // self.step.clip(min=1), own)
                 solver = Coarse(solver, (np.diff(step, prepend=step[0]) != 0).cumsum())
-            solved = solve_plan(model, system, solver)
-        if isinstance(solved, Solution):
-            raise solved.failure("The plan of the horizon")
-        return solved
+            return solve_plan(model, system, solver)
 
 
 Solve = Callable[[Iterator[Stretch]], list[Planned]]  # several stretches, perhaps side by side

@@ -12,16 +12,16 @@ import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from pypsa_flexoptions.checks.adequacy import bidder_gap, unbacked
+from pypsa_flexoptions.checks.adequacy import unbacked
 from pypsa_flexoptions.checks.audit import replayed
 from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.plugin.real_time import day_tables, movers
-from pypsa_flexoptions.settlement.accounts import Accounts
-from pypsa_flexoptions.settlement.postings import ITEMS, participants
+from pypsa_flexoptions.settlement.postings import participants
 from pypsa_flexoptions.solving.program import take
+from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
 from pypsa_flexoptions.study.operated import Capacities
@@ -43,14 +43,13 @@ _ENERGY = ("level", "planned_level", "use", "planned_use", "worth")  # `EnergyDa
 _DIMS = {
     **dict.fromkeys(("cost", "unserved", "curtailed", "dumped", "virtual", "gap"), ("day",)),
     **dict.fromkeys(("unbacked", "self_hedged", "reserve_shortage", "violations"), ("day",)),
-    **dict.fromkeys(("reliability_commitment", "unmet_upward"), ("day",)),
-    **dict.fromkeys(("shed_beside_idle", "shed_beside_room"), ("day",)),
+    **dict.fromkeys(("unmet_upward", "shed_beside_idle", "shed_beside_room"), ("day",)),
     "bottleneck_hours": ("day", "bottleneck"),
     # Of the buyers' total in each zone, summed over the zones. The product sees these levels.
     **dict.fromkeys(("level_variance", "squared_error"), ("snapshot",)),
     "cost_by_cause": ("day", "cause"),
     **dict.fromkeys(_ENERGY, ("day", "stock")),
-    **dict.fromkeys(("day_ahead_price", "real_time_price", "virtual_gap"), ("snapshot",)),
+    **dict.fromkeys(("day_ahead_price", "real_time_price"), ("snapshot",)),
     **dict.fromkeys(("product_price", "product_volume"), ("snapshot", *_PRODUCT)),
     **dict.fromkeys(("margin", "scheduled"), ("day", "participant")),
     "sold": ("day", "participant", "direction"),
@@ -103,10 +102,13 @@ class Record:
             "branch": len(self._coords["label"][1]),
             "stock": len(energy_limits),
         }
+        self._dims = dict(_DIMS)
+        for figure in market_day.figures():
+            self._dims[figure.name] = ("snapshot",) if figure.is_mean else ("day",)
         self._data = {
-            k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in _DIMS.items()
+            k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in self._dims.items()
         }
-        self._cash = {item: np.zeros(self._data["margin"].shape) for item in ITEMS}
+        self._cash = {item: np.zeros(self._data["margin"].shape) for item in market_day.items()}
         self._failure, self._worst = np.full((2, cases, len(windows)), "", object)
 
     def fail(self, day: int, case: int, reason: str) -> None:
@@ -126,7 +128,7 @@ class Record:
         broken, costs = replayed(replay, self._own_costs)
         self._worst[case, day] = _worst(broken)
         grid, weight, zones = market.grid, market.weight, market.trading_zones
-        accounts = Accounts(market, awards)
+        accounts = market_day.accounts_of(market, awards)
         postings = accounts.day_ahead + accounts.real_time(outcome)
         size = len(accounts.participants)
         scheduled = np.zeros(size)
@@ -140,7 +142,6 @@ class Record:
             scheduled[accounts.span[port.component]] += (injection * weight).sum(axis=0)
         sold = awards.sold.sum(axis=-1) * weight[..., None]
         volume = sum_by(awards.sold, grid.zone[market.offers.bus], len(grid.zones))
-        added = awards.added[..., 0] * market.system.given_capacity.clip(max=1e30)
         picture, share = day_tables(market, awards.schedule, outcome), weight[:, 0] / weight.sum()
         prices = np.stack([awards.schedule.prices, outcome.dispatch.prices])[..., grid.electric]
         beside_idle, beside_room = shed_beside(replay)
@@ -166,9 +167,7 @@ class Record:
             "curtailed": (outcome.curtailed(market.system) * weight).sum(),
             "dumped": (outcome.thrown_away(market.system) * weight).sum(),
             "virtual": (awards.virtual * weight).sum(),
-            "virtual_gap": bidder_gap(market, awards),
             "reserve_shortage": (outcome.dispatch.reserves.short * weight).sum(),
-            "reliability_commitment": (added * weight).sum(),
             "gap": np.maximum(awards.gap.max(), outcome.gap),
             "day_ahead_price": grid.system_mean(awards.schedule.prices),
             "real_time_price": grid.system_mean(outcome.dispatch.prices),
@@ -178,14 +177,17 @@ class Record:
             "scheduled": scheduled,
             "sold": sum_by(sold, accounts.sellers, size).sum(axis=0),
         }
+        for figure in market_day.figures():
+            found = figure.of(market, awards)
+            values[figure.name] = found if figure.is_mean else (found * weight).sum()
         first = self._windows[0][0]
         steps = slice(start - first, end - first)
         for key, value in values.items():
-            self._data[key][case, day if _DIMS[key][0] == "day" else steps] = value
+            self._data[key][case, day if self._dims[key][0] == "day" else steps] = value
 
     def dataset(self, states: list[State], notes: list[str], remarks: list[str]) -> xr.Dataset:
         """`notes` are those of the plan, and `remarks` those on this design."""
-        data = {key: (("case", *_DIMS[key]), values) for key, values in self._data.items()}
+        data = {key: (("case", *self._dims[key]), values) for key, values in self._data.items()}
         cash = np.stack([*self._cash.values()], -1) + 0 * self._data["margin"][..., None]
         data["cash"] = ("case", "day", "participant", "item"), cash
         data["failure"] = (("case", "day"), self._failure)

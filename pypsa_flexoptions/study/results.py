@@ -12,11 +12,12 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.checks.adequacy import bidder_remark, nothing_traded_remark, unbacked_remark
+from pypsa_flexoptions.checks.adequacy import nothing_traded_remark, unbacked_remark
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.stages.virtual import bidder_remarks
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.doubts import doubts
 from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
@@ -249,8 +250,7 @@ class Study(Views, Summarised):
             remarks = json.loads(data.attrs.get("remarks", "[]"))
             if short := float(totals["unbacked"]):
                 remarks.append(unbacked_remark(short))
-            if remark := bidder_remark(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]]):
-                remarks.append(remark)
+            remarks += bidder_remarks(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]])
             found += [f"Under {plots.words(name)}: {remark}" for remark in remarks]
         return found + limit_remarks(self.limits)
 

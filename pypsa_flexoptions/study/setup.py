@@ -29,8 +29,7 @@ from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
 from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
-from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.benchmarks import Benchmark
+from pypsa_flexoptions.stages.market_day import Benchmark
 from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.findings import NOTHING_RIGID, rigidities
@@ -288,7 +287,7 @@ class Setup:
                 )
         problems.raise_any()
         check_settleable(self.plain)
-        choice = SolverChoice.silent(schedule.solver_name, schedule.solver_options)
+        choice = schedule.solver()
         integer = any(c.any() for c in system.committable.values())
         squared = any(market.rules.soft_balance for market in [self.plain, *self.markets])
         for component, names in system.names.items():
@@ -296,7 +295,9 @@ class Setup:
             others = names.difference(linearised)
             squares = dense(n, component, "marginal_cost_quadratic", others, n.snapshots)
             squared |= bool(np.nan_to_num(squares).any())
-        choice.check(integer and not schedule.linearized_unit_commitment, squared)
+        # Each build checks this too, but by then there is a folder, and perhaps a plan.
+        if integer and squared and not schedule.linearized_unit_commitment:
+            choice.check_integers_with_squares()
 
 
 def _holding(day: int, parts: list[range]) -> range:

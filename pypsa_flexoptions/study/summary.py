@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import xarray as xr
 
 from pypsa_flexoptions.settlement.postings import CONGESTION, OPERATOR
+from pypsa_flexoptions.stages import market_day
+from pypsa_flexoptions.stages.stage import Figure
 from pypsa_flexoptions.study.statistics import total_with_interval
 from pypsa_flexoptions.study.totals import Totals, by_role
 
@@ -81,15 +84,22 @@ def _operator(study: Totals) -> dict[str, pd.Series]:
 
 def _risks(study: Totals, data: xr.Dataset) -> dict:
     """The figures that earlier format versions have no data for are NaN."""
-    table, is_recent = study.described(*by_role(data)), "virtual_gap" in data
+    table, is_recent = study.described(*by_role(data)), "reserve_shortage" in data
     return {
         **{f"{r}_{k}": table.at[r, k] for r in ("buyer", "seller") for k in ("spread", "tail")},
         "load_payment": -table.at["load", "total"],
         "load_spread": table.at["load", "spread"],
-        "virtual_gap": study.mean(data["virtual_gap"]) if is_recent else np.nan,
+        "virtual_gap": np.nan,  # this holds its place among the columns for a stage's figure
         "reserve_shortage": study.total(data["reserve_shortage"]) if is_recent else np.nan,
-        "reliability_commitment": study.total(data.get("reliability_commitment", 0 * data["cost"])),
+        **{figure.name: _of_stage(study, data, figure) for figure in market_day.figures()},
     }
+
+
+def _of_stage(study: Totals, data: xr.Dataset, figure: Figure) -> Any:
+    """A folder from before there was such a stage has none of its total."""
+    if figure.name not in data:
+        return np.nan if figure.is_mean else 0.0
+    return study.mean(data[figure.name]) if figure.is_mean else study.total(data[figure.name])
 
 
 def risks(study: Totals, foresight: xr.Dataset | None, grouped: Grouping) -> pd.DataFrame:

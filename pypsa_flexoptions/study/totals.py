@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from pypsa_flexoptions.settlement.postings import MARKET_ITEMS
+from pypsa_flexoptions.stages.market_day import market_items
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.statistics import spread_and_tail
@@ -130,7 +130,7 @@ class Totals:
         chunks = []
         for first in self._folder.manifest["pieces"]:
             chunk = self._folder.read(design, first)
-            own = ~chunk["item"].isin(MARKET_ITEMS)
+            own = ~chunk["item"].isin(market_items())
             chunk["product_payments"] = (chunk["cash"] * own).sum("item", skipna=False)
             for name, item in _OF_SELLERS.items() if "role" in chunk else ():
                 counts = (chunk["role"] == "seller") & (chunk["item"] == item)

@@ -5,8 +5,8 @@ from unittest import mock
 import numpy as np
 import pytest
 
-from pypsa_flexoptions.clearing import virtual
 from pypsa_flexoptions.operation.dispatch import read_dispatch
+from pypsa_flexoptions.stages import virtual
 
 
 def plan_met_a_tie(one, other):

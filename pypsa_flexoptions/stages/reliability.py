@@ -3,63 +3,163 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import Annotated, TypedDict
 
 import numpy as np
 
+from pypsa_flexoptions.checks.adequacy import beyond_levels
+from pypsa_flexoptions.clearing.pricing import DAY_AHEAD
 from pypsa_flexoptions.clearing.rehearsal import Rehearsal
-from pypsa_flexoptions.day_ahead.awards import ADDED
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.day_ahead.result import Members, Result
+from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.design.settings import Rules, Setting, between
 from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.forecasts.error_model import percentile_weights
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.shortage import solved_or_eased
+from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.solving.linear import Linear, numbered
 from pypsa_flexoptions.solving.program import Program, entries, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
 from pypsa_flexoptions.system.offers import RUNNING, SIGN
 from pypsa_flexoptions.system.system import System
 
 _TIE_BREAK = 1e-3  # for each unit and hour, so that none is added which is free and not needed
+_ATTRS = ("status", "start_up", "shut_down", "p")
+_ITEM = "make_whole_reliability"
 
 
-def commit_for_reliability(
-    rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice
-) -> np.ndarray | Solution:
-    """Snapshots x units x `ADDED`: what the operator adds to the schedule; or a failed solve.
+class Settings(TypedDict, total=False):
+    reliability_commitment: Annotated[
+        float | None,
+        Setting(
+            "The percentile of net load, such as 97.5, for which the operator commits further slow "
+            "units after the day-ahead market. It is capped at the outermost trigger. By default "
+            "there is none.",
+            between(50, 100, "PERCENT"),
+        ),
+    ]
+    reliability_energy_weight: Annotated[
+        float | None,
+        Setting(
+            "How much the cost of energy counts in that choice, against starts and minimum "
+            "outputs.",
+            between(0, 1, "SHARE"),
+            0.01,
+        ),
+    ]
 
-    Virtual bids are gone, and the market's commitments stand. Fast starts count as available, but
-    are left for real time to order, so their costs are no more certain than those of energy.
+
+class _Added(Result):
+    """Snapshots x generators and links x `_ATTRS`: what the operator adds to the schedule."""
+
+    def by_step(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+        """A unit starts or stops in a snapshot's first step."""
+        lasts = np.isin(_ATTRS, ("status", "p"))
+        return values * ((steps.offset == 0)[:, None, None] | lasts)
+
+    def applied(self, schedule: Dispatch, values: np.ndarray) -> Dispatch:
+        changed = dict(schedule.values)
+        parts = np.split(values, [len(schedule.names["Generator"])], axis=1)
+        for component, added in zip(("Generator", "Link"), parts, strict=True):
+            for attr, change in zip(_ATTRS, np.moveaxis(added, -1, 0), strict=True):
+                changed[f"{component}-{attr}"] = changed[f"{component}-{attr}"] + change
+        return replace(schedule, values=changed)
+
+
+def _units(market: Market) -> Members:
+    units = market.system.ramp_limits
+    return Members(units.component, units.name, is_stored=units.committable)
+
+
+def _attrs(market: Market) -> tuple[str, ...]:
+    return _ATTRS
+
+
+_ADDED = _Added("added_{}", _units, (_attrs,))
+
+
+def added_status(market: Market, awards: Awards) -> np.ndarray:
+    """Snapshots x generators and links."""
+    return awards.result(_ADDED, market)[..., 0]
+
+
+def _added_capacity(market: Market, awards: Awards) -> np.ndarray:
+    return added_status(market, awards) * market.system.given_capacity.clip(max=1e30)
+
+
+class Reliability(Stage):
+    """Virtual bids are gone, and the market's commitments stand.
+
+    Fast starts count as available, but are left for real time to order, so their costs are no more
+    certain than those of energy.
     """
-    market, real_time, system = rehearsal.market, rehearsal.real_time, rehearsal.market.system
-    rules, units, scheduled = market.rules, system.ramp_limits, real_time.scheduled(schedule)
-    columns, planned = units.columns(scheduled, *ADDED), schedule.as_columns(scheduled)
-    is_slow, capacity = _can_be_added(system), schedule.capacity(units)
-    program = _with_slow_units_free(
-        scheduled, real_time.base, columns[:, is_slow], capacity[is_slow]
+
+    results = (_ADDED,)
+    items = (_ITEM,)
+    figures = (
+        Figure(
+            "reliability_commitment", "Capacity committed for reliability (MWh)", 0, _added_capacity
+        ),
     )
-    weights = percentile_weights(market.probabilities, 100 - rules.reliability_commitment)
-    buyers, size = market.buyers, schedule.buyer_size(market.buyers)
-    cautious = (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
-    program = rehearsal.facing(program, cautious, size)
-    program = _at_commitment_cost(program, system, schedule, rules.reliability_energy_weight)
-    commitment = columns[:, is_slow, : ADDED.index("p")]
-    adding = _without_savings(program, commitment, planned, system.weight)
+    words = "the operator then commits further plants for a cautious forecast"
+
+    def applies(self, rules: Rules) -> bool:
+        return rules.setting("reliability_commitment") is not None
+
+    def run(self, day: Day, position: Position) -> Position:
+        rehearsal = Rehearsal(day.program, day.market, day.window, day.outages)
+        added = _additions(rehearsal, position.awards.schedule, day.choice.for_preparation())
+        return position.with_result(_ADDED, added)
+
+    def made_whole(self, market: Market, awards: Awards) -> dict[str, np.ndarray]:
+        return {_ITEM: np.count_nonzero(added_status(market, awards), axis=0) > 0}
+
+    def remarks(self, market: Market, awards: Awards | None = None) -> list[str]:
+        percent = market.rules.setting("reliability_commitment")
+        wanted = {f"The percentile {percent:g} of `reliability_commitment`": 100 - percent}
+        return beyond_levels(market, wanted) if awards is None else []
+
+
+def _additions(rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice) -> np.ndarray:
+    market, system, rules = rehearsal.market, rehearsal.market.system, rehearsal.market.rules
+    scheduled = rehearsal.real_time.scheduled(schedule)
+    planned = schedule.as_columns(scheduled)
+    columns = system.ramp_limits.columns(scheduled, *_ATTRS)
+    is_slow = _can_be_added(system)
+    capacity = schedule.capacity(system.ramp_limits)[is_slow]
+
+    # Real time for the cautious forecast, in which slow units can be added at what that costs.
+    size = schedule.buyer_size(market.buyers)
+    program = _with_slow_units_free(
+        scheduled, rehearsal.real_time.base, columns[:, is_slow], capacity
+    )
+    program = rehearsal.facing(program, _cautious_forecast(market, size), size)
+    energy_weight = rules.setting("reliability_energy_weight")
+    program = _at_commitment_cost(program, system, schedule, energy_weight)
+    adding = _without_savings(program, columns[:, is_slow, :-1], planned, system.weight)
 
     def solve(program: Program) -> Solution:
         return Search(program, choice.for_task("reliability")).priced(rules.commitment == "rounded")
 
-    if not (solution := solved_or_eased(solve, adding, choice)).ok:
-        return solution
+    solution = solved_or_eased(solve, adding, choice).require(DAY_AHEAD)
     x = Switches(program).real(solution.x[: len(planned)])
     is_added = is_slow & (take(x - planned, columns[..., 0]) > 1e-6).any(axis=0)
     if is_added.any():
-        output = columns[:, is_added, ADDED.index("p")]
-        if not (nearest := _nearest_outputs(program, output, x, planned, choice)).ok:
-            return nearest
-        x = nearest.x
+        x = _nearest_outputs(program, columns[:, is_added, -1], x, planned, choice)
     return take(x - planned, columns) * is_added[:, None]
+
+
+def _cautious_forecast(market: Market, size: np.ndarray) -> np.ndarray:
+    """Snapshots x buyers, in MW."""
+    percent, buyers = market.rules.setting("reliability_commitment"), market.buyers
+    weights = percentile_weights(market.probabilities, 100 - percent)
+    return (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
 
 
 def _can_be_added(system: System) -> np.ndarray:
@@ -148,7 +248,7 @@ def _cost_of_minimum_output(program: Program, system: System, schedule: Dispatch
 
 def _nearest_outputs(
     program: Program, output: np.ndarray, x: np.ndarray, planned: np.ndarray, choice: SolverChoice
-) -> Solution:
+) -> np.ndarray:
     """`x` with the least change from the `planned` outputs that its statuses allow.
 
     Real time measures moves from this, which for a unit that was off is its minimum output.
@@ -164,8 +264,6 @@ def _nearest_outputs(
     change = (SIGN * alone.variable("change")).sum()
     outputs = Linear.of(numbered(is_output)[output])
     alone = alone.constrain("change", outputs + change, equals=planned[output])
-    if not (solution := choice.open().solve(alone)).ok:
-        return solution
     x = x.copy()
-    x[is_output] = solution.x[:count]
-    return replace(solution, x=x)
+    x[is_output] = choice.open().solve(alone).require(DAY_AHEAD).x[:count]
+    return x

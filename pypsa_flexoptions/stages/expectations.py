@@ -6,6 +6,7 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.stages.virtual import FORESEEN
 from pypsa_flexoptions.system.tables import sum_by
 
 
@@ -19,7 +20,7 @@ def expected_prices(market: Market, awards: Awards, available: np.ndarray) -> np
     by_level = (
         _of_options(market, awards)
         if market.traded.by_level and not market.rules.has_bidder
-        else awards.foreseen
+        else awards.result(FORESEEN, market)
     )
     move = (by_level * nearest).sum(axis=-1) / nearest.sum(axis=-1)
     return awards.schedule.prices + move[:, grid.zone] * (grid.zone >= 0)

@@ -13,22 +13,34 @@ from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.operation.shortage import DUMPED, UNSERVED
 from pypsa_flexoptions.operation.steering import SHORTFALL, STEERING
+from pypsa_flexoptions.operation.step_limits import rested
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.moves import Link
 from pypsa_flexoptions.solving.linear import numbered
 from pypsa_flexoptions.solving.program import Block, Program, entries, take
 from pypsa_flexoptions.solving.solvers import SolverChoice
+from pypsa_flexoptions.stages.stage import Day, Position, Stage
 
 # The schedule never happens, so its own cost only chooses among the schedules that would do.
 _SCHEDULE_WEIGHT = 1e-4
 _APART = 4  # hours of the look-ahead in which each scenario still has a dispatch of its own
 
 
-def commit_stochastically(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
-    """The schedule of least expected cost over the market's levels. Raises `SolveError`.
+class StochasticCommitment(Stage):
+    """In place of a market: the schedule of least expected cost over the market's levels.
 
     It is a dispatch at the mean forecast, and its prices are the expected ones of real time.
     """
+
+    is_day_ahead = False
+
+    def run(self, day: Day, position: Position) -> Position:
+        model = rested(day.program, day.market.system, day.actuals.past)
+        rehearsal = Rehearsal(model, day.market, day.window, day.outages)
+        return replace(position, awards=_committed(rehearsal, day.choice))
+
+
+def _committed(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
     market, real_time = rehearsal.market, rehearsal.real_time
     system, mean = market.system, market.system.mean
     first, tomorrow = rehearsal.facing(real_time.base, mean, 1.0), _tomorrow(rehearsal)
