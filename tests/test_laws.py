@@ -50,6 +50,8 @@ HARD = {
     "stops that add up": (1288, checks.the_dispatch_is_possible),
     "a stop that is cheaper than a ramp": (3126, checks.a_solution_is_its_own_baseline),
     "lost load in won, which stalls HiGHS": (3130, checks.no_error_no_difference),
+    "a bidder that feels a tie-break in won": (3211, checks.money_is_a_unit),
+    "a cyclic store that is level each midnight": (3266, checks.unlimited_is_unlimited),
 }
 
 

@@ -76,6 +76,7 @@ class Failing:
         switches = system.ramp_limits.columns(program, "start_up", "shut_down")
         self._switches = switches[:, self._units]
         self._start_cost = system.ramp_limits.switch_cost[:, self._units, 0]
+        self._tie_break = SWITCH_TIE_BREAK * system.money_scale
         self.was_out = outages.was_out[:1]
         self._held = np.full((*self.output.shape, 0), -1)
         if (block := program.columns.get(HELD)) is not None:
@@ -93,7 +94,7 @@ class Failing:
         put(program.upper, self._held[span][out], 0.0)
         put(program.cost, self._status[span][out], 0.0)
         was_out = self._before(out)
-        put(program.cost, self._switches[span][out | was_out], SWITCH_TIE_BREAK)
+        put(program.cost, self._switches[span][out | was_out], self._tie_break)
         returning = self._status[span][was_out & ~out]
         restart = self._start_cost[span][was_out & ~out]
         put(program.cost, returning, take(program.cost, returning) + restart)

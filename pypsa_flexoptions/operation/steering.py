@@ -55,7 +55,7 @@ def steered(
     water_value = system.plan.water_value[-1]
     program = program.with_columns(SHORTFALL, at_end, water_value, lower=-np.inf, kind=Kind.MARKET)
 
-    tie_break = _TIE_BREAK * (_reluctance(system) > 0)[:, None, None]
+    tie_break = _TIE_BREAK * system.money_scale * (_reluctance(system) > 0)[:, None, None]
     cost = tie_break if window.is_last else _surcharges(system)[-1, ..., None]
     cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
     program, distance = _with_distance(program, STEERING, system, at_end, cost)
@@ -84,7 +84,7 @@ def _with_distance(
 
 def _surcharges(system: System) -> np.ndarray:
     """Snapshots x energy limits x stretches."""
-    least = _LEAST_SURCHARGE * _reluctance(system)[:, None]
+    least = _LEAST_SURCHARGE * system.money_scale * _reluctance(system)[:, None]
     return np.abs(system.plan.water_value)[..., None] * _SURCHARGES + least
 
 
@@ -156,7 +156,7 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
         return program
     at_midnight = np.outer(np.arange(count) == window.binding - 1, np.ones(stores.sum(), bool))
     both_ways = np.repeat(at_midnight[..., None], 2, axis=-1)
-    cost = _MIDNIGHT_TIE_BREAK * _reluctance(system)[stores, None]
+    cost = _MIDNIGHT_TIE_BREAK * system.money_scale * _reluctance(system)[stores, None]
     program = program.with_columns(_MIDNIGHT, both_ways, cost, kind=Kind.MARKET)
     level = Linear.of(system.energy_limits.level_columns(program)[:, stores])
     distance, planned = (

@@ -105,7 +105,7 @@ def in_steps(
     model = physical_part(model, system)
     program = refined(model, system, steps)
     if system.starters.size:  # they start and stop in any step
-        program = _with_transitions(program, model, system.starters)
+        program = _with_transitions(program, model, system)
         program = _with_least_times(program, model, system, steps, past)
     return _with_ramps(program, steps.system(system), steps, capacity, past)
 
@@ -176,15 +176,16 @@ def _commitment(program: Program, names: np.ndarray) -> Iterator[Linear]:
         yield Linear.of(program.positions(f"Generator-{attr}", names))
 
 
-def _with_transitions(program: Program, coarse: Program, names: np.ndarray) -> Program:
+def _with_transitions(program: Program, coarse: Program, system: System) -> Program:
     """A status changes by its starts less its stops. PyPSA's rows in `coarse` have the first."""
+    names = system.starters
     status, start, stop = _commitment(program, names)
     initial = np.zeros(status.shape)
     initial[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
     change = status - status.before()
     program = program.constrain("step-transition", change - start + stop, equals=initial)
     starts = program.positions("Generator-start_up", names)
-    program.cost[starts[program.cost[starts] == 0]] = SWITCH_TIE_BREAK
+    program.cost[starts[program.cost[starts] == 0]] = SWITCH_TIE_BREAK * system.money_scale
     return program
 
 

@@ -142,7 +142,7 @@ def _additions(rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice) -
     program = rehearsal.facing(program, _cautious_forecast(market, size), size)
     energy_weight = rules.setting("reliability_energy_weight")
     program = _at_commitment_cost(program, system, schedule, energy_weight)
-    adding = _without_savings(program, columns[:, is_slow, :-1], planned, system.weight)
+    adding = _without_savings(program, columns[:, is_slow, :-1], planned, system)
 
     def solve(program: Program) -> Solution:
         return Search(program, choice.for_task("reliability")).priced(rules.commitment == "rounded")
@@ -204,7 +204,7 @@ def _at_commitment_cost(
 
 
 def _without_savings(
-    program: Program, commitment: np.ndarray, planned: np.ndarray, weight: np.ndarray
+    program: Program, commitment: np.ndarray, planned: np.ndarray, system: System
 ) -> Program:
     """No addition to a unit is free. `commitment` is snapshots x units x status, start and stop.
 
@@ -222,7 +222,8 @@ def _without_savings(
     program = program.constrain("saving", spent + program.variable("saving"), at_least=least)
 
     status = commitment[..., 0]
-    put(program.cost, status, take(program.cost, status) + _TIE_BREAK * weight)
+    tie_break = _TIE_BREAK * system.money_scale * system.weight
+    put(program.cost, status, take(program.cost, status) + tie_break)
     return program
 
 

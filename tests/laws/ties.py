@@ -9,18 +9,22 @@ from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.stages import virtual
 
 
-def plan_met_a_tie(one, other):
-    """Whether a cyclic store that the plan never fills makes the same moves at another level."""
+def plan_met_a_tie(one, other, rate):
+    """Whether a cyclic store that the plan never fills makes the same moves at another level.
+
+    Its name may differ, so it is known by its water values. `rate` turns the other's into one's.
+    """
     if one.storage.empty:
         return False
-    mine, its = (
-        study.storage["planned"].groupby(["name", "day"]).first().unstack().to_numpy()
-        for study in (one, other)
+    (mine, its), (my_worth, its_worth) = (
+        [s.storage[k].groupby(["name", "day"]).first().unstack().to_numpy() for s in (one, other)]
+        for k in ("planned", "worth")
     )
     shifts = mine[:, None] - its
-    is_parallel = np.ptp(shifts, axis=-1) < 0.01
-    is_same = (is_parallel & (np.abs(shifts[..., 0]) < 0.01)).any(axis=1)
-    is_shifted = is_parallel.any(axis=1) & ~is_same & (np.ptp(mine, axis=-1) > 0.01)
+    is_twin = np.isclose(my_worth[:, None], rate * its_worth, rtol=1e-4).all(axis=-1)
+    is_twin &= (np.ptp(shifts, axis=-1) < 0.01) & (np.abs(my_worth) > 1e-3).any(axis=1)[:, None]
+    is_same = (is_twin & (np.abs(shifts[..., 0]) < 0.01)).any(axis=1)
+    is_shifted = is_twin.any(axis=1) & ~is_same
     if is_shifted.any():
         print(f"The plans have a store at {mine[is_shifted][0]} and at another level.")
     return is_shifted.any()
