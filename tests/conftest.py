@@ -11,6 +11,15 @@ gc.set_threshold(200_000, 50, 100)
 _pypsa.build = builds.shared_build
 
 
+def pytest_addoption(parser):
+    parser.addoption("--own-builds", action="store_true", help="share no model between tests")
+
+
+def pytest_configure(config):
+    if config.getoption("--own-builds"):
+        _pypsa.build = builds.own_build
+
+
 @pytest.fixture
 def own_build(monkeypatch):
     """For a test that changes how PyPSA builds its model."""

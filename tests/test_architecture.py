@@ -1,4 +1,4 @@
-"""Stages import one way, and the page on them names code that exists."""
+"""The rules of `docs/architecture.md` hold, and that page names code that exists."""
 
 import ast
 import inspect
@@ -8,7 +8,14 @@ from pathlib import Path
 
 import pypsa_flexoptions
 from pypsa_flexoptions import products
+from pypsa_flexoptions.design import settings
+from pypsa_flexoptions.stages import market_day
+from pypsa_flexoptions.stages.stage import Stage
+from pypsa_flexoptions.study.benchmarks import BENCHMARKS
 
+ROOT = Path(pypsa_flexoptions.__file__).parent
+SOURCES = {file: file.read_text("utf-8") for file in ROOT.rglob("*.py")}
+PAGE = Path(__file__).parents[1] / "docs" / "architecture.md"
 ORDER = [
     *("errors", "families", "_pypsa", "output", "files", "forecasts", "solving", "system"),
     *("operation", "products", "design"),
@@ -17,18 +24,18 @@ ORDER = [
 ]
 
 
-def test_a_stage_imports_only_earlier_ones():
+def test_a_layer_imports_only_earlier_ones():
     root, backwards = Path(pypsa_flexoptions.__file__).parent, []
     for file in root.rglob("*.py"):
-        stage = file.relative_to(root).parts[0].removesuffix(".py")
+        layer = file.relative_to(root).parts[0].removesuffix(".py")
         for name in re.findall(r"from pypsa_flexoptions(?:\.| import )(\w+)", file.read_text()):
-            if ORDER.index(name if name in ORDER else "__init__") > ORDER.index(stage):
+            if ORDER.index(name if name in ORDER else "__init__") > ORDER.index(layer):
                 backwards.append(f"{file.name} imports {name}")
     assert not backwards
 
 
 def test_the_architecture_page_follows_the_code():
-    page = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text("utf-8")
+    page = PAGE.read_text("utf-8")
     names = re.findall(rf"`((?:{'|'.join(ORDER)})(?:\.\w+)+)`", page)
     assert len(names) > 20
     code = [name for name in names if not name.endswith((".py", ".json"))]
@@ -58,3 +65,76 @@ def test_built_in_products_import_only_what_a_user_may():
             nodes = ast.walk(ast.parse(inspect.getsource(inspect.getmodule(product))))
             ours = [n for n in nodes if getattr(n, "module", "").startswith("pypsa_flexoptions")]
             assert {alias.name for node in ours for alias in node.names} <= public
+
+
+def calls(*names):
+    """The files that call a function or method of one of these names."""
+    found = set()
+    for file in ROOT.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Call) and ast.unparse(node.func).endswith(names):
+                found.add(file.relative_to(ROOT).as_posix())
+    return found
+
+
+def test_only_families_reads_a_meaning_from_the_name_of_a_row_or_column():
+    """Solver options, and the keys of a study's saved state, are names of another kind."""
+    of_text = ("startswith", "endswith", "partition", "removeprefix", "removesuffix", "rsplit")
+    parsing = calls(*(f".{name}" for name in of_text), "re.compile", "re.match", "re.fullmatch")
+    parsing |= {f.relative_to(ROOT).as_posix() for f in SOURCES if '.split("-")' in SOURCES[f]}
+    with_programs = ("solving", "operation", "day_ahead", "real_time", "clearing", "stages")
+    with_programs += ("study/days", "plugin/hook", "plugin/simulate", "plugin/building")
+    assert {file for file in parsing if file.startswith(with_programs)} == {
+        "solving/options.py",
+        "solving/highs.py",
+        "plugin/hook.py",  # the solver's verdict
+    }
+
+
+def test_rows_are_added_by_constrain():
+    """The others repeat rows that exist, or are a solver's own."""
+    assert calls(".with_rows") == {
+        "solving/program.py",
+        "solving/branching.py",
+        "day_ahead/flow_limits.py",
+        "stages/stochastic.py",
+    }
+
+
+def test_there_is_one_way_from_a_model_to_a_program():
+    assert calls("Program.from_model") == {"operation/programs.py"}
+    assert calls("program_of") == {"plugin/building.py"}
+    assert calls("_pypsa.build", "build_day_ahead") == {"plugin/building.py", "plugin/hook.py"}
+
+
+def test_only_stages_clear_a_market_or_dispatch_real_time():
+    clearing = calls("Search", "Dispatcher", "Rehearsal")
+    assert not {file for file in clearing if file.startswith(("plugin", "study", "cli", "report"))}
+
+
+def test_every_stage_is_listed_and_is_on_the_page():
+    own = {stage for stage in Stage.__subclasses__() if stage.__module__.startswith("pypsa_")}
+    in_benchmarks = [stage for benchmark in BENCHMARKS.values() for stage in benchmark.stages]
+    assert own == {type(stage) for stage in (*market_day.MARKET_DAY, *in_benchmarks)}
+    assert [stage for stage in own if f"{stage.__name__}`" not in PAGE.read_text("utf-8")] == []
+
+
+def test_a_stages_settings_and_items_stand_in_its_own_file_alone():
+    """Elsewhere only a message or an example may name them."""
+    own = market_day.Settings.__annotations__.keys() - settings.Settings.__annotations__.keys()
+    own |= {item for stage in market_day.MARKET_DAY for item in stage.items}
+    assert len(own) >= 4
+    for name in own:
+        (file,) = (file for file, text in SOURCES.items() if f'"{name}"' in text)
+        assert file.parent.name == "stages"
+
+
+def test_each_shared_rule_is_a_typed_attribute():
+    shared = [name for name in settings.market_wide() if name in settings.Settings.__annotations__]
+    assert [name for name in shared if name not in vars(settings.Rules)] == []
+    assert "__getattr__" not in vars(settings.Rules)
+
+
+def test_the_folders_of_tests_mirror_the_package():
+    folders = {file.parent.name for file in Path(__file__).parent.glob("*/test_*.py")}
+    assert folders - set(ORDER) == {"formats", "laws"}

@@ -51,7 +51,7 @@ class Check(NamedTuple):
     flag: dict[str, Any] | None = None  # for `argparse`
 
 
-def _one_of(*words: str, flag: bool = True) -> Check:
+def one_of(*words: str, flag: bool = True) -> Check:
     def holds(value: Any) -> bool:
         return isinstance(value, str) and value in words
 
@@ -70,14 +70,14 @@ def _is_soft_balance(value: Any) -> bool:
     return pair and all(map(is_amount, value)) and value[1] > 0
 
 
-_AMOUNT = Check(is_amount, float, "a number, zero or more", {"type": float, "metavar": "X"})
+AMOUNT = Check(is_amount, float, "a number, zero or more", {"type": float, "metavar": "X"})
 COUNT = Check(
     lambda v: isinstance(v, Integral) and int(v) > 0,
     int,
     "1 or more",
     {"type": int, "metavar": "N"},
 )
-_SWITCH = Check(lambda v: isinstance(v, bool | np.bool_), bool, "True or False", {"type": bool})
+SWITCH = Check(lambda v: isinstance(v, bool | np.bool_), bool, "True or False", {"type": bool})
 _PENALTIES = Check(_is_soft_balance, lambda v: tuple(map(float, v)), "(D1 >= 0, D2 > 0)")
 _NAMES = Check(
     lambda v: isinstance(v, str | list | tuple) and all(isinstance(name, str) for name in v),
@@ -227,7 +227,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "The cost per MWh of volume that picks the smallest among equally good trades. It is "
             "M in (4e).",
-            _AMOUNT,
+            AMOUNT,
             0.01,
         ),
     ]
@@ -244,7 +244,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "Whether the error keeps its level from one snapshot to the next, or may in the "
             "`worst_case` jump between the outer levels.",
-            _one_of("same_level", "worst_case"),
+            one_of("same_level", "worst_case"),
             "same_level",
         ),
     ]
@@ -254,7 +254,7 @@ class Settings(TypedDict, total=False):
             "Whether stored energy rejoins its schedule each midnight, at the water value. By "
             "default what exercise takes from a store stays missing until the horizon ends. A "
             "study clears each day anew in any case.",
-            _SWITCH,
+            SWITCH,
         ),
     ]
     commitment: Annotated[
@@ -263,7 +263,7 @@ class Settings(TypedDict, total=False):
             "`rounded` solves with fractional commitment, rounds it, searches no further, and "
             "reports the proven gap. For fractions, pass `linearized_unit_commitment=True` to the "
             "solve.",
-            _one_of("exact", "rounded", flag=False),
+            one_of("exact", "rounded", flag=False),
             "exact",
         ),
     ]
@@ -278,7 +278,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "Whether a virtual bidder brings the day-ahead price to the expected real-time price. "
             "By default only imbalance reserves have one.",
-            _SWITCH,
+            SWITCH,
         ),
     ]
     pricing: Annotated[
@@ -286,7 +286,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "Whether commitment is `fixed` or `relaxed` when both markets are priced. By default "
             "each market has its own duals, with integers fixed.",
-            _one_of("fixed", "relaxed"),
+            one_of("fixed", "relaxed"),
         ),
     ]
     settlement: Annotated[
@@ -294,7 +294,7 @@ class Settings(TypedDict, total=False):
         Setting(
             "In a `pool`, a zone's buyers share what its sellers of options are paid and pay. "
             "Under `locational` settlement they trade at their own bus.",
-            _one_of("pool", "locational"),
+            one_of("pool", "locational"),
             "pool",
         ),
     ]

@@ -151,7 +151,7 @@ TABLES = {
     ),
 }
 
-# Why an entry differs. tests/test_paper.py checks each of these statements.
+# Why an entry differs. tests/report/test_paper.py checks each of these statements.
 DIFFERENCES = {
     "III": "Holding CT2 at the published 0.01 MW gives the same expected cost. Only the tie-break "
     "prefers 0, by $0.0001.",
