@@ -80,13 +80,13 @@ def rested(program: Program, system: System, past: Past) -> Program:
 
 def _still_binding(switches: Linear, steps: Steps, least: np.ndarray) -> Linear:
     """Steps x fast starts: the sum of the starts or stops within each unit's `least` time."""
-    recent = switches
+    recent = [switches.row]
     for lag in range(1, len(steps)):
         age = np.r_[np.full(lag, np.inf), steps.position[lag:] - steps.position[:-lag]]
         if not (binds := age[:, None] < least - _ROUNDING).any():
             break
-        recent += switches.before(lag).where(binds)
-    return recent
+        recent.append(switches.before(lag).where(binds).row)
+    return Linear(np.stack(recent, axis=-1), switches.terms).sum()
 
 
 def least_times(system: System) -> np.ndarray:

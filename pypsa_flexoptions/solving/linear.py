@@ -53,7 +53,7 @@ class Linear:
     def before(self, lag: int = 1) -> Linear:
         """What it was so many snapshots earlier; zero where there is no such snapshot."""
         row = np.full(self.shape, -1)
-        row[lag:] = self.row[: len(row) - lag]
+        row[lag:] = self.row[: max(len(row) - lag, 0)]
         return Linear(row, self.terms)
 
     def __add__(self, other: Linear) -> Linear:

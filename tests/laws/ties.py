@@ -7,6 +7,7 @@ import pytest
 
 from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.stages import virtual
+from pypsa_flexoptions.stages.auction import Auction
 
 
 def plan_met_a_tie(one, other, rate):
@@ -28,6 +29,31 @@ def plan_met_a_tie(one, other, rate):
     if is_shifted.any():
         print(f"The plans have a store at {mine[is_shifted][0]} and at another level.")
     return is_shifted.any()
+
+
+def auction_met_a_tie(one, other, design):
+    """Whether the first day on which two systems' buyers are scheduled apart costs the same."""
+    days = zip(_auctions(one, design), _auctions(other, design), strict=True)
+    for (cost, scheduled), (its_cost, its_scheduled) in days:
+        if not np.allclose(scheduled, its_scheduled, atol=0.01):
+            print(f"The schedules part at costs of {cost:.6f} and {its_cost:.6f}.")
+            return cost == pytest.approx(its_cost, rel=1e-10)
+    return False
+
+
+def _auctions(system, design):
+    """By day: the objective in dollars, and the buyers' total schedule by snapshot."""
+    days, run = [], Auction.run
+
+    def watched(stage, day, position):
+        position = run(stage, day, position)
+        scheduled = position.awards.schedule.injections(day.market.buyers).sum(axis=1)
+        days.append((position.solution.objective / system.money, scheduled[: day.window.binding]))
+        return position
+
+    with mock.patch.object(Auction, "run", watched):
+        system.compare([design])
+    return days
 
 
 def bidder_met_a_tie(one, other, design):

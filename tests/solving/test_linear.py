@@ -21,6 +21,7 @@ def test_arithmetic_is_numpys(seed):
     cases = [
         (p - p.before(), np.diff(at_p, axis=0, prepend=0)),
         (p.before(3), np.vstack([np.zeros((3, 3)), at_p[:1]])),
+        (p.before(5), np.zeros((4, 3))),
         (factor * p[..., None] + q, factor * at_p[..., None] + at_q),
         ((q * factor).sum().sum(), (at_q * factor).sum(axis=(1, 2))),
         (p.where(factor[:, 0] > 0), at_p * (factor[:, 0] > 0)),
