@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 import logging
-import re
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -121,14 +120,6 @@ def was_solved_without_periods(n: Network) -> bool:
     series = n.c.buses.dynamic
     is_plain = not n._multi_invest and "fo_result_state" not in series
     return is_plain and not series["marginal_price"].empty
-
-
-def transmission_losses(model: linopy.Model) -> bool | dict[str, Any]:
-    """The `transmission_losses` that a model was built with. Secants get PyPSA's tolerances."""
-    tangents = (re.match(r"\w+-loss_tangents-(\d+)", name) for name in model.constraints)
-    if segments := max((int(found[1]) for found in tangents if found), default=0):
-        return {"mode": "tangents", "segments": segments}
-    return bool({"Line-loss", "Transformer-loss"} & set(model.variables))
 
 
 def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:

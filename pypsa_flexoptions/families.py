@@ -211,6 +211,14 @@ def limits_on(model: Model, variable: str, side: str) -> list[str]:
     return [name for name in _claimed(model) if re.fullmatch(pattern, name)]
 
 
+def transmission_losses(model: Model) -> bool | dict[str, Any]:
+    """The `transmission_losses` that a model was built with. Secants get PyPSA's tolerances."""
+    tangents = (re.match(r"\w+-loss_tangents-(\d+)", name) for name in model.constraints)
+    if segments := max((int(found[1]) for found in tangents if found), default=0):
+        return {"mode": "tangents", "segments": segments}
+    return bool({"Line-loss", "Transformer-loss"} & set(model.variables))
+
+
 def unknown(model: Model) -> list[str]:
     """The constraints that PyPSA built, and that the table above does not have."""
     return [name for name in _claimed(model) if not _is_known(name)]
@@ -231,7 +239,8 @@ def claim_by_guess(model: Model, caps: Iterable[str]) -> None:
     They are those with its names, and whatever precedes its nodal balance. `caps` are the
     GlobalConstraints that it has built.
     """
-    names, built = list(model.constraints), {f"GlobalConstraint-{name}" for name in caps}
+    names = list(model.constraints)
+    built = {f"GlobalConstraint-{name}" for name in caps}
     kinds = [of_constraint(name).kind for name in names]
     first = next((i for i, kind in enumerate(kinds) if Kind.BALANCE in kind), 0)
     later = [

@@ -78,17 +78,17 @@ def calls(*names):
 
 
 def test_only_families_reads_a_meaning_from_the_name_of_a_row_or_column():
-    """Solver options, and the keys of a study's saved state, are names of another kind."""
+    """Where there are programs, the only other texts are a solver's options and its verdict."""
     of_text = ("startswith", "endswith", "partition", "removeprefix", "removesuffix", "rsplit")
     parsing = calls(*(f".{name}" for name in of_text), "re.compile", "re.match", "re.fullmatch")
-    parsing |= {f.relative_to(ROOT).as_posix() for f in SOURCES if '.split("-")' in SOURCES[f]}
     with_programs = ("solving", "operation", "day_ahead", "real_time", "clearing", "stages")
     with_programs += ("study/days", "plugin/hook", "plugin/simulate", "plugin/building")
     assert {file for file in parsing if file.startswith(with_programs)} == {
         "solving/options.py",
         "solving/highs.py",
-        "plugin/hook.py",  # the solver's verdict
+        "plugin/hook.py",
     }
+    assert [file.name for file, text in SOURCES.items() if '.split("-")' in text] == ["families.py"]
 
 
 def test_rows_are_added_by_constrain():
@@ -112,8 +112,12 @@ def test_only_stages_clear_a_market_or_dispatch_real_time():
     assert not {file for file in clearing if file.startswith(("plugin", "study", "cli", "report"))}
 
 
+def subclasses(kind):
+    return {each for own in kind.__subclasses__() for each in (own, *subclasses(own))}
+
+
 def test_every_stage_is_listed_and_is_on_the_page():
-    own = {stage for stage in Stage.__subclasses__() if stage.__module__.startswith("pypsa_")}
+    own = {stage for stage in subclasses(Stage) if stage.__module__.startswith("pypsa_")}
     in_benchmarks = [stage for benchmark in BENCHMARKS.values() for stage in benchmark.stages]
     assert own == {type(stage) for stage in (*market_day.MARKET_DAY, *in_benchmarks)}
     assert [stage for stage in own if f"{stage.__name__}`" not in PAGE.read_text("utf-8")] == []
@@ -127,6 +131,17 @@ def test_a_stages_settings_and_items_stand_in_its_own_file_alone():
     for name in own:
         (file,) = (file for file, text in SOURCES.items() if f'"{name}"' in text)
         assert file.parent.name == "stages"
+
+
+def test_a_stages_results_can_be_stored():
+    """`n.optimize()` stores those of the day-ahead market, under names that are not taken."""
+    assert not [stage for stage in subclasses(Stage) if stage.results and not stage.is_day_ahead]
+    stored = [result.stored for stage in market_day.MARKET_DAY for result in stage.results]
+    assert len(set(stored)) == len(stored) >= 2
+    taken = (
+        SOURCES[ROOT / "plugin" / "stored_results.py"] + SOURCES[ROOT / "day_ahead" / "awards.py"]
+    )
+    assert [name for name in stored if f'"{name}"' in taken] == []
 
 
 def test_each_shared_rule_is_a_typed_attribute():

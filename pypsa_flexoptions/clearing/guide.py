@@ -19,7 +19,8 @@ from pypsa_flexoptions.solving.solvers import SolverChoice
 
 def guided(program: Program, market: Market, choice: SolverChoice) -> Program:
     """With the duals of the equations between snapshots, in a dispatch at the mean forecast."""
-    duals, rows = np.zeros(len(program.role)), ~program.rows_of_kind(Kind.MARKET)
+    duals = np.zeros(len(program.role))
+    rows = ~program.rows_of_kind(Kind.MARKET)
     wanted = (program.spans() > 0) & rows & (program.row_lower == program.row_upper)
     if not wanted.any():
         return program

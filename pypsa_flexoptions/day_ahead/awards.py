@@ -48,7 +48,8 @@ def _shifters(market: Market) -> Members:
 
 
 def _sources(market: Market) -> Members:
-    draws, first = market.draws, market.draws.sources()[1]
+    draws = market.draws
+    first = market.draws.sources()[1]
     return Members(draws.component[first], draws.name[first], is_stored=draws.is_stored[first])
 
 

@@ -163,10 +163,8 @@ def _with_steeper_segments(
     # From here on: snapshots x curves x levels x segments.
     by_level_first = Linear.of_rows(exercised, len(by_level), *intercept.shape)
     below_line = Linear(np.moveaxis(by_level_first.row, 0, 2), by_level_first.terms)
-    every, cost = (
-        np.ones(below_line.shape[:3], bool),
-        market.weight[..., None] * market.probabilities,
-    )
+    every = np.ones(below_line.shape[:3], bool)
+    cost = market.weight[..., None] * market.probabilities
     program = program.with_columns(CURVE_COST, every, cost, kind=Kind.MARKET)
     return program.constrain(
         CURVE_COST,

@@ -77,7 +77,8 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     )
     limit_rows = of_kind(m, Kind.CAPACITY | Kind.BUDGET)
     ordinary = [name for side in _pypsa.OUTPUT_ROWS.values() for name in side if name in limit_rows]
-    output_limits, limits = _rows_on(m, labels, ordinary), _rows_on(m, labels, limit_rows)
+    output_limits = _rows_on(m, labels, ordinary)
+    limits = _rows_on(m, labels, limit_rows)
     plain = (
         ((output_limits == 2) & (limits == 2)).all(axis=0)
         & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))

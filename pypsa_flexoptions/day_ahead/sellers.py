@@ -187,14 +187,13 @@ def limit_energy(
     if not draws.offer.size:
         return []
     first = draws.sources()[1]
-    is_store, labels = (
-        draws.is_stored[first],
-        labels_of(m, draws.variable[first], draws.name[first]),
-    )
+    is_store = draws.is_stored[first]
+    labels = labels_of(m, draws.variable[first], draws.name[first])
     carried = np.zeros((len(first), len(lay.level))) if earlier is None else earlier.drift[first]
     flow = _drawn(market, lay, supplied)
     drift = _drift(m, market, lay, flow, carried)
-    stores, fuel = Move(labels, drift).only(is_store), Move(labels, flow).only(~is_store)
+    stores = Move(labels, drift).only(is_store)
+    fuel = Move(labels, flow).only(~is_store)
 
     # A store that fills steadily from level to level needs checking at the outer two alone.
     slope = _slopes(draws, carried)
@@ -222,8 +221,10 @@ def _drift(
 
     `carried` is what it had in the snapshot before the first.
     """
-    first, source = market.draws.sources()[1], flow.indexes["source"]
-    is_store, axes = market.draws.is_stored[first], [lay.snapshot, source, lay.level]
+    first = market.draws.sources()[1]
+    source = flow.indexes["source"]
+    is_store = market.draws.is_stored[first]
+    axes = [lay.snapshot, source, lay.level]
     drift = variable(m, "drift", axes, -np.inf, where=is_store[:, None])
     opening = np.zeros([len(each) for each in axes])
     opening[0] = carried
@@ -236,9 +237,11 @@ def _drift(
 
 def _fullest_and_emptiest(drift: LinearExpression, slope: np.ndarray) -> LinearExpression:
     """The drift at those two levels, as the two outcomes of a `Move`."""
-    source, level = drift.indexes["source"], drift.indexes["level"]
+    source = drift.indexes["source"]
+    level = drift.indexes["level"]
     rank = np.arange(len(level))
-    is_lowest, is_highest = rank == 0, rank == rank[-1]
+    is_lowest = rank == 0
+    is_highest = rank == rank[-1]
     is_fullest = np.where(slope[:, None] > 0, is_highest, is_lowest)
     is_emptiest = np.where(slope[:, None] < 0, is_highest, is_lowest)
     picked = array(

@@ -118,7 +118,8 @@ def rules_of(description: Mapping[str, Any], at_hand: Product | None = None) -> 
     own: dict[str, Any] = {
         k: tuple(v) if isinstance(v, list) else v for k, v in description["rules"].items()
     }
-    kind, probabilities = own.pop("kind"), own.pop("probabilities")
+    kind = own.pop("kind")
+    probabilities = own.pop("probabilities")
     given = {name: own.pop(name) for name in market_wide() if name in own}
     if kind in BUILT_IN:
         product = replace(BUILT_IN[kind], **own)

@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.system.curves import linear_cost
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, Draws, Offers
@@ -45,7 +46,7 @@ class OfferBook:
         store: str | None = None,
     ) -> Offers:
         """Offers to move `variable` at the units' `bus`. A link takes its `store`'s settings."""
-        component, names = variable.split("-")[0], units.index
+        component, names = of_variable(variable).component, units.index
         factors = np.broadcast_to(factor, cost.shape)
 
         def setting(what: str, default: np.ndarray | float) -> np.ndarray:
@@ -121,7 +122,7 @@ class OfferBook:
 
     def draw(self, offer: np.ndarray, variable: str, names: pd.Index, rate: np.ndarray) -> None:
         """Note that the offers at these positions move the sources `names`."""
-        component, weightings = variable.split("-")[0], self.n.snapshot_weightings
+        component, weightings = of_variable(variable).component, self.n.snapshot_weightings
         hours = weightings["stores"].loc[self.snapshots].to_numpy()[:, None]
         loss = np.nan_to_num(self.dense(component, "standing_loss", names))
         draws = Draws(

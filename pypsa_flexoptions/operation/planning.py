@@ -22,7 +22,6 @@ from pypsa_flexoptions.system.plan import Plan
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import sum_by
 
-_PLAN = "The plan of the horizon"
 _TOLERANCE = 1e-4  # relative: an interior-point solution is no more exact
 
 
@@ -32,8 +31,8 @@ class Planned:
     dispatch: Dispatch
 
 
-def solve_plan(model: Program, system: System, solver: Solver) -> Planned:
-    """The plan, with commitment relaxed. Raises `SolveError`.
+def solve_plan(model: Program, system: System, solver: Solver, name: str = "The plan") -> Planned:
+    """The plan, with commitment relaxed. Raises a `SolveError` that calls it by this `name`.
 
     Where the duals are not unique, it takes the lowest prices of energy and caps, and then for
     stored energy the value that is nearest to the cost of putting it back.
@@ -50,9 +49,9 @@ def solve_plan(model: Program, system: System, solver: Solver) -> Planned:
     if "infeasible" in (lowest := at_lowest_prices(program)).condition:
         program = LastResort.of(program, has_past=False).eased(program, solver)
         lowest = at_lowest_prices(program)
-    prices = as_prices(lowest.require(_PLAN), balancing.balance, system)
+    prices = as_prices(lowest.require(name), balancing.balance, system)
     priced = solver.solve(_aimed_at_refill(aimed(program, "limits", zero), system, prices))
-    solution = solver.solve(program).require(_PLAN)
+    solution = solver.solve(program).require(name)
     duals = (priced if priced.ok else solution).duals
     plan = _read_plan(program, system, duals, system.energy_limits.path(program, solution.x))
     return Planned(plan, read_dispatch(program, solution, system))
@@ -77,7 +76,8 @@ def adopt_plan(
     x = held.as_columns(program)
     if not _is_feasible(program, x, balancing.balance, losses):
         return None
-    duals, markets = np.zeros(len(program.row_lower)), program.rows_of_kind(Kind.BALANCE)
+    duals = np.zeros(len(program.row_lower))
+    markets = program.rows_of_kind(Kind.BALANCE)
     put(duals, balancing.balance, held.prices * system.weight)
     caps = program.rows_named(*system.energy_limits.global_rows)
     for name, dual in cap_duals.items():

@@ -168,7 +168,8 @@ def _with_storage_balances(
     levels = energy_limits.level_columns(program)[:, stores]
     kept = energy_limits.kept[steps.owner][:, stores]
     part, kept = gained(kept, steps.share), kept**steps.share
-    scale, is_level = np.zeros(len(program.role)), program.columns_of_kind(Kind.LEVEL)
+    scale = np.zeros(len(program.role))
+    is_level = program.columns_of_kind(Kind.LEVEL)
     scale[rows] = part
     flows = sparse.diags_array(scale) @ program.matrix @ sparse.diags_array(1.0 * ~is_level)
     matrix = sparse.diags_array(1.0 * (scale == 0)) @ program.matrix + flows

@@ -39,7 +39,8 @@ def with_reserve_energy(program: Program, system: System) -> Program:
         return program
 
     program = program.with_columns(_LEFT, backs)
-    left, output = program.variable(_LEFT), Linear.of(program.positions("Generator-p", names))
+    left = program.variable(_LEFT)
+    output = Linear.of(program.positions("Generator-p", names))
     opening = np.zeros(backs.shape)
     opening[0] = allowed
     balance = left - left.before() + used_per_mw * output

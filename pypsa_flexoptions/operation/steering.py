@@ -60,7 +60,8 @@ def steered(
     cost = cost + system.plan.fine(system.energy_limits)[:, None, None] * (SIGN < 0)
     program, distance = _with_distance(program, STEERING, system, at_end, cost)
 
-    shortfall, left = program.variable(SHORTFALL), Linear.of_rows(totals).where(at_end)
+    shortfall = program.variable(SHORTFALL)
+    left = Linear.of_rows(totals).where(at_end)
     program = program.constrain(
         SHORTFALL, left + shortfall, equals=target, where=at_end, kind=Kind.MARKET
     )
@@ -118,16 +119,19 @@ def with_exits(program: Program, system: System, path: Path) -> tuple[Program, n
     program = _with_running_sums(program, energy_limits, flows)
     every = np.ones(energy_limits.kept.shape, bool)
     program, distance = _with_distance(program, EXIT, system, every, 0.0)
-    left, planned = program.variable(_SO_FAR) + levels, path.flow.cumsum(axis=0) + path.level
+    left = program.variable(_SO_FAR) + levels
+    planned = path.flow.cumsum(axis=0) + path.level
     program = program.constrain(EXIT, left + distance, equals=planned, kind=Kind.MARKET)
     return program, SIGN * plan.water_value[..., None, None] + _surcharges(system)[..., None]
 
 
 def _flows_and_levels(program: Program, energy_limits: EnergyLimits) -> tuple[Linear, Linear]:
     """Snapshots x energy limits: what flows into each, and the levels that it counts."""
-    terms, count = energy_limits.terms, len(energy_limits)
+    terms = energy_limits.terms
+    count = len(energy_limits)
     counted = terms.rate * Linear.of(program.columns_of(terms.variable, terms.name))
-    flows, levels = counted.where(~terms.is_level), counted.where(terms.is_level)
+    flows = counted.where(~terms.is_level)
+    levels = counted.where(terms.is_level)
     return flows.sum_by(terms.limit, count), levels.sum_by(terms.limit, count)
 
 
@@ -151,7 +155,8 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
 
     The look-ahead leaves that level open, and tomorrow's errors would make it matter.
     """
-    stores, count = system.energy_limits.is_store, len(system.snapshots)
+    stores = system.energy_limits.is_store
+    count = len(system.snapshots)
     if window.binding == count or not stores.any():
         return program
     at_midnight = np.outer(np.arange(count) == window.binding - 1, np.ones(stores.sum(), bool))
@@ -159,10 +164,8 @@ def tied_to_path(program: Program, system: System, window: Window) -> Program:
     cost = _MIDNIGHT_TIE_BREAK * system.money_scale * _reluctance(system)[stores, None]
     program = program.with_columns(_MIDNIGHT, both_ways, cost, kind=Kind.MARKET)
     level = Linear.of(system.energy_limits.level_columns(program)[:, stores])
-    distance, planned = (
-        (SIGN * program.variable(_MIDNIGHT)).sum(),
-        system.plan.path.level[:, stores],
-    )
+    distance = (SIGN * program.variable(_MIDNIGHT)).sum()
+    planned = system.plan.path.level[:, stores]
     return program.constrain(
         _MIDNIGHT, level + distance, equals=planned, where=at_midnight, kind=Kind.MARKET
     )

@@ -206,7 +206,8 @@ def _with_least_times(
     status, start, stop = _commitment(program, system.starters)
     time_up, time_down = least_times(system)
     must_run, must_rest = past.binding(system, steps.position)
-    started, stopped = _still_binding(start, steps, time_up), _still_binding(stop, steps, time_down)
+    started = _still_binding(start, steps, time_up)
+    stopped = _still_binding(stop, steps, time_down)
     program = program.constrain(
         "step-up-time", started - status, at_most=at_most("up", -must_run), kind=Kind.UP_TIME
     )

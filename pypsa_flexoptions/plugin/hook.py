@@ -34,7 +34,7 @@ from pypsa_flexoptions.design.assumed import fit_spreads
 from pypsa_flexoptions.design.design import AbsentProduct, Design
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError, Problems, SolveError
-from pypsa_flexoptions.families import PREFIX, RESERVE
+from pypsa_flexoptions.families import PREFIX, RESERVE, transmission_losses
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.opening import leaving_for_later
 from pypsa_flexoptions.operation.outages import Outages
@@ -318,7 +318,7 @@ def extra_functionality(n: Network, snapshots: Sequence | pd.Index) -> None:
         else:
             _pypsa.claim_built_rows(n)
         market = read_market(n, _fitted_design(n), as_index(n, snapshots, "snapshots"))
-        _attach(n, market, _pypsa.transmission_losses(n.model))
+        _attach(n, market, transmission_losses(n.model))
         arm(n, market.rules.product)
 
 

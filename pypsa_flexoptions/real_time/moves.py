@@ -91,7 +91,8 @@ class SellerMoves:
         """What `hold` does with bounds, as rows, for a schedule that is still to be chosen."""
         offers, size = self._system.offers, len(program.cost)
         statuses = program.columns_of(offers.component + "-status", offers.name)
-        output, status = Linear.of(self._output), Linear.of(statuses)
+        output = Linear.of(self._output)
+        status = Linear.of(statuses)
         charging = output[:, self._second].where((self._second >= 0) & ~self._can_start)
         started = offers.ramp[:, self._second, 0] * status.where(self._can_start)
         injection = offers.factor * output - charging

@@ -59,7 +59,8 @@ class MakeWhole:
         returned = self._returned(outcome)
         so_far = self._traded + self.day_ahead + self._post_uplift(item, returned, dispatch)
         who, paid = self._repaid_starts(so_far + postings, outcome)
-        ordered, is_other = [], system.ramp_limits.committable.copy()
+        ordered = []
+        is_other = system.ramp_limits.committable.copy()
         for own_item, units in self._committed.items():
             ordered += self._post_uplift(own_item, [(who[units], paid[:, units])], dispatch)
             is_other &= ~units

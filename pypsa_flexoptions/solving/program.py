@@ -291,7 +291,8 @@ class Program:
         def own(values: np.ndarray | float) -> np.ndarray:
             return np.broadcast_to(values, where.shape)[where]
 
-        count, new = int(where.sum()), numbered(where)
+        count = int(where.sum())
+        new = numbered(where)
         placed = [(r, new.reshape(new.shape + (1,) * (r.ndim - new.ndim)), c) for r, c in in_rows]
         added = entries((len(self.row_lower), count), *placed)
         hessian = sparse.block_diag([self.hessian, sparse.diags_array(own(2.0 * square))], "csr")
@@ -387,7 +388,8 @@ def _blocks(named: Any, family_of: dict[str, Family], position_of: np.ndarray) -
     blocks = {}
     for name, item in named.items():
         labels = item.labels.transpose("snapshot", ..., "name", missing_dims="ignore")
-        index, family = position_of[labels.to_numpy()], family_of[name]
+        index = position_of[labels.to_numpy()]
+        family = family_of[name]
         what = family.kind, family.component, family.copy_of
         blocks[family.name] = Block(index, labels.indexes.get("name"), labels.dims, *what)
     return blocks

@@ -28,7 +28,8 @@ class ExpectedPayoffs(Stage):
         return tiers is not None and tiers.expects_prices
 
     def run(self, day: Day, position: Position) -> Position:
-        market, auction = day.market, position.auction(day)
+        market = day.market
+        auction = position.auction(day)
         solution = auction.priced(market.rules.commitment == "rounded").require(DAY_AHEAD)
         awards = read_awards(auction.program, solution, market, day.layout)
         trial = replace(position, program=auction.program, solution=solution, awards=awards)

@@ -39,7 +39,8 @@ class RealTime(Stage):
             program = dispatcher.program
             if (earlier := case.earlier) is not None:
                 program = resumed(program, market.system, earlier.deviation, earlier.drift)
-            outages, expected = case.outages.until(today.stop), expected_prices(fine, awards, known)
+            outages = case.outages.until(today.stop)
+            expected = expected_prices(fine, awards, known)
             try:
                 return dispatcher.run(known, outages, expected, pricing, program)
             except SolveError as error:

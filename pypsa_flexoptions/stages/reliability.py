@@ -157,7 +157,8 @@ def _additions(rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice) -
 
 def _cautious_forecast(market: Market, size: np.ndarray) -> np.ndarray:
     """Snapshots x buyers, in MW."""
-    percent, buyers = market.rules.setting("reliability_commitment"), market.buyers
+    percent = market.rules.setting("reliability_commitment")
+    buyers = market.buyers
     weights = percentile_weights(market.probabilities, 100 - percent)
     return (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
 
@@ -173,7 +174,8 @@ def _with_slow_units_free(
     program: Program, unscheduled: Program, columns: np.ndarray, capacity: np.ndarray
 ) -> Program:
     """Their statuses may rise, and the part of a unit that is added may produce."""
-    (status, start, stop, output), program = np.moveaxis(columns, -1, 0), program.copy()
+    (status, start, stop, output) = np.moveaxis(columns, -1, 0)
+    program = program.copy()
     idle = (1 - take(program.lower, status)).clip(min=0) * capacity.clip(max=1e30)
     put(program.upper, output, take(program.upper, output) + idle)
     integer = program.integer.copy()
@@ -188,7 +190,8 @@ def _at_commitment_cost(
     program: Program, system: System, schedule: Dispatch, energy_weight: float
 ) -> Program:
     """Shortages and what it costs to have a slow unit run count in full, all else by its weight."""
-    units, is_slow = system.ramp_limits, _can_be_added(system)
+    units = system.ramp_limits
+    is_slow = _can_be_added(system)
     commitment = units.columns(program, "status", "start_up", "shut_down")
     in_full = program.columns_of_kind(Kind.SHORTAGE | Kind.SCARCITY)
     put(in_full, program.positions("Generator-p", system.names["Generator"][system.sheds]), True)

@@ -121,7 +121,7 @@ class Stage(Settling):
     # Whether it is part of the day-ahead market, which `n.optimize()` runs and stores, and which
     # the cases of a study share.
     is_day_ahead: ClassVar[bool] = True
-    results: ClassVar[tuple[Result, ...]] = ()
+    results: ClassVar[tuple[Result, ...]] = ()  # only a stage of that market can have any
     items: ClassVar[tuple[str, ...]] = ()  # in the ledger
     figures: ClassVar[tuple[Figure, ...]] = ()
     words: ClassVar[str] = ""  # for a report's account of a design that has it

@@ -43,7 +43,8 @@ class StochasticCommitment(Stage):
 def _committed(rehearsal: Rehearsal, choice: SolverChoice) -> Awards:
     market, real_time = rehearsal.market, rehearsal.real_time
     system, mean = market.system, market.system.mean
-    first, tomorrow = rehearsal.facing(real_time.base, mean, 1.0), _tomorrow(rehearsal)
+    first = rehearsal.facing(real_time.base, mean, 1.0)
+    tomorrow = _tomorrow(rehearsal)
     real_time_only = first.columns_of_kind(Kind.RECOURSE)
     first = first.fixed(real_time_only & ~tomorrow, 0.0)
     scenarios = [
@@ -98,7 +99,9 @@ class _Stack:
 
     def program(self, weights: np.ndarray) -> Program:
         """The copies side by side. Their own costs are weighted, and shared ones count in full."""
-        base, height, width = self._copies[0], self._has_row.sum(), self._has_column.sum()
+        base = self._copies[0]
+        height = self._has_row.sum()
+        width = self._has_column.sum()
         weight = np.where(self._shared, 1.0, weights[:, None])
         squares = (base.hessian.diagonal() * weight)[self._has_column]
         entry = base.matrix.tocoo()
@@ -124,7 +127,8 @@ class _Stack:
         count = len(self.columns) - 1
         for link in links:
             row = np.arange(count * len(link.lower)).reshape(count, len(link.lower))
-            own, first = link.real_time.tocoo(), link.scheduled.tocoo()
+            own = link.real_time.tocoo()
+            first = link.scheduled.tocoo()
             matrix = entries(
                 (row.size, len(program.cost)),
                 (row[:, own.row], self.columns[1:, own.col], own.data),

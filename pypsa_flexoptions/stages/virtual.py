@@ -62,7 +62,9 @@ class VirtualBids(Stage):
         return rules.has_bidder
 
     def run(self, day: Day, position: Position) -> Position:
-        market, grid, auction = day.market, day.market.grid, position.auction(day)
+        market = day.market
+        grid = day.market.grid
+        auction = position.auction(day)
         auction.program = _with_bid_steps(auction.program, day.window.binding)
         columns = auction.program.columns[_POSITION].index
         trades = auction.program.rows[_BID].index >= 0
@@ -114,7 +116,8 @@ class BiddersOutlook(Stage):
         market, schedule = day.market, position.awards.schedule
         beyond = 2 * market.system.lost_load * np.ones(schedule.prices.shape)
         try:
-            low, high = _rehearsed(day, schedule, -beyond), _rehearsed(day, schedule, beyond)
+            low = _rehearsed(day, schedule, -beyond)
+            high = _rehearsed(day, schedule, beyond)
         except SolveError:
             return position.with_result(FORESEEN, FORESEEN.empty(market))
         day_ahead = market.grid.zone_mean(schedule.prices)

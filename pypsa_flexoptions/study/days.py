@@ -43,7 +43,9 @@ class _Days:
     """Each case is a history of its own: what really happened is what its next day starts from."""
 
     def __init__(self, job: Job) -> None:
-        self.job, self.market, self.choice = job, job.market, job.schedule.solver()
+        self.job = job
+        self.market = job.market
+        self.choice = job.schedule.solver()
         program, self.layout = build(
             job.network,
             job.market,
@@ -107,7 +109,8 @@ class _Days:
     def _day(self, number: int, case: int, history: History) -> Day:
         job, (start, end, ahead) = self.job, self.job.windows[number]
         span = slice(start, ahead)
-        steps, cases = job.steps.window(span), job.cases.window(job.steps.within(span))
+        steps = job.steps.window(span)
+        cases = job.cases.window(job.steps.within(span))
         course = Case(cases.available[..., case], cases.outages.in_case(case))
         return Day(
             program=history.program(start, ahead),

@@ -55,7 +55,8 @@ class History:
 
         A generator may use what is left of its budget, less what it must produce later.
         """
-        budgets, energy_limits = self._program.rows_of_kind(Kind.BUDGET), self._system.energy_limits
+        budgets = self._program.rows_of_kind(Kind.BUDGET)
+        energy_limits = self._system.energy_limits
         program = self._program.window(start, stop, self._x, budgets)
         own = energy_limits.component == BUDGET
         left = (self.book.left - energy_limits.committed[stop - 1]).clip(min=0)

@@ -85,7 +85,8 @@ class Stretch:
 
     @functools.cached_property
     def model(self) -> Program:
-        n, schedule = _pypsa.plain_copy(self.network), self.schedule
+        n = _pypsa.plain_copy(self.network)
+        schedule = self.schedule
         built = build(n, self.market, schedule.solver(), self._add_own_rules, schedule.for_pypsa)
         return at_kept_prices(built.program, self.kept_prices)
 
@@ -118,7 +119,7 @@ class Stretch:
                 own = -1 - np.arange(len(begins))  # a step for each snapshot
                 step = np.where(is_coarse, begins // self.step.clip(min=1), own)
                 solver = Coarse(solver, (np.diff(step, prepend=step[0]) != 0).cumsum())
-            return solve_plan(model, system, solver)
+            return solve_plan(model, system, solver, "The plan of the horizon")
 
 
 Solve = Callable[[Iterator[Stretch]], list[Planned]]  # several stretches, perhaps side by side

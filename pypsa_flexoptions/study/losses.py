@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from pypsa import Network
 
-from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions import _pypsa, families
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin.stored_results import last_build
 from pypsa_flexoptions.system.grid import PASSIVE
@@ -29,7 +29,7 @@ def read_losses(n: Network, given: Any) -> tuple[dict[str, Any] | None, list[str
     if (build := last_build(n)) is not None:
         given = build["transmission_losses"]
     elif (model := _pypsa.attached_model(n)) is not None:
-        given = _pypsa.transmission_losses(model)
+        given = families.transmission_losses(model)
     elif _has_lost_energy(n):
         given = _of_workflow(n.meta)
         if not given:

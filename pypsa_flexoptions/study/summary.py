@@ -84,7 +84,8 @@ def _operator(study: Totals) -> dict[str, pd.Series]:
 
 def _risks(study: Totals, data: xr.Dataset) -> dict:
     """The figures that earlier format versions have no data for are NaN."""
-    table, is_recent = study.described(*by_role(data)), "reserve_shortage" in data
+    table = study.described(*by_role(data))
+    is_recent = "reserve_shortage" in data
     return {
         **{f"{r}_{k}": table.at[r, k] for r in ("buyer", "seller") for k in ("spread", "tail")},
         "load_payment": -table.at["load", "total"],

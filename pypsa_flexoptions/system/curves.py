@@ -11,6 +11,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.errors import Problems
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.system.tables import Timed, dense, find_pairs, has_curve
@@ -117,7 +118,7 @@ def read_curves(
     found: list[_Curve] = []
     for variable in sorted(set(variables) & {"Generator-p", "Link-p", "StorageUnit-p_dispatch"}):
         own = pd.Index(names[variables == variable]).unique()
-        if (own := own[has_cost_curve(n, variable.split("-")[0], own)]).size:
+        if (own := own[has_cost_curve(n, of_variable(variable).component, own)]).size:
             found += _read_curves(n, variable, own, snapshots, problems)
     count = max((curve.slopes.shape[1] for curve in found), default=1)
 
@@ -144,7 +145,7 @@ def read_curves(
 def _read_curves(
     n: Network, variable: str, names: pd.Index, snapshots: pd.Index, problems: Problems
 ) -> Iterator[_Curve]:
-    component = variable.split("-")[0]
+    component = of_variable(variable).component
     lowest = dense(n, component, "p_min_pu", names, n.snapshots).min(axis=0, initial=0)
     units = (
         n.c[component]

@@ -16,6 +16,7 @@ from pypsa import Network
 from scipy import sparse
 
 from pypsa_flexoptions import _pypsa
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.solving.program import Program, entries, take
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.storage import leeway, outflow_limits, refill_rates
@@ -106,7 +107,9 @@ class EnergyLimits(Timed):
 
     def counted_stores(self) -> np.ndarray:
         """By term: the store whose level it counts; -1 for a flow."""
-        components = np.array([variable.split("-")[0] for variable in self.terms.variable], object)
+        components = np.array(
+            [of_variable(variable).component for variable in self.terms.variable], object
+        )
         return self.find(components, self.terms.name)
 
     def balance_rows(self, program: Program) -> np.ndarray:

@@ -10,6 +10,7 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.system.energy_limits import LEFT_FOR_LATER, STORAGE
 from pypsa_flexoptions.system.tables import dense, has_solution
 
@@ -81,7 +82,7 @@ def _share_stored_energy(n: Network, part: Network, own: np.ndarray, component: 
                 some(stocked),
             )
         return
-    level_attr = _pypsa.LEVELS[component].split("-")[1]
+    level_attr = of_variable(_pypsa.LEVELS[component]).attr
     level = np.nan_to_num(dense(n, component, level_attr, units.index, n.snapshots))
     first, last = np.flatnonzero(own)[[0, -1]]
     loss = dense(n, component, "standing_loss", units.index, n.snapshots)[first]

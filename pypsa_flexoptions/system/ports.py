@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.tables import Timed, active, dense
 
@@ -30,14 +31,14 @@ class Port(Timed):
 
     @property
     def component(self) -> str:
-        return self.variable.split("-")[0]
+        return of_variable(self.variable).component
 
 
 def read_ports(n: Network, grid: Grid, snapshots: pd.Index) -> list[Port]:
     """All ports but those of transmission, whose takings are the congestion rent."""
     ports = []
     for variable, sign in _ONE_PORTS.items():
-        units = active(n, variable.split("-")[0])
+        units = active(n, of_variable(variable).component)
         factor = np.broadcast_to(sign * units["sign"].to_numpy(float), (len(snapshots), len(units)))
         ports.append(Port(variable, grid.at(units["bus"]), factor))
     for component in ("Link", "Process"):
