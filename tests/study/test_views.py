@@ -103,7 +103,7 @@ def test_a_log_shows_progress_and_how_to_resume(tmp_path, monkeypatch, caplog):
     actuals = fo.sample_actuals(n).iloc[:2]
 
     def interrupted(job, states):
-        if job.market.rules.reliability_commitment:
+        if job.market.rules.setting("reliability_commitment"):
             raise KeyboardInterrupt
         return run(job, states)
 
