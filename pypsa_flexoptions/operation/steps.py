@@ -139,7 +139,7 @@ class Steps:
     def ends(self, values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """By snapshot: the state that its last step leaves, and the starts and stops up to it.
 
-        Output is the mean, as PyPSA's ramp limits have it, unless the unit started or stopped.
+        Output is the mean, as PyPSA's ramps have it, unless the unit started, stopped or failed.
         """
         if not self.are_finer:
             return values
@@ -154,7 +154,7 @@ class Steps:
             ends[down] = (-net).clip(min=0)
             is_steady = self._summed(np.abs(values[status] - ends[status][self.owner])) < 1e-9
             mean = self._summed(values[output] * self.share)
-            ends[output] = np.where(is_steady, mean, ends[output])
+            ends[output] = np.where(is_steady & ~np.isnan(mean), mean, ends[output])
         return ends
 
     def _summed(self, by_step: np.ndarray) -> np.ndarray:

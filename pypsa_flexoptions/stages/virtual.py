@@ -84,7 +84,9 @@ class VirtualBids(Stage):
             now = _Round(take(solution.x, columns), expected, gap, _span(market, schedule))
             slope = now.slope(last, slope, tolerance)
             last = now
-        _, closest = min(tried, key=lambda each: each[0])
+        # Of rounds that came equally close, the first counts, and not the last digit.
+        least = min(distance for distance, _ in tried) * (1 + 1e-9)
+        closest = next(program for distance, program in tried if distance <= least)
         return replace(position, program=closest)
 
 

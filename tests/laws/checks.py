@@ -121,7 +121,7 @@ def assert_alike(runs, other_system, designs):
         is_alike &= other["unserved"] == pytest.approx(one["unserved"], 1e-6, 0.1)
         assert (
             is_alike
-            or plan_met_a_tie(runs.study, its_study, runs.system.money / other_system.money)
+            or plan_met_a_tie(runs.system, other_system)
             or bidder_met_a_tie(runs.system, other_system, design)
             or auction_met_a_tie(runs.system, other_system, design)
         ), (design.name, in_its_money, one["expected_cost"])

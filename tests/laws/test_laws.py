@@ -52,6 +52,8 @@ HARD = {
     "lost load in won, which stalls HiGHS": (3130, checks.no_error_no_difference),
     "a bidder that feels a tie-break in won": (3211, checks.money_is_a_unit),
     "a cyclic store that is level each midnight": (3266, checks.unlimited_is_unlimited),
+    "a unit that is back from an outage before midnight": (3328, checks.foresight_is_the_bound),
+    "two bids that come equally close": (3338, checks.money_is_a_unit),
     "two schedules of one cost, which ramps tell apart": (3226, checks.spelling_is_nothing),
 }
 

@@ -6,33 +6,42 @@ import numpy as np
 import pytest
 
 from pypsa_flexoptions.operation.dispatch import read_dispatch
+from pypsa_flexoptions.operation.planning import solve_plan
 from pypsa_flexoptions.stages import virtual
 from pypsa_flexoptions.stages.auction import Auction
+from pypsa_flexoptions.study import horizon
 
 
-def plan_met_a_tie(one, other, rate):
-    """Whether a cyclic store that the plan never fills makes the same moves at another level.
-
-    Its name may differ, so it is known by its water values. `rate` turns the other's into one's.
-    """
-    if one.storage.empty:
+def plan_met_a_tie(one, other):
+    """Whether two systems' plans cost the same, and leave stores at different levels."""
+    (cost, levels), (its_cost, its_levels) = _plan(one), _plan(other)
+    if not cost or np.allclose(levels, its_levels, atol=0.01):
         return False
-    (mine, its), (my_worth, its_worth) = (
-        [s.storage[k].groupby(["name", "day"]).first().unstack().to_numpy() for s in (one, other)]
-        for k in ("planned", "worth")
-    )
-    shifts = mine[:, None] - its
-    is_twin = np.isclose(my_worth[:, None], rate * its_worth, rtol=1e-4).all(axis=-1)
-    is_twin &= (np.ptp(shifts, axis=-1) < 0.01) & (np.abs(my_worth) > 1e-3).any(axis=1)[:, None]
-    is_same = (is_twin & (np.abs(shifts[..., 0]) < 0.01)).any(axis=1)
-    is_shifted = is_twin.any(axis=1) & ~is_same
-    if is_shifted.any():
-        print(f"The plans have a store at {mine[is_shifted][0]} and at another level.")
-    return is_shifted.any()
+    print(f"The plans part at costs of {cost:.4f} and {its_cost:.4f}.")
+    return cost == pytest.approx(its_cost, rel=1e-8)
+
+
+def _plan(system):
+    """Its cost in dollars, and by snapshot the energy in all stores that have a water value."""
+    plans = []
+
+    def solve(*given):
+        plans.append(solve_plan(*given))
+        return plans[-1]
+
+    with mock.patch.object(horizon, "solve_plan", solve):
+        system.compare(["energy_only"])
+    if not plans:
+        return 0.0, None
+    ((plan, dispatch),) = (vars(planned).values() for planned in plans)
+    is_store = np.ptp(plan.path.flow, axis=0) == 0
+    has_value = (np.abs(plan.water_value) > 1e-3 * system.money).any(axis=0)
+    cost = sum(costs.sum() for costs in dispatch.costs.values()) / system.money
+    return cost, plan.path.level[:, is_store & has_value].sum(axis=1)
 
 
 def auction_met_a_tie(one, other, design):
-    """Whether the first day on which two systems' buyers are scheduled apart costs the same."""
+    """Whether the first day that two systems' auctions schedule differently costs the same."""
     days = zip(_auctions(one, design), _auctions(other, design), strict=True)
     for (cost, scheduled), (its_cost, its_scheduled) in days:
         if not np.allclose(scheduled, its_scheduled, atol=0.01):
@@ -42,12 +51,13 @@ def auction_met_a_tie(one, other, design):
 
 
 def _auctions(system, design):
-    """By day: the objective in dollars, and the buyers' total schedule by snapshot."""
+    """By day: the objective in dollars, and by snapshot the buyers' and the bidder's schedules."""
     days, run = [], Auction.run
 
     def watched(stage, day, position):
         position = run(stage, day, position)
-        scheduled = position.awards.schedule.injections(day.market.buyers).sum(axis=1)
+        buyers = position.awards.schedule.injections(day.market.buyers)
+        scheduled = np.c_[buyers.sum(axis=1), position.awards.virtual.sum(axis=1)]
         days.append((position.solution.objective / system.money, scheduled[: day.window.binding]))
         return position
 
