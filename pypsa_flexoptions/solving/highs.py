@@ -35,6 +35,7 @@ _CONDITIONS = {
 _SIMPLEX = ("simplex", "choose")
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _LARGE_COST = 1e6  # HiGHS warns of any above it
+_OTHER_SEEDS = 5
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
 _GLANCE = 0.1  # seconds. On Windows, Ctrl-C is not seen until a wait ends.
 
@@ -92,6 +93,11 @@ class Highs:
                 condition = self._run_afresh(highs)
             if condition == "unknown" and self._may_choose_method():
                 condition = self._run_afresh(highs, "ipm")
+            # Among many equal rows both can end on one basis, which other random pivots miss.
+            for seed in range(1, _OTHER_SEEDS + 1):
+                if condition == "unknown" and "random_seed" not in self.options:
+                    highs.setOptionValue("random_seed", seed)
+                    condition = self._run_afresh(highs)
         elif condition in NO_OPTIMUM or (condition == "unknown" and not _has_point(highs)):
             logger.info("Interior point ended with %r. The simplex is checking that.", condition)
             if (checked := self._run_afresh(highs)) != "unknown":

@@ -6,6 +6,7 @@ import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch
+from pypsa_flexoptions.operation.steps import Steps
 from tests.markets import near
 from tests.real_time.test_rolling import cleared, network, wind, with_turbine
 from tests.settlement.test_costs_and_payments import compared
@@ -151,3 +152,11 @@ def test_a_floor_after_midnight_is_kept_by_the_day_before():
     assert study.summary["expected_cost"].tolist() == near(
         [26 * (65 * 20 + 5 * 100) + 80 * 100] * 2
     )
+
+
+def test_a_unit_that_is_back_from_an_outage_ends_its_snapshot_at_its_last_output():
+    """NaN marks a step in which it is out. The second unit ran throughout, so its mean counts."""
+    steps = Steps(hours(2, "30min"), np.array([2]), np.array([0.5, 0.5]))
+    values = {f"Generator-{attr}": np.zeros((2, 3)) for attr in ("status", "start_up", "shut_down")}
+    values["Generator-p"] = np.array([[np.nan, 10, 10], [54, 20, np.nan]])
+    assert steps.ends(values)["Generator-p"][0] == pytest.approx([54, 15, np.nan], nan_ok=True)
