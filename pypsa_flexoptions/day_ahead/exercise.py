@@ -131,15 +131,19 @@ def _with_curve_costs(program: Program, market: Market, lay: Layout) -> Program:
         return program
     running, levels = market.offers.mode != OFFLINE, np.eye(len(market.probabilities))
     by_level = [moves(program, market, lay, level, running) for level in levels]
-    program = _with_first_segments(program, market, by_level)
-    return _with_steeper_segments(program, market, by_level)
+    above_line, intercept = market.curves.above(program)
+    program = _with_first_segments(program, market, above_line, intercept, by_level)
+    return _with_steeper_segments(program, market, above_line, intercept, by_level)
 
 
 def _with_first_segments(
-    program: Program, market: Market, by_level: list[sparse.csr_array]
+    program: Program,
+    market: Market,
+    above_line: Linear,
+    intercept: np.ndarray,
+    by_level: list[sparse.csr_array],
 ) -> Program:
     """The schedule, and the expected move from it, cost what the first segment's line says."""
-    above_line, intercept = market.curves.above(program)
     program = program.copy()
     rows = program.rows[SEGMENT_ROWS].index
     put(program.row_upper, rows[..., 0], intercept[..., 0])  # the cost is on the line,
@@ -153,10 +157,13 @@ def _with_first_segments(
 
 
 def _with_steeper_segments(
-    program: Program, market: Market, by_level: list[sparse.csr_array]
+    program: Program,
+    market: Market,
+    above_line: Linear,
+    intercept: np.ndarray,
+    by_level: list[sparse.csr_array],
 ) -> Program:
     """At each level, a further cost is at least as far above the first line as any other is."""
-    above_line, intercept = market.curves.above(program)
     scheduled = (above_line - above_line[..., :1]).as_matrix(len(program.cost))
     exercised = sparse.vstack([scheduled + scheduled @ move for move in by_level], "csr")
 

@@ -57,11 +57,16 @@ class SellerMoves:
         """(A.5) where it spans two variables: storage's two sides, and output with a start."""
         offers, second = self._system.offers, self._second
         limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0) & (self._output >= 0)
-        status = program.columns_of(offers.component + "-status", offers.name)
-        output = Linear.of(self._output)
-        charging = output[:, second].where(~self._can_start)
-        started = offers.ramp[:, second, 0] * Linear.of(status).where(self._can_start)
-        return program.constrain("ramp", output - charging - started, where=limited, kind=Kind.MOVE)
+        charging, started = self._second_offers_in(program)
+        moved = Linear.of(self._output) - charging - started
+        return program.constrain("ramp", moved, where=limited, kind=Kind.MOVE)
+
+    def _second_offers_in(self, program: Program) -> tuple[Linear, Linear]:
+        """At a seller's first offer: what it charges, and the MW that being started gives it."""
+        offers, second = self._system.offers, self._second
+        status = Linear.of(program.columns_of(offers.component + "-status", offers.name))
+        charging = Linear.of(self._output)[:, second].where((second >= 0) & ~self._can_start)
+        return charging, offers.ramp[:, second, 0] * status.where(self._can_start)
 
     def hold(self, program: Program, schedule: Dispatch, x: np.ndarray) -> None:
         """Centre the rows on the schedule, whose columns are `x`. Changes `program`'s bounds."""
@@ -91,11 +96,9 @@ class SellerMoves:
         """What `hold` does with bounds, as rows, for a schedule that is still to be chosen."""
         offers, size = self._system.offers, len(program.cost)
         statuses = program.columns_of(offers.component + "-status", offers.name)
-        output = Linear.of(self._output)
         status = Linear.of(statuses)
-        charging = output[:, self._second].where((self._second >= 0) & ~self._can_start)
-        started = offers.ramp[:, self._second, 0] * status.where(self._can_start)
-        injection = offers.factor * output - charging
+        charging, started = self._second_offers_in(program)
+        injection = offers.factor * Linear.of(self._output) - charging
         found = []
         for way, move in enumerate((injection - started, -1.0 * injection)):
             ramp = offers.ramp[..., way]

@@ -14,11 +14,8 @@ from pypsa_flexoptions.study import horizon
 
 def plan_met_a_tie(one, other):
     """Whether two systems' plans cost the same, and leave stores at different levels."""
-    (cost, levels), (its_cost, its_levels) = _plan(one), _plan(other)
-    if not cost or np.allclose(levels, its_levels, atol=0.01):
-        return False
-    print(f"The plans part at costs of {cost:.4f} and {its_cost:.4f}.")
-    return cost == pytest.approx(its_cost, rel=1e-8)
+    plans = _plan(one), _plan(other)
+    return bool(plans[0][0]) and _part_at_one_cost([plans], "The plans", rel=1e-8)
 
 
 def _plan(system):
@@ -43,10 +40,15 @@ def _plan(system):
 def auction_met_a_tie(one, other, design):
     """Whether the first day that two systems' auctions schedule differently costs the same."""
     days = zip(_auctions(one, design), _auctions(other, design), strict=True)
-    for (cost, scheduled), (its_cost, its_scheduled) in days:
-        if not np.allclose(scheduled, its_scheduled, atol=0.01):
-            print(f"The schedules part at costs of {cost:.6f} and {its_cost:.6f}.")
-            return cost == pytest.approx(its_cost, rel=1e-10)
+    return _part_at_one_cost(days, "The schedules", rel=1e-10)
+
+
+def _part_at_one_cost(pairs, what, rel):
+    """Whether the first pair of `(cost, values)` whose values differ has equal costs."""
+    for (cost, values), (its_cost, its_values) in pairs:
+        if not np.allclose(values, its_values, atol=0.01):
+            print(f"{what} part at costs of {cost:.6f} and {its_cost:.6f}.")
+            return cost == pytest.approx(its_cost, rel=rel)
     return False
 
 
@@ -69,11 +71,7 @@ def _auctions(system, design):
 def bidder_met_a_tie(one, other, design):
     """Whether its rounds on two systems first part at one optimum that has several prices."""
     rounds = zip(_rounds(one, design), _rounds(other, design), strict=False)
-    for (cost, prices), (its_cost, its_prices) in rounds:
-        if not np.allclose(prices, its_prices, atol=0.01):
-            print(f"The bidder's rounds part at costs of {cost:.4f} and {its_cost:.4f}.")
-            return cost == pytest.approx(its_cost, rel=1e-6)
-    return False
+    return _part_at_one_cost(rounds, "The bidder's rounds", rel=1e-6)
 
 
 def _rounds(system, design):
