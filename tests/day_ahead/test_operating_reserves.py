@@ -146,3 +146,20 @@ def test_the_same_for_a_store_behind_links():
     spin = {"requirement": 60, "providers": "battery", "duration": "30min", "price": 400}
     fo.add_product(n, "energy_only", sellers="all", operating_reserves={"spin": spin})
     assert small.solve(n).operating_reserves.sum(axis=None) == pytest.approx(30)
+
+
+@pytest.mark.parametrize("burns_fuel", [False, True])
+def test_a_budget_backs_a_reserve_or_an_option_but_not_both(burns_fuel):
+    """Of its 12 MWh it keeps 8 for the reserve. So it gives 4 of the 10 MW that low wind lacks."""
+    n = network(1)
+    if burns_fuel:
+        n.add("Bus", "wood", carrier="wood")
+        n.add("Generator", "forest", bus="wood", p_nom=200, marginal_cost=15, e_sum_max=24)
+        n.add("Link", "biomass", bus0="wood", bus1="bus", p_nom=100, efficiency=0.5)
+    else:
+        n.add("Generator", "biomass", bus="bus", p_nom=50, marginal_cost=30, e_sum_max=12)
+    spin = {"requirement": 8, "providers": "biomass", "price": 400}
+    with_options(n, sellers="all", operating_reserves={"spin": spin})
+    by_level = np.array([70 * 20 + 4 * 30 + 6 * 50, 60 * 20, 40 * 20])
+    assert solve(n).expected_cost == approx(by_level @ PROBABILITIES)
+    assert settled(n)[0].cost.tolist() == approx(by_level)

@@ -56,6 +56,7 @@ HARD = {
     "two bids that come equally close": (3338, checks.money_is_a_unit),
     "equal rows, which stall both methods of HiGHS": (3344, checks.no_day_is_dropped),
     "two schedules of one cost, which ramps tell apart": (3226, checks.spelling_is_nothing),
+    "a budget behind a reserve and an option": (3325, checks.what_is_sold_can_be_delivered),
 }
 
 
