@@ -14,6 +14,7 @@ from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.families import Kind, of_kind
 from pypsa_flexoptions.solving.algebra import array, axis, labels_of
+from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.system.offers import DIRECTIONS, OFFLINE, RUNNING, SIGN
 from pypsa_flexoptions.system.plan import energy_rates
 
@@ -23,12 +24,14 @@ class Layout:
 
     Both must be at one place: a zone, or a bus under deliverability. Offers marked `alone` have
     limits that bind level by level, so they keep their own tiers. Those marked `plain` have no
-    limit but their output range, and never fail, so they need no variable of their own.
+    limit but their output range, and never fail, so they need no variable of their own. Those
+    marked `ramping` have a ramp limit between snapshots that can bind.
     """
 
     def __init__(self, m: Model, market: Market, may_fail: Collection[str] = ()) -> None:
         buyers, offers, grid = market.buyers, market.offers, market.grid
-        self.alone, self.plain = _kinds_of_offer(m, market)
+        self.ramping = _can_break_a_ramp(m, market)
+        self.alone, self.plain = _kinds_of_offer(m, market, self.ramping)
         self.plain &= ~np.isin(offers.name, list(may_fail))
         place = np.arange(len(grid.buses)) if market.deliverable else grid.zone
         must_take = np.any(buyers.must_take > 0, axis=0)
@@ -63,11 +66,30 @@ class Layout:
         return array(values, self.snapshot, *axes)
 
 
-def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
+def _can_break_a_ramp(m: Model, market: Market) -> np.ndarray:
+    """By offer. Many models give every plant a limit of 1, which is no limit."""
+    offers, units = market.offers, market.system.ramp_limits
+    labels = labels_of(m, offers.variable, offers.name)
+    has_rows = np.any(_rows_on(m, labels, of_kind(m, Kind.RAMP)), axis=0)
+    limit = np.nan_to_num(units.limit, nan=1.0)  # as PyPSA has it in those rows
+    can_bind = (limit < units.span[:, None]).any(axis=(0, 2))
+    return has_rows & take(can_bind, units.find(offers.component, offers.name), True)
+
+
+def _has_free_range(market: Market) -> np.ndarray:
+    """By offer: whether its `ramp` (11) lets it reach any output from any schedule."""
+    offers, system = market.offers, market.system
+    unit = system.ramp_limits.find(offers.component, offers.name)
+    span = take(system.ramp_limits.span, unit, np.inf)[:, None]
+    size = np.where(offers.extendable, np.inf, take(system.given_capacity, unit, np.inf))
+    in_mw = span * size.clip(min=1e-9)[:, None]
+    return ((offers.ramp >= in_mw) & (offers.ramp_pu >= span)).all(axis=(0, 2))
+
+
+def _kinds_of_offer(m: Model, market: Market, ramps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which offers are `alone` and which `plain`, from the rows that PyPSA has put on them."""
     offers = market.offers
     labels = labels_of(m, offers.variable, offers.name)
-    ramps = np.any(_rows_on(m, labels, of_kind(m, Kind.RAMP)), axis=0)
     capped = np.any(_rows_on(m, labels, of_kind(m, Kind.GLOBAL)), axis=0)
     rates = energy_rates(market.system.energy_limits, offers, market.draws, market.hours)
     drawing = [*market.draws.offer, *(offer for offer, _, _ in rates)]
@@ -81,7 +103,7 @@ def _kinds_of_offer(m: Model, market: Market) -> tuple[np.ndarray, np.ndarray]:
     limits = _rows_on(m, labels, limit_rows)
     plain = (
         ((output_limits == 2) & (limits == 2)).all(axis=0)
-        & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
+        & _has_free_range(market)
         & (offers.mode != OFFLINE)
         & ~(ramps & (market.rules.ramp_between == "worst_case"))
     )

@@ -105,7 +105,7 @@ def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression)
         constrain(m, name, moved - allowed, "<=", lay.by(binds, seller, lay.direction))
 
     keep_within("ramp", offers.ramp, "status", offers.committable[first_offer] | has_two_offers)
-    keep_within("ramp-extendable", offers.ramp_pu, "p_nom", np.ones(len(seller), bool))
+    keep_within("ramp-extendable", offers.ramp_pu, "p_nom", ~lay.plain[first_offer])
 
 
 def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:
@@ -153,7 +153,7 @@ def limit_moves(
     member, factor = lay.offer[alone], offers.factor[:, alone]
     change = gather(supplied.deviation, "group", lay.group_of[alone], member)
     by_level = Move(labels[:, alone], change * lay.by(1 / factor, member))
-    ramping = ~offline & (offers.mode != CURTAILED)
+    ramping = lay.ramping & ~offline & (offers.mode != CURTAILED)
     before = np.zeros((len(offers), len(lay.level))) if earlier is None else earlier.deviation
     before = before / offers.factor[0][:, None]
     if market.rules.ramp_between == "worst_case":

@@ -23,6 +23,7 @@ class RampLimits(Columns):
     name: np.ndarray
     committable: np.ndarray
     minimum: np.ndarray  # snapshots x units: `p_min_pu`
+    span: np.ndarray  # per unit: no change of output is larger. It is infinite if committable.
     limit: np.ndarray  # snapshots x units x 2: per unit of `p_nom` and snapshot; NaN if none
     rate: np.ndarray  # MW per minute; NaN if not given, and negative if it is no such number
     switch: np.ndarray  # snapshots x units x 2: per unit, at a start and before a stop
@@ -63,6 +64,7 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> RampLimits:
         name=units.index.to_numpy(object),
         committable=units["committable"].to_numpy(bool),
         minimum=dense(n, component, "p_min_pu", units.index, snapshots),
+        span=_span(n, component, units),
         limit=both("ramp_limit_up", "ramp_limit_down"),
         rate=_numbers(units, RAMP_RATE),
         switch=np.nan_to_num(both("ramp_limit_start_up", "ramp_limit_shut_down"), nan=1.0),
@@ -70,6 +72,13 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> RampLimits:
         min_up=units["min_up_time"].to_numpy(int),
         min_down=units["min_down_time"].to_numpy(int),
     )
+
+
+def _span(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:
+    """Over all the network's snapshots, since a window's first ramp starts from one before it."""
+    least = dense(n, component, "p_min_pu", units.index, n.snapshots).min(axis=0, initial=0.0)
+    most = dense(n, component, "p_max_pu", units.index, n.snapshots).max(axis=0, initial=1.0)
+    return np.where(units["committable"], np.inf, most - least)
 
 
 def column_of(units: pd.DataFrame, attr: str) -> np.ndarray:

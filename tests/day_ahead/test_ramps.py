@@ -74,3 +74,26 @@ def test_awards_fit_a_start_or_a_stop(load, edge):
     n = gas_and_oil(load, committable=True, p_min_pu=0.1, **{f"ramp_limit_{edge}": 0.4})
     # Next to the hour without load, gas is limited to 120 MW, so oil makes 30 MW at level 1.
     assert clear(n).expected_cost == near(5000 + 30 * (80 - 50) / 3)
+
+
+@pytest.mark.parametrize("between", ["same_level", "worst_case"])
+@pytest.mark.parametrize("extendable", [False, True])
+def test_a_limit_that_spans_the_whole_range_adds_nothing_to_the_market(between, extendable):
+    sizes = []
+    for limit in (float("nan"), 1.0):
+        limits = {"ramp_limit_up": limit, "ramp_limit_down": limit}
+        n = gas_and_oil([200, 250], p_nom_extendable=extendable, p_nom_max=300, **limits)
+        assert clear(n, ramp_between=between).expected_cost == near(50 * 100 + 50 * 150)
+        ours = [name for name in n.model.constraints if name.startswith("Flex-")]
+        sizes.append((n.model.nvars, n.model.constraints[ours].ncons))
+    assert sizes[0] == sizes[1]
+
+
+def test_a_limit_of_one_binds_a_unit_that_can_also_take_power():
+    n = network([20, 180], snapshots=2)
+    plant(n, "trade", 100, 50, p_min_pu=-1, ramp_limit_up=1.0, ramp_limit_down=1.0)
+    plant(n, "oil", 300, 80)
+    cleared = clear(n, {"wind": by_snapshot(n, [100, 100, 100], WIND)}, sellers="all")
+    # It takes 80 MW, and so can give only 20 of the 130, 80 or 30 MW that the levels then lack.
+    assert cleared.expected_cost == near(50 * (-80 + 20) + 80 * (110 + 60 + 10) / 3)
+    assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
