@@ -44,11 +44,31 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
     if design.sellers is None:
         _warn_of_idle_capacity(n, design, market)
     _log_assumptions(n, design, market)
-    for remark in money_remarks(n, design, market):
+    for remark in input_remarks(n, design, market):
         logger.warning(remark)
 
 
-def money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:
+def input_remarks(n: Network, design: Design, market: Market) -> list[str]:
+    """Those that a study also keeps among its notes."""
+    return [*_money_remarks(n, design, market), *_start_remarks(n, market)]
+
+
+def _start_remarks(n: Network, market: Market) -> Iterator[str]:
+    """PyPSA's limit on ramping down also holds as a unit starts, where it is a least output."""
+    units = market.system.ramp_limits
+    start_up, shut_down = np.moveaxis(units.switch, -1, 0)
+    is_fixed = np.concatenate([~active(n, c)["p_nom_extendable"] for c in ("Generator", "Link")])
+    by_ramp = (shut_down - np.nan_to_num(units.limit[..., 1], nan=1.0)) * is_fixed
+    is_stuck = units.committable & (start_up < np.maximum(units.minimum, by_ramp) - 1e-9).all(0)
+    if is_stuck.any():
+        yield (
+            f"Once off, {some(units.name[is_stuck])} can never start. PyPSA needs a "
+            "`ramp_limit_start_up` of at least `p_min_pu`, and of at least `ramp_limit_shut_down` "
+            "(by default 1) less `ramp_limit_down`."
+        )
+
+
+def _money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:
     """What was read from the costs. Our defaults in money are made for dollars or euros."""
     shedding = active(n, "Generator")[market.system.sheds]
     if (guessed := shedding.index[~called_shedding(shedding)]).size:

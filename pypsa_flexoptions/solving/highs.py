@@ -35,7 +35,8 @@ _CONDITIONS = {
 _SIMPLEX = ("simplex", "choose")
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _LARGE_COST = 1e6  # HiGHS warns of any above it
-_OTHER_SEEDS = 5
+_UNPERTURBED_TRIES = 5
+_DEPENDENT_EQUATIONS = 1024  # a rule of HiGHS's presolve, which can take minutes and find none
 _PATIENCE = 5.0  # seconds that Ctrl-C waits for HiGHS to stop
 _GLANCE = 0.1  # seconds. On Windows, Ctrl-C is not seen until a wait ends.
 
@@ -93,10 +94,12 @@ class Highs:
                 condition = self._run_afresh(highs)
             if condition == "unknown" and self._may_choose_method():
                 condition = self._run_afresh(highs, "ipm")
-            # Among many equal rows both can end on one basis, which other random pivots miss.
-            for seed in range(1, _OTHER_SEEDS + 1):
-                if condition == "unknown" and "random_seed" not in self.options:
-                    highs.setOptionValue("random_seed", seed)
+            # Both stall where a linearised status can grow from nothing by a factor in each
+            # snapshot. Without its perturbation of the costs, the simplex stays clear of that.
+            for seed in range(_UNPERTURBED_TRIES):
+                if condition == "unknown":
+                    self._prefer(highs, "dual_simplex_cost_perturbation_multiplier", 0.0)
+                    self._prefer(highs, "random_seed", seed)
                     condition = self._run_afresh(highs)
         elif condition in NO_OPTIMUM or (condition == "unknown" and not _has_point(highs)):
             logger.info("Interior point ended with %r. The simplex is checking that.", condition)
@@ -111,9 +114,8 @@ class Highs:
         """
         highs.clearSolver()
         highs.setOptionValue("solver", method)
-        if "user_objective_scale" not in self.options:
-            excess = np.abs(self._held[0]).max(initial=_LARGE_COST) / _LARGE_COST
-            highs.setOptionValue("user_objective_scale", -int(np.ceil(np.log2(excess))))
+        excess = np.abs(self._held[0]).max(initial=_LARGE_COST) / _LARGE_COST
+        self._prefer(highs, "user_objective_scale", -int(np.ceil(np.log2(excess))))
         if (condition := self._run(highs)) == "unknown":
             highs.clearSolver()  # or `_read` would take the point at which it stalled
         return condition
@@ -122,8 +124,12 @@ class Highs:
         """Later solves start from this one's basis, and are too many to show a log each."""
         self._quiet = True
         highs.setOptionValue("log_to_console", False)
-        highs.setOptionValue("solver", self.options.get("solver", "choose"))
-        highs.setOptionValue("user_objective_scale", self.options.get("user_objective_scale", 0))
+        self._prefer(highs, "solver", "choose")
+        self._prefer(highs, "user_objective_scale", 0)
+
+    def _prefer(self, highs: Any, option: str, value: Any) -> None:
+        """The user's own value wins."""
+        highs.setOptionValue(option, self.options.get(option, value))
 
     def _update(self, program: Program, fixed: np.ndarray) -> tuple[Presolve, Bounds]:
         """Bring the loaded program up to date, or load this one in its place."""
@@ -163,6 +169,7 @@ class Highs:
 
     def _open(self) -> Any:
         highs = highspy.Highs()
+        highs.setOptionValue("presolve_rule_off", _DEPENDENT_EQUATIONS)
         with secrets_hidden(self.options):
             for name, value in self.options.items():
                 if highs.setOptionValue(name, value) != highspy.HighsStatus.kOk:

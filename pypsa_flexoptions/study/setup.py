@@ -22,7 +22,7 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
-from pypsa_flexoptions.plugin.remarks import log_choices, money_remarks
+from pypsa_flexoptions.plugin.remarks import input_remarks, log_choices
 from pypsa_flexoptions.plugin.sample import source_of
 from pypsa_flexoptions.plugin.stored_design import has_design, remove_stored
 from pypsa_flexoptions.products import EnergyOnly
@@ -108,7 +108,7 @@ class Setup:
         self.off_forecast = off_forecast_remarks(self.plain)
         for note in (*self.notes, *self.off_forecast):
             logger.warning(note)
-        self.notes[:0] = [*assumed, *money_remarks(n, self.base, self.plain)]
+        self.notes[:0] = [*assumed, *input_remarks(n, self.base, self.plain)]
         self.source_of_actuals, self.rigidities = source_of(actuals), rigidities(n, self.system)
         if not self.rigidities and sum(not isinstance(d.product, Benchmark) for d in designs) > 1:
             logger.warning("All market designs will tie. %s", NOTHING_RIGID)

@@ -97,3 +97,22 @@ def test_a_limit_of_one_binds_a_unit_that_can_also_take_power():
     # It takes 80 MW, and so can give only 20 of the 130, 80 or 30 MW that the levels then lack.
     assert cleared.expected_cost == near(50 * (-80 + 20) + 80 * (110 + 60 + 10) / 3)
     assert play_out(n)[0].expected_cost == near(cleared.expected_cost)
+
+
+@pytest.mark.parametrize(
+    ("limits", "can_start"),
+    [
+        ({"ramp_limit_down": 0.5}, False),  # a start must reach 1 - 0.5
+        ({"ramp_limit_down": 0.5, "ramp_limit_shut_down": 0.9}, True),
+        ({"p_min_pu": 0.45}, False),
+        ({"p_min_pu": 0.4}, True),
+    ],
+)
+def test_a_unit_that_can_never_start_is_named(limits, can_start, caplog):
+    off = {"committable": True, "up_time_before": 0, "down_time_before": 1}
+    n = gas_and_oil([250, 250], **off, ramp_limit_start_up=0.4, **limits)
+    plain = n.copy()
+    plain.optimize(include_objective_constant=False)
+    assert plain.generators_t.status["gas"].any() == can_start
+    add_flexibility_options(n, triggers={"wind": WIND})
+    assert ("'gas' can never start" in caplog.text) != can_start

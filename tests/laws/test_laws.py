@@ -54,7 +54,8 @@ HARD = {
     "a cyclic store that is level each midnight": (3266, checks.unlimited_is_unlimited),
     "a unit that is back from an outage before midnight": (3328, checks.foresight_is_the_bound),
     "two bids that come equally close": (3338, checks.money_is_a_unit),
-    "equal rows, which stall both methods of HiGHS": (3344, checks.no_day_is_dropped),
+    "a unit that cannot start, which stalls both methods": (3344, checks.no_day_is_dropped),
+    "the same in the plan, whatever the random pivots": (3436, checks.no_day_is_dropped),
     "two schedules of one cost, which ramps tell apart": (3226, checks.spelling_is_nothing),
     "a budget behind a reserve and an option": (3325, checks.what_is_sold_can_be_delivered),
 }
