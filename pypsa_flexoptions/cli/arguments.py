@@ -77,6 +77,7 @@ def _add_study(parser: ArgumentParser) -> None:
     add("--folder", type=_path, metavar="DIR", help="keep the study here; run again to resume it")
     text = "how much of the next day each market sees; default: %(default)s"
     add("--look-ahead", type=float, default=12, metavar="HOURS", help=text)
+    add("--look-ahead-step", metavar="TIME", help="such as 3h: see those hours in longer steps")
     add("--block-days", type=_count, metavar="N", help="run blocks of N days in parallel")
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=_count, metavar="N", help="local processes; default: one per core")

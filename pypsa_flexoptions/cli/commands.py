@@ -111,6 +111,7 @@ def compare(args: Namespace) -> int:
             real_time=rolling,
             folder=args.folder,
             look_ahead=args.look_ahead,
+            look_ahead_step=args.look_ahead_step,
             linearized_unit_commitment=args.commitment == "linearized",
             solver_name=args.solver,
             solver_options=dict(args.solver_option),

@@ -8,6 +8,7 @@ import numpy as np
 
 from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.switching import SWITCH_TIE_BREAK
+from pypsa_flexoptions.solving.coarse import opens_step
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.operating_reserves import HELD
 from pypsa_flexoptions.system.system import System
@@ -48,6 +49,14 @@ class Outages(Timed):
         spells = np.logical_and.accumulate(self.out & self.was_out[0])[last_steps]
         own, out = spells.any(axis=0), spells[:, spells.any(axis=0)]
         return Outages(self.component[own], self.name[own], out, np.vstack([out[:1], out[:-1]]))
+
+    def in_coarse_steps(self, step: np.ndarray) -> Outages:
+        """A unit is out for all of such a step if it is for at least half, and else not at all."""
+        opens = opens_step(step)
+        number = opens.cumsum() - 1
+        count = np.add.reduceat(self.out.astype(int), np.flatnonzero(opens))
+        out = (2 * count >= np.bincount(number)[:, None])[number]
+        return replace(self, out=out, was_out=np.vstack([self.was_out[:1], out[:-1]]))
 
     def before(self) -> Outages:
         """The outages of the snapshot before each."""

@@ -38,7 +38,8 @@ def refined(program: Program, system: System, steps: Steps) -> Program:
     can_change = program.rows_touching(~is_slow & ~once)
     rows = _Copies(program.row_times(), whole | ~can_change, steps)
 
-    fine = _with_looser_levels(_copied(program, rows, columns, whole), system, steps)
+    fine = _copied(program, rows, columns, whole).with_coarse_step_of(program, steps.owner)
+    fine = _with_looser_levels(fine, system, steps)
     opening = opening_levels(program, system.energy_limits)
     fine = _with_storage_balances(fine, system, steps, opening)
     return _with_steady_commitment(fine, is_slow[columns.source] & (columns.offset > 0))

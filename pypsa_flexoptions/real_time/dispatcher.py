@@ -50,6 +50,8 @@ class Dispatcher:
         rolling: RollingDispatch | None,
         past: Past,
     ) -> None:
+        if rolling is not None:  # its windows end before the coarse steps begin
+            model = replace(model, coarse_step=None)
         capacity = schedule.capacity(system.ramp_limits)
         self._size = schedule.buyer_size(system.buyers)
         schedule = schedule.with_real_switches(model)

@@ -15,6 +15,7 @@ from pypsa_flexoptions.operation.refining import STEADY
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.real_time.moves import Link, SellerMoves
 from pypsa_flexoptions.real_time.pricing import PRICES
+from pypsa_flexoptions.solving import coarse
 from pypsa_flexoptions.solving.duals import aimed, with_slivers
 from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Program, put, take
@@ -108,7 +109,8 @@ class Redispatch(Balancing):
         They differ from the model's where rolling windows have set first states and energy budgets
         window by window, and where cyclic storage chose its first level.
         """
-        lower, upper, activity = self.base.row_lower, self.base.row_upper, self.base.matrix @ x
+        lower, upper = self.base.row_lower, self.base.row_upper
+        activity = coarse.activity(self.base, x)
         equal = lower == upper
         return (
             np.where(self._unit_rows & (equal | (activity < lower)), activity, lower),

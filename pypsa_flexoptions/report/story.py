@@ -239,6 +239,8 @@ def assumptions(study: Study) -> list[str]:
     )
     if said := _ACTUALS.get(study._folder.manifest.get("actuals")):  # a note tells of the levels
         found.insert(0, said)
+    if step := settings.get("look_ahead_step"):
+        found.append(f"The markets see the next day in steps of {step:g} hours, to save time.")
     if settings["linearized_unit_commitment"]:
         found.append(
             "Plants can be committed in fractions, which makes them look more flexible than they "

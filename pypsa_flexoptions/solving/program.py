@@ -114,6 +114,7 @@ class Program:
     basis: Basis | None = None
     interior: bool = False  # whether, without a basis, interior point is the quicker method
     guide: np.ndarray | None = None  # for the first rows: a guess at storage's duals, else zero
+    coarse_step: np.ndarray | None = None  # by snapshot, if some are to be solved as one
 
     @classmethod
     def from_model(cls, model: linopy.Model, unordered: Collection[str] = ()) -> Program:
@@ -332,6 +333,7 @@ class Program:
             rows=_renumbered(self.rows, rows),
             role=self.role[rows],
             defined=self.defined[columns],
+            coarse_step=self.coarse_step,
         )
 
     def within(self, start: int, stop: int) -> tuple[np.ndarray, np.ndarray]:
@@ -358,7 +360,13 @@ class Program:
             }
 
         time = np.where(part.time < 0, -1, part.time - start)
-        return replace(part, time=time, columns=cut(part.columns), rows=cut(part.rows))
+        part = replace(part, time=time, columns=cut(part.columns), rows=cut(part.rows))
+        return part.with_coarse_step_of(self, slice(start, stop))
+
+    def with_coarse_step_of(self, other: Program, snapshots: slice | np.ndarray) -> Program:
+        """For a program whose snapshots are, or lie within, these of the `other`."""
+        step = other.coarse_step
+        return replace(self, coarse_step=None if step is None else step[snapshots])
 
 
 def _check_supported(model: linopy.Model, matrices: Any, unordered: Collection[str]) -> None:

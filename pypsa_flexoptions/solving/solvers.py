@@ -16,6 +16,7 @@ import xarray as xr
 from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.solving.coarse import Coarse
 from pypsa_flexoptions.solving.highs import Highs
 from pypsa_flexoptions.solving.lazy import Lazy
 from pypsa_flexoptions.solving.options import secrets_hidden, sets_crossover, time_limits
@@ -110,6 +111,7 @@ class SolverChoice:
             solver = WithSquares(Lazy(lambda: WithoutHugeBounds(Highs(options))), self.name)
         elif self.name in _NO_QUADRATIC:
             solver = WithSquares(solver, self.name)
+        solver = Coarse(solver)
         return solver if self.began is None else _OnTheClock(solver, self.began)
 
     def stand_in(self) -> Solver:

@@ -120,6 +120,7 @@ class _Stack:
             defined=self._of_each("defined")[self._has_column],
             columns=_stacked(base.columns, self.columns),
             rows=_stacked(base.rows, self.rows),
+            coarse_step=base.coarse_step,
         )
 
     def linked(self, program: Program, links: list[Link]) -> Program:

@@ -15,8 +15,9 @@ from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.products import Product
-from pypsa_flexoptions.real_time.settings import RollingDispatch, check_real_time
+from pypsa_flexoptions.real_time.settings import Duration, RollingDispatch, check_real_time
 from pypsa_flexoptions.study.chunks import Schedule
 from pypsa_flexoptions.study.designs import USUAL, MarketDesign, read_designs
 from pypsa_flexoptions.study.doubts import by_check
@@ -27,6 +28,7 @@ from pypsa_flexoptions.study.workers import run_study
 from pypsa_flexoptions.system.kinds import runs_in_fractions
 from pypsa_flexoptions.system.periods import by_time_step, in_its_period
 from pypsa_flexoptions.system.picking import picked
+from pypsa_flexoptions.system.tables import as_duration
 
 logger = logging.getLogger(__name__)
 
@@ -42,6 +44,7 @@ def compare(
     real_time: RollingDispatch | None = None,
     folder: str | PathLike[str] | None = None,
     look_ahead: float = 12,
+    look_ahead_step: Duration | None = None,
     linearized_unit_commitment: bool | None = None,
     transmission_losses: bool | int | Mapping[str, Any] | None = None,
     solver_name: str = "highs",
@@ -69,6 +72,8 @@ def compare(
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
         folder: Where finished chunks are kept. Run again with the same folder to resume.
         look_ahead: Hours of the next day that each day-ahead market sees.
+        look_ahead_step: A time such as "3h". Those hours are then solved in steps of that length,
+            which is quicker and less exact. By default they have the detail of the day itself.
         linearized_unit_commitment: As in `n.optimize`. By default commitment is integer, unless
             `n` was solved linearised or `add_operating_limits` made the plants committable.
         transmission_losses: As in `n.optimize`. By default, those that `n` was last solved with.
@@ -98,6 +103,7 @@ def compare(
         linearized_unit_commitment = runs_in_fractions(n)
     schedule = Schedule(
         look_ahead,
+        _in_hours(look_ahead_step),
         block_days,
         piece_days,
         bool(linearized_unit_commitment),
@@ -134,3 +140,13 @@ def compare(
             some(days["day"] + " (" + days["design"] + ")", 10),
         )
     return study
+
+
+def _in_hours(look_ahead_step: Duration | None) -> float | None:
+    if look_ahead_step is None:
+        return None
+    if not (length := as_duration(look_ahead_step)):
+        raise InputError(
+            f"`look_ahead_step` is {look_ahead_step!r} and must be a time such as '3h', above zero."
+        )
+    return length / HOUR

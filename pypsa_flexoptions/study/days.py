@@ -23,6 +23,7 @@ from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import rested
 from pypsa_flexoptions.plugin.building import build
 from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
+from pypsa_flexoptions.solving.coarse import in_coarse_steps
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.stages.stage import NOT_YET, Actuals, Case, Day, Position, run
@@ -111,13 +112,19 @@ class _Days:
         span = slice(start, ahead)
         steps = job.steps.window(span)
         cases = job.cases.window(job.steps.within(span))
-        course = Case(cases.available[..., case], cases.outages.in_case(case))
+        market = self.market.window(span)
+        coarse_steps = job.schedule.coarse_steps(market.hours[:, 0], end - start)
+        outages = cases.outages.in_case(case)
+        announced = outages.announced(steps.edges[1:] - 1)
+        course = Case(
+            cases.available[..., case], outages.in_coarse_steps(coarse_steps[steps.owner])
+        )
         return Day(
-            program=history.program(start, ahead),
-            market=self.market.window(span),
+            program=in_coarse_steps(history.program(start, ahead), coarse_steps),
+            market=market,
             window=Window(end - start, ahead == job.last, history.book.behind),
             choice=self.choice,
-            outages=course.outages.announced(steps.edges[1:] - 1),
+            outages=announced.in_coarse_steps(coarse_steps),
             layout=self.layout,
             experience=history.experience,
             actuals=Actuals([course], steps, history.past, job.schedule.real_time, job.rounded),

@@ -21,10 +21,10 @@ from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
 from pypsa_flexoptions.plugin.building import build
-from pypsa_flexoptions.solving.coarse import Coarse
+from pypsa_flexoptions.solving.coarse import in_coarse_steps
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solver
-from pypsa_flexoptions.study.chunks import Calendar, Schedule, State
+from pypsa_flexoptions.study.chunks import Calendar, Schedule, State, step_numbers
 from pypsa_flexoptions.study.operated import ROUNDING, at_kept_prices
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE
@@ -110,16 +110,13 @@ class Stretch:
         Those that are far from the studied days need no starts, times up and down or ramps either.
         """
         with _pypsa.quiet():
-            model, solver, system = self.model, self.solver(), self.market.system
-            if self.step is not None and (is_coarse := self.step > 0).any():
+            model, system = self.model, self.market.system
+            if self.step is not None and self.step.any():
                 slow = model.rows_of_kind(Kind.SWITCHING | Kind.RAMP)
                 is_far = take(self.step == _FAR_STEP, model.row_times(), False)
                 model = model.without_rows(slow & is_far)
-                begins = system.hours[:, 0].cumsum() - system.hours[:, 0] + 1e-9
-                own = -1 - np.arange(len(begins))  # a step for each snapshot
-                step = np.where(is_coarse, begins // self.step.clip(min=1), own)
-                solver = Coarse(solver, (np.diff(step, prepend=step[0]) != 0).cumsum())
-            return solve_plan(model, system, solver, "The plan of the horizon")
+                model = in_coarse_steps(model, step_numbers(system.hours[:, 0], self.step))
+            return solve_plan(model, system, self.solver(), "The plan of the horizon")
 
 
 Solve = Callable[[Iterator[Stretch]], list[Planned]]  # several stretches, perhaps side by side

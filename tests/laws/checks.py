@@ -311,6 +311,19 @@ def preparing_keeps_it_feasible(runs):
     check_that_plants_keep_working(runs.seed)
 
 
+@law()
+def a_coarse_look_ahead_is_only_an_outlook(runs):
+    """Coarse steps. Laws 5, 9, 10 and 11 are about the day itself, and so hold with them."""
+    step = runs.one_of(["12h", "24h"], "look-ahead's step")
+    rolling = RollingDispatch(STEP, "4h", start_up_time=STEP, outages=runs.outages())
+    how = runs.one_of([{}, {"real_time": rolling, "actuals": runs.by_step()}], "its real time")
+    study = runs.system.compare([runs.design, FORESIGHT], look_ahead_step=step, **how)
+    assert study.failed.empty, study.failed["reason"].tolist()
+    assert not (found := [note for note in study.notes if "replay" in note]), found
+    assert study.daily_margins.sum(axis=1).tolist() == runs.same((-study.daily["cost"]).tolist())
+    assert study.costs["other"].tolist() == runs.same([0, 0])
+
+
 @law(lambda runs: runs.can_be_cleared)
 def the_future_changes_nothing(runs):
     """Causality. No step of a rolling dispatch depends on later actuals or outages."""
