@@ -131,6 +131,13 @@ def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
     return twin
 
 
+def copy_with_model(n: Network) -> Network:
+    """The same for a network whose model is built, and not yet solved."""
+    twin = plain_copy(n)
+    twin._model = n.model.copy()
+    return twin
+
+
 @contextmanager
 def time_steps_alone(n: Network) -> Iterator[None]:
     """Within it, a network with one investment period has none."""

@@ -25,23 +25,27 @@ class Built(NamedTuple):
     layout: Layout  # of the auction, if there is to be one
 
 
-def build(
+def build_physics(n: Network, snapshots: pd.Index, keywords: dict[str, Any]) -> None:
+    """Have PyPSA attach its own model to a working copy. `keywords` go to PyPSA."""
+    fixed = {"consistency_check": False, "include_objective_constant": False}
+    with _pypsa.quiet():
+        _pypsa.build(n, n.optimize.create_model, snapshots, **fixed, **keywords)
+
+
+def build_market(
     n: Network,
     market: Market,
     choice: SolverChoice,
     extra_functionality: Callable[[Network, pd.Index], None] | None,
-    keywords: dict[str, Any],
     *,
     is_cleared: bool = False,
     may_fail: Collection[str] = (),
 ) -> Built:
-    """What `n.optimize()` does before it solves, on a working copy. `keywords` go to PyPSA.
+    """What `n.optimize()` then does before it solves. It takes the model off the network.
 
     A market that `is_cleared` needs no auction, and real time checks the solver for itself.
     """
-    fixed = {"consistency_check": False, "include_objective_constant": False}
-    with _pypsa.quiet():
-        model = _pypsa.build(n, n.optimize.create_model, market.snapshots, **fixed, **keywords)
+    model = n.model
     if is_cleared:
         layout = NOT_YET
         add_operating_reserves(model, market.system)

@@ -20,7 +20,7 @@ from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.planning import solve_plan
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past
-from pypsa_flexoptions.plugin.building import build
+from pypsa_flexoptions.plugin.building import build_market, build_physics
 from pypsa_flexoptions.plugin.real_time import RealTime
 from pypsa_flexoptions.plugin.stored_results import read_cleared, read_earlier
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
@@ -96,7 +96,8 @@ def simulate_real_time(
         trails.append((own, _trail(n, part, is_resumed=earlier is not None)))
         courses = _courses(cases.window(steps.within(own)), earlier)
         real = Actuals(courses, steps.window(own), _past(n, part), real_time, is_rounded)
-        program, _ = build(twin, part, choice, extra_functionality, cleared.build, is_cleared=True)
+        build_physics(twin, part.snapshots, cleared.build)
+        program, _ = build_market(twin, part, choice, extra_functionality, is_cleared=True)
         day = Day(program, part, Window(len(own)), choice, Outages.none(len(own)), actuals=real)
         with heartbeat(lambda: "still dispatching real time"):
             by_solve.append(_outcomes(day, awards.window(own)))

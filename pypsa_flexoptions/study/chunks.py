@@ -121,11 +121,17 @@ class Chunk:
     opens_block: bool
 
 
+Tell = Callable[[int, int, float], None]  # that a design's day is done, and in how many seconds
+
+
 @dataclass(frozen=True)
 class Job:
     """All that a worker needs for a chunk. Positions count from the first snapshot here."""
 
+    chunk: Chunk
+    tell: Tell
     network: Network
+    build_key: tuple[object, ...]  # the same for all jobs with this network
     market: Market
     steps: Steps
     cases: Cases  # by step

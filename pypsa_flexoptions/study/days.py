@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import time
 from dataclasses import replace
 
 import numpy as np
 import xarray as xr
+from pypsa import Network
 
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.checks.adequacy import percentile_remarks
@@ -21,7 +23,7 @@ from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.shortage import LastResort, with_shortage
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import rested
-from pypsa_flexoptions.plugin.building import build
+from pypsa_flexoptions.plugin.building import build_market, build_physics
 from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
 from pypsa_flexoptions.solving.coarse import in_coarse_steps
 from pypsa_flexoptions.solving.program import Program
@@ -33,6 +35,8 @@ from pypsa_flexoptions.study.history import History
 from pypsa_flexoptions.study.record import Record
 from pypsa_flexoptions.system.energy_limits import EnergyLimits
 
+_last_build: dict[object, Network] = {}  # of this process, by its `build_key`
+
 
 def run_chunk(job: Job, states: list[State] | None) -> xr.Dataset:
     """`states` are what the chunk before left of each case; None at the start of a block."""
@@ -40,19 +44,32 @@ def run_chunk(job: Job, states: list[State] | None) -> xr.Dataset:
         return _Days(job).run(states)
 
 
+def forget_build() -> None:
+    _last_build.clear()
+
+
+def _with_model(job: Job) -> Network:
+    """A copy of the job's network with PyPSA's model, which the next design can have too."""
+    if (built := _last_build.get(job.build_key)) is None:
+        forget_build()
+        build_physics(job.network, job.market.snapshots, job.schedule.for_pypsa)
+        built = _last_build[job.build_key] = job.network
+    return _pypsa.copy_with_model(built)
+
+
 class _Days:
     """Each case is a history of its own: what really happened is what its next day starts from."""
 
     def __init__(self, job: Job) -> None:
-        self.job = job
+        began = time.monotonic()
+        self.job = job = replace(job, network=_with_model(job))
         self.market = job.market
         self.choice = job.schedule.solver()
-        program, self.layout = build(
+        program, self.layout = build_market(
             job.network,
             job.market,
             self.choice,
             job.extra_functionality,
-            job.schedule.for_pypsa,
             may_fail=_may_fail(job.cases.outages),
         )
         energy_limits = job.market.system.energy_limits
@@ -65,6 +82,7 @@ class _Days:
                 f"from day to day ({job.history}). Write it snapshot by snapshot."
             )
         self._last: tuple[np.ndarray, Awards] | None = None
+        self._build_per_day = (time.monotonic() - began) / len(job.windows)
 
     def run(self, states: list[State] | None) -> xr.Dataset:
         job, edges = self.job, self.job.steps.edges
@@ -73,10 +91,12 @@ class _Days:
         days = [(int(edges[start]), int(edges[end])) for start, end, _ in job.windows]
         has_own_costs = job.extra_functionality is not None
         record = Record(job.network, self.market, days, len(histories), has_own_costs, job.planned)
-        for number in range(len(days)):
+        for number, day in enumerate(job.chunk.days):
+            began = time.monotonic()
             self._last = None
             for case, history in enumerate(histories):
                 self._run_day(number, case, history, record)
+            job.tell(job.chunk.design, day, time.monotonic() - began + self._build_per_day)
         remarks = percentile_remarks(self.market, self.layout.percentiles)
         remarks += market_day.remarks(self.market)
         return record.dataset([history.state() for history in histories], job.notes, remarks)

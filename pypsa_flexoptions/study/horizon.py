@@ -20,7 +20,7 @@ from pypsa_flexoptions.errors import some
 from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import held_dispatch
 from pypsa_flexoptions.operation.planning import Planned, adopt_plan, solve_plan
-from pypsa_flexoptions.plugin.building import build
+from pypsa_flexoptions.plugin.building import build_market, build_physics
 from pypsa_flexoptions.solving.coarse import in_coarse_steps
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solver
@@ -86,8 +86,8 @@ class Stretch:
     @functools.cached_property
     def model(self) -> Program:
         n = _pypsa.plain_copy(self.network)
-        schedule = self.schedule
-        built = build(n, self.market, schedule.solver(), self._add_own_rules, schedule.for_pypsa)
+        build_physics(n, self.market.snapshots, self.schedule.for_pypsa)
+        built = build_market(n, self.market, self.schedule.solver(), self._add_own_rules)
         return at_kept_prices(built.program, self.kept_prices)
 
     def _add_own_rules(self, n: Network, snapshots: pd.Index) -> None:

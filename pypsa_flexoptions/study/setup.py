@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import uuid
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import cached_property
@@ -30,7 +31,7 @@ from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_
 from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
 from pypsa_flexoptions.stages.market_day import Benchmark
-from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule
+from pypsa_flexoptions.study.chunks import Calendar, Chunk, Job, Schedule, Tell
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.findings import NOTHING_RIGID, rigidities
 from pypsa_flexoptions.study.horizon import Horizon, Solve, Stretch, plan_horizon
@@ -75,6 +76,7 @@ class Setup:
         extra_functionality: Callable[[Network, pd.Index], None] | None,
     ) -> None:
         check_network(n)
+        self._identity = uuid.uuid4()
         self.names = [design.name for design in designs]
         losses, notes = read_losses(n, schedule.transmission_losses)
         self.schedule = replace(schedule, transmission_losses=losses)
@@ -139,7 +141,7 @@ class Setup:
             for block in self._blocks()
         ]
 
-    def job(self, chunk: Chunk, horizon: Horizon) -> Job:
+    def job(self, chunk: Chunk, horizon: Horizon, tell: Tell) -> Job:
         """The chunk's snapshots, with the past that binds them and the last day's look-ahead."""
         calendar, energy_limits, plan = self.calendar, self.system.energy_limits, horizon.plan
         start = calendar.start[chunk.days[0]]
@@ -154,7 +156,10 @@ class Setup:
         decays = energy_limits.cyclic | (start > 0)  # PyPSA takes no loss off an initial level
         is_one_day = len(self.system.snapshots) == calendar.end[0] - calendar.start[0]
         return Job(
+            chunk=chunk,
+            tell=tell,
             network=_pypsa.plain_copy(self.network, self.system.snapshots[span]),
+            build_key=(self._identity, span.start, span.stop),
             market=self.markets[chunk.design].window(span).planned(plan.window(span)),
             steps=steps,
             cases=self.cases.window(self.steps.within(span)),

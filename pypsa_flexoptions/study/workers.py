@@ -5,6 +5,7 @@ from __future__ import annotations
 import itertools
 import logging
 import sys
+import uuid
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -20,16 +21,19 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.operation.planning import Planned
 from pypsa_flexoptions.solving.progress import Progress, heartbeat
-from pypsa_flexoptions.study.chunks import Chunk, Job, State
-from pypsa_flexoptions.study.days import run_chunk
+from pypsa_flexoptions.study.chunks import Chunk, Job, State, Tell
+from pypsa_flexoptions.study.days import forget_build, run_chunk
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.horizon import Stretch
+from pypsa_flexoptions.study.horizon import Horizon, Stretch
+from pypsa_flexoptions.study.pace import Pace
 from pypsa_flexoptions.study.record import states_of
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
 Chain = list[Chunk]
+Inputs = Callable[[Chunk], tuple[Job, list[State] | None]]
+Finish = Callable[[Chunk, xr.Dataset], None]
 _HIDDEN: dict[str, Any] = {}  # the script's `__file__` and `__spec__`, while local workers run
 
 
@@ -40,6 +44,7 @@ def run_study(
     chains = [[chunk for chunk in chain if not folder.has(chunk)] for chain in setup.chains()]
     if not (chains := [chain for chain in chains if chain]):
         return
+    chains.sort(key=lambda chain: chain[0].days[0])  # the designs of one block can share a build
     # Starting processes takes longer than one small day, and one chain has no use for them.
     alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
     if not (is_local := client is None and alone):
@@ -47,45 +52,72 @@ def run_study(
         check_can_be_sent("`solver_options`", setup.schedule.solver_options)
         for rules in (market.rules for market in setup.markets):
             check_can_be_sent(f"The product {rules.kind!r}", rules.product)
-    total = len(setup.calendar) * len(setup.names)
-    done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
-    lines = Progress(pause=0)
-
-    def so_far() -> str:
-        return f"{done} of {total} days are done, counting each design's"
-
     with (
         nullcontext() if is_local else _connected(client, workers, len(chains)) as connection,
-        heartbeat(so_far),
-        folder.planned(partial(setup.plan, partial(_solve_on, connection))) as horizon,
-        # In a log file the heartbeat's lines take the place of the bar.
-        tqdm(
-            None, "Comparing", total, initial=done, unit="day", disable=not progress or None
-        ) as bar,
+        folder.planned(partial(_plan, setup, connection)) as horizon,
     ):
         for note in horizon.notes:
             logger.info(note)
+        _run_chains(setup, folder, horizon, chains, connection, progress)
+
+
+def _plan(setup: Setup, client: Any) -> Horizon:
+    with heartbeat(lambda: "still planning the horizon"):
+        return setup.plan(partial(_solve_on, client))
+
+
+def _run_chains(
+    setup: Setup, folder: Folder, horizon: Horizon, chains: list[Chain], client: Any, progress: bool
+) -> None:
+    total = len(setup.calendar) * len(setup.names)
+    done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
+    bar = tqdm(None, "Comparing", total, initial=done, unit="day", disable=not progress or None)
+    pace = Pace(chains, total, 1 if client is None else _threads(client), bar)
+    lines = Progress(pause=0)
+
+    with bar, heartbeat(pace.__str__), _news_for(pace, client) as tell:
 
         def inputs(chunk: Chunk) -> tuple[Job, list[State] | None]:
-            job = setup.job(chunk, horizon)
+            job = setup.job(chunk, horizon, tell)
             if chunk.opens_block:
                 return job, None
             before = max(day for day in folder.manifest["pieces"] if day < chunk.days[0])
             return job, states_of(folder.read(chunk.design, before))
 
         def finish(chunk: Chunk, data: xr.Dataset) -> None:
-            nonlocal done
             folder.write(chunk, data)
-            done += len(chunk.days)
-            bar.update(len(chunk.days))
-            if progress and bar.disable:
-                lines.say(so_far())
+            pace.finish(chunk)
+            if progress and bar.disable:  # in a log file, lines take the place of the bar
+                lines.say(str(pace))
 
-        if connection is None:
-            for chunk in (chunk for chain in chains for chunk in chain):
-                finish(chunk, run_chunk(*inputs(chunk)))
+        if client is None:
+            _run_here(chains, inputs, finish)
         else:
-            _run_on(connection, chains, inputs, finish)
+            _run_on(client, chains, inputs, finish)
+
+
+@contextmanager
+def _news_for(pace: Pace, client: Any) -> Iterator[Tell]:
+    """The function by which a chunk tells of a finished day, wherever it runs."""
+    if client is None:
+        yield pace.add
+        return
+    topic = f"flexoptions-{uuid.uuid4()}"
+    client.subscribe_topic(topic, lambda event: pace.add(*event[1]))
+    try:
+        yield partial(_tell_client, topic)
+    finally:
+        client.unsubscribe_topic(topic)
+
+
+def _tell_client(topic: str, *news: float) -> None:
+    from distributed import get_worker
+
+    get_worker().log_event(topic, news)
+
+
+def _threads(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
 
 
 def _solve_on(client: Any, stretches: Iterator[Stretch]) -> list[Planned]:
@@ -111,12 +143,16 @@ def check_can_be_sent(what: str, code: object) -> None:
         ) from error
 
 
-def _run_on(
-    client: Any,
-    chains: list[Chain],
-    inputs: Callable[[Chunk], tuple[Job, list[State] | None]],
-    finish: Callable[[Chunk, xr.Dataset], None],
-) -> None:
+def _run_here(chains: list[Chain], inputs: Inputs, finish: Finish) -> None:
+    """All designs take their turn at the same days, so that they share a build."""
+    try:
+        for chunk in sorted(itertools.chain(*chains), key=lambda chunk: chunk.days[0]):
+            finish(chunk, run_chunk(*inputs(chunk)))
+    finally:
+        forget_build()
+
+
+def _run_on(client: Any, chains: list[Chain], inputs: Inputs, finish: Finish) -> None:
     """Each task carries its own inputs, so Dask can run it again if its worker dies."""
     from distributed import as_completed
 
@@ -124,7 +160,7 @@ def _run_on(
     waiting, finished = list(chains), as_completed(loop=client.loop)
     try:
         while waiting or running:
-            while waiting and len(running) <= max(sum(client.nthreads().values()), 1):
+            while waiting and len(running) <= _threads(client):
                 chain = waiting.pop(0)
                 future = _submit(client, run_chunk, *inputs(chain[0]))
                 running[future] = chain

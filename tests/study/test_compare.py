@@ -11,6 +11,7 @@ from pypsa import Network
 from pypsa_flexoptions import (
     InputError,
     MarketDesign,
+    _pypsa,
     add_flexibility_options,
     compare,
     open_study,
@@ -247,3 +248,20 @@ def test_the_interval_is_read_from_the_slow_waves():
 @pytest.mark.parametrize("shape", ["normal", "lognormal"])
 def test_the_interval_covers_skewed_and_persistent_differences(shape):
     assert coverage(shape, 0.5, 28, runs=500) == pytest.approx(0.95, abs=0.03)
+
+
+def test_designs_share_a_build_and_no_rule_of_theirs(monkeypatch, own_build):
+    built, build = [], _pypsa.build
+    monkeypatch.setattr(_pypsa, "build", lambda *a, **k: built.append(a[2]) or build(*a, **k))
+
+    def dearer_each_time(n, snapshots):
+        n.model.objective = n.model.objective.expression + 10 * n.model["Generator-p"].sum()
+
+    n, designs = armed(half_days(2)), ["energy_only", "flexibility_options", "perfect_foresight"]
+    study = compare(
+        n, designs, {"wind": 100}, piece_days=1, extra_functionality=dearer_each_time, **HERE
+    )
+    assert len(built) == 2
+    # Gas makes 100 MW for 48 hours. The callback charges wind's and gas's MW in each snapshot.
+    assert study.costs["fuel"].tolist() == pytest.approx([48 * 100 * 50] * 3)
+    assert study.costs["other"].tolist() == pytest.approx([4 * (100 + 100) * 10] * 3)
