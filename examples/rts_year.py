@@ -57,12 +57,11 @@ parser.add_argument("--weeks", type=int, help="study so many weeks, evenly sprea
 parser.add_argument("--variant", choices=VARIANTS, help="change one thing")
 parser.add_argument("--designs", nargs="+", choices=[*MARKETS, *BENCHMARKS])
 parser.add_argument("--workers", type=int, help="processes; one for each core by default")
-args = parser.parse_args()
 
 
-def network(variant: str | None = None) -> pypsa.Network:
+def network(clone: str | None, variant: str | None = None) -> pypsa.Network:
     """With linearised commitment, identical units at one bus act as one larger unit."""
-    n = fo.examples.rts_gmlc(args.clone, cost_curves=True, past_only=True, reserves=True)
+    n = fo.examples.rts_gmlc(clone, cost_curves=True, past_only=True, reserves=True)
     if variant not in ("integer", "outages"):  # those happen unit by unit
         units = n.generators[n.generators["committable"]]
         for _, group in units.groupby(["bus", "carrier", "p_min_pu", *BY_UNIT]):
@@ -120,20 +119,23 @@ def print_tables(study: Any) -> None:
         print(f"\n{title}\n{table.to_string(float_format='{:,.2f}'.format)}")
 
 
-n, actuals = network(), fo.examples.rts_gmlc_actuals(args.clone)
-is_tuning = n.snapshots.normalize().isin(pd.to_datetime(TUNING_DAYS))
-margin = best_margin(n, is_tuning)
-percentiles = {} if args.variant == "market-alone" else best_percentiles(n, is_tuning, margin)
+if __name__ == "__main__":
+    args = parser.parse_args()
+    n, actuals = network(args.clone), fo.examples.rts_gmlc_actuals(args.clone)
+    is_tuning = n.snapshots.normalize().isin(pd.to_datetime(TUNING_DAYS))
+    margin = best_margin(n, is_tuning)
+    percentiles = {} if args.variant == "market-alone" else best_percentiles(n, is_tuning, margin)
 
-days = ~is_tuning
-if args.weeks:
-    middles = [int((i + 0.5) * 52 / args.weeks) for i in range(args.weeks)]
-    days &= ((n.snapshots.day_of_year - 1) // 7).isin(middles)
-designs = [
-    design(name, percentiles.get(name)) if name in MARKETS else name
-    for name in args.designs or [*MARKETS, *BENCHMARKS]
-]
-name = "-".join(filter(None, [f"{args.weeks}-weeks" if args.weeks else "year", args.variant]))
-study = run(name, network(args.variant), designs, days, margin, **VARIANTS.get(args.variant, {}))
-fo.write_report(study, args.folder / f"{name}.html", currency="$")
-print_tables(study)
+    days = ~is_tuning
+    if args.weeks:
+        middles = [int((i + 0.5) * 52 / args.weeks) for i in range(args.weeks)]
+        days &= ((n.snapshots.day_of_year - 1) // 7).isin(middles)
+    designs = [
+        design(name, percentiles.get(name)) if name in MARKETS else name
+        for name in args.designs or [*MARKETS, *BENCHMARKS]
+    ]
+    name = "-".join(filter(None, [f"{args.weeks}-weeks" if args.weeks else "year", args.variant]))
+    n = network(args.clone, args.variant)
+    study = run(name, n, designs, days, margin, **VARIANTS.get(args.variant, {}))
+    fo.write_report(study, args.folder / f"{name}.html", currency="$")
+    print_tables(study)

@@ -4,6 +4,7 @@ Every side of a ratio runs in a fresh process, with HiGHS on one thread.
 """
 
 import argparse
+from functools import partial
 
 from tests.benchmarks import (
     accelerators,
@@ -15,6 +16,7 @@ from tests.benchmarks import (
     scigrid,
     storage,
     texas,
+    weeks,
 )
 from tests.data import data_folder
 
@@ -28,6 +30,9 @@ BENCHMARKS = {
     "rts-settlement": rts.settlement,
     "rts-study": rts.study,
     "rts-study-ties": rts.study_with_ties,
+    "rts-week": partial(weeks.week, weeks.rts),
+    "europe-week": partial(weeks.week, weeks.europe),
+    "sectors-week": partial(weeks.week, weeks.sectors),
     "rts-rolling": rolling.day,
     "rts-long": horizons.long_commitment,
     "planning": horizons.planning,

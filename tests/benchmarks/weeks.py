@@ -1,0 +1,86 @@
+"""A week of three studies, against release 3 and with longer steps in the look-ahead."""
+
+import io
+import runpy
+import subprocess
+import sys
+import tarfile
+import tempfile
+from contextlib import contextmanager
+from functools import partial
+from pathlib import Path
+from unittest import mock
+
+import pypsa
+
+import pypsa_flexoptions as fo
+from tests.benchmarks.measure import HIGHS, apart, ratio, timed
+from tests.data import data_folder
+
+ROOT = Path(__file__).parents[2]
+RELEASE_3 = "6cedd1d"
+HERE = {"solver_options": HIGHS, "workers": 1, "progress": False}
+
+
+def rts(**keywords):
+    """The seven designs of `examples/rts_year.py`, from 8 to 14 June."""
+    example = runpy.run_path(str(ROOT / "examples" / "rts_year.py"))
+    n, actuals = example["network"](None), fo.examples.rts_gmlc_actuals()
+    markets = [
+        example["design"](name, tried[0]) for name, (*_, tried) in example["MARKETS"].items()
+    ]
+    how = {
+        "snapshots": slice("2020-06-08", "2020-06-14"),
+        "real_time": fo.RollingDispatch("15min", margin=1.5),
+        "look_ahead": 24,
+        "linearized_unit_commitment": True,
+    }
+    return partial(fo.compare, n, [*markets, *example["BENCHMARKS"]], actuals, **how, **keywords)
+
+
+def by_the_five_lines(file, snapshots, **keywords):
+    n = pypsa.Network(data_folder() / file)
+    fo.add_operating_limits(n)
+    fo.add_flexibility_options(n, sellers="all", deliverability=True)
+    return partial(fo.compare, n, actuals=fo.sample_actuals(n), snapshots=snapshots, **keywords)
+
+
+europe = partial(by_the_five_lines, "pypsa-eur/de-fr-es-year.nc", slice("2013-11-04", "2013-11-10"))
+sectors = partial(by_the_five_lines, "sector-coupled.nc", None)
+
+
+def run(prepare, keywords):
+    compare = prepare(**HERE, **keywords)
+    with timed() as whole:
+        study = compare()
+    return {"seconds": whole.seconds, "costs": study.summary["expected_cost"], "code": fo.__file__}
+
+
+@contextmanager
+def checked_out(commit):
+    """Within it, new processes import the package as it was at this commit."""
+    command = ["git", "archive", commit, "pypsa_flexoptions"]
+    archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
+    with tempfile.TemporaryDirectory() as folder:
+        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+            files.extractall(folder, filter="data")
+        with mock.patch.object(sys, "path", [folder, *sys.path]):
+            yield folder
+
+
+def side_by_side(what, one, other, target):
+    ratio(what, one.seconds, other.seconds, target)
+    moved = ", ".join(f"{name} {x:+.3%}" for name, x in (one.costs / other.costs - 1).items())
+    print(f"    costs: {moved}", flush=True)
+
+
+def week(prepare):
+    with checked_out(RELEASE_3) as folder:
+        released = apart(run, prepare, {})
+    assert released.code.startswith(folder)
+    now = apart(run, prepare, {})
+    side_by_side("now and release 3", now, released, "at most 0.33x")
+    for step in ("3h", "6h"):
+        coarse = apart(run, prepare, {"look_ahead_step": step})
+        side_by_side(f"steps of {step} and none", coarse, now, "-")
+        ratio("  and release 3", coarse.seconds, released.seconds, "at most 0.33x")
