@@ -29,6 +29,7 @@ from pypsa_flexoptions.system.tables import active, ratio
 logger = logging.getLogger(__name__)
 
 _SMALL_MONEY = 0.5  # per MWh: beside such costs the default tie-break is no longer negligible
+_SWITCHES = [("start", "start_up", "shut_down", "down"), ("stop", "shut_down", "start_up", "up")]
 
 
 def log_choices(n: Network, design: Design, market: Market) -> None:
@@ -50,22 +51,23 @@ def log_choices(n: Network, design: Design, market: Market) -> None:
 
 def input_remarks(n: Network, design: Design, market: Market) -> list[str]:
     """Those that a study also keeps among its notes."""
-    return [*_money_remarks(n, design, market), *_start_remarks(n, market)]
+    return [*_money_remarks(n, design, market), *_switch_remarks(n, market)]
 
 
-def _start_remarks(n: Network, market: Market) -> Iterator[str]:
-    """PyPSA's limit on ramping down also holds as a unit starts, where it is a least output."""
+def _switch_remarks(n: Network, market: Market) -> Iterator[str]:
+    """PyPSA's limit on ramping down also holds in a start, and that on ramping up in a stop."""
     units = market.system.ramp_limits
-    start_up, shut_down = np.moveaxis(units.switch, -1, 0)
     is_fixed = np.concatenate([~active(n, c)["p_nom_extendable"] for c in ("Generator", "Link")])
-    by_ramp = (shut_down - np.nan_to_num(units.limit[..., 1], nan=1.0)) * is_fixed
-    is_stuck = units.committable & (start_up < np.maximum(units.minimum, by_ramp) - 1e-9).all(0)
-    if is_stuck.any():
-        yield (
-            f"Once off, {some(units.name[is_stuck])} can never start. PyPSA needs a "
-            "`ramp_limit_start_up` of at least `p_min_pu`, and of at least `ramp_limit_shut_down` "
-            "(by default 1) less `ramp_limit_down`."
-        )
+    by_ramp = np.flip(units.switch - np.nan_to_num(units.limit, nan=1.0), axis=-1)
+    least = np.maximum(units.minimum[..., None], by_ramp * is_fixed[:, None])
+    is_stuck = units.committable[:, None] & (units.switch < least - 1e-9).all(axis=0)
+    for way, (switch, own, other, ramp) in enumerate(_SWITCHES):
+        if is_stuck[:, way].any():
+            yield (
+                f"{some(units.name[is_stuck[:, way]])} can never {switch}. PyPSA needs a "
+                f"`ramp_limit_{own}` of at least `p_min_pu`, and of at least `ramp_limit_{other}` "
+                f"(by default 1) less `ramp_limit_{ramp}`."
+            )
 
 
 def _money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:

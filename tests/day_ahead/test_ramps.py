@@ -116,3 +116,15 @@ def test_a_unit_that_can_never_start_is_named(limits, can_start, caplog):
     assert plain.generators_t.status["gas"].any() == can_start
     add_flexibility_options(n, triggers={"wind": WIND})
     assert ("'gas' can never start" in caplog.text) != can_start
+
+
+@pytest.mark.parametrize(("ramp_up", "can_stop"), [(0.5, False), (0.6, True)])
+def test_so_is_one_that_can_never_stop(ramp_up, can_stop, caplog):
+    """It must have 1 less `ramp_up` before it stops, and may have no more than 0.4."""
+    limits = {"ramp_limit_up": ramp_up, "ramp_limit_shut_down": 0.4}
+    n = gas_and_oil([250, 100, 100], committable=True, stand_by_cost=500, p_init=120, **limits)
+    plain = n.copy()
+    plain.optimize(include_objective_constant=False)
+    assert plain.generators_t.status["gas"].all() != can_stop
+    add_flexibility_options(n, triggers={"wind": WIND})
+    assert ("'gas' can never stop" in caplog.text) != can_stop
