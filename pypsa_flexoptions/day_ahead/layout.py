@@ -76,16 +76,6 @@ def _can_break_a_ramp(m: Model, market: Market) -> np.ndarray:
     return has_rows & take(can_bind, units.find(offers.component, offers.name), True)
 
 
-def _has_free_range(market: Market) -> np.ndarray:
-    """By offer: whether its `ramp` (11) lets it reach any output from any schedule."""
-    offers, system = market.offers, market.system
-    unit = system.ramp_limits.find(offers.component, offers.name)
-    span = take(system.ramp_limits.span, unit, np.inf)[:, None]
-    size = np.where(offers.extendable, np.inf, take(system.given_capacity, unit, np.inf))
-    in_mw = span * size.clip(min=1e-9)[:, None]
-    return ((offers.ramp >= in_mw) & (offers.ramp_pu >= span)).all(axis=(0, 2))
-
-
 def _kinds_of_offer(m: Model, market: Market, ramps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Which offers are `alone` and which `plain`, from the rows that PyPSA has put on them."""
     offers = market.offers
@@ -103,7 +93,7 @@ def _kinds_of_offer(m: Model, market: Market, ramps: np.ndarray) -> tuple[np.nda
     limits = _rows_on(m, labels, limit_rows)
     plain = (
         ((output_limits == 2) & (limits == 2)).all(axis=0)
-        & _has_free_range(market)
+        & np.isinf(np.minimum(offers.ramp, offers.ramp_pu)).all(axis=(0, 2))
         & (offers.mode != OFFLINE)
         & ~(ramps & (market.rules.ramp_between == "worst_case"))
     )

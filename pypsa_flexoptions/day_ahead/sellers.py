@@ -105,7 +105,7 @@ def limit_ramp(m: Model, market: Market, lay: Layout, offered: LinearExpression)
         constrain(m, name, moved - allowed, "<=", lay.by(binds, seller, lay.direction))
 
     keep_within("ramp", offers.ramp, "status", offers.committable[first_offer] | has_two_offers)
-    keep_within("ramp-extendable", offers.ramp_pu, "p_nom", ~lay.plain[first_offer])
+    keep_within("ramp-extendable", offers.ramp_pu, "p_nom", np.ones(len(seller), bool))
 
 
 def limit_offline(m: Model, market: Market, lay: Layout, offered: LinearExpression) -> None:

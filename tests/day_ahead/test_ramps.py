@@ -78,15 +78,13 @@ def test_awards_fit_a_start_or_a_stop(load, edge):
 
 @pytest.mark.parametrize("between", ["same_level", "worst_case"])
 @pytest.mark.parametrize("extendable", [False, True])
-def test_a_limit_that_spans_the_whole_range_adds_nothing_to_the_market(between, extendable):
-    sizes = []
-    for limit in (float("nan"), 1.0):
-        limits = {"ramp_limit_up": limit, "ramp_limit_down": limit}
-        n = gas_and_oil([200, 250], p_nom_extendable=extendable, p_nom_max=300, **limits)
-        assert clear(n, ramp_between=between).expected_cost == near(50 * 100 + 50 * 150)
-        ours = [name for name in n.model.constraints if name.startswith("Flex-")]
-        sizes.append((n.model.nvars, n.model.constraints[ours].ncons))
-    assert sizes[0] == sizes[1]
+def test_a_limit_that_spans_the_whole_range_needs_no_tiers_and_no_rows(between, extendable):
+    limits = {"ramp_limit_up": 1.0, "ramp_limit_down": 1.0}
+    n = gas_and_oil([200, 250], p_nom_extendable=extendable, p_nom_max=300, **limits)
+    plant(n, "twin", 100, 50, **limits)
+    assert clear(n, ramp_between=between).expected_cost == near(50 * 100 + 50 * 150)
+    assert n.model["Flex-sold"].indexes["group"].tolist() == ["gas and 1 more", "oil"]
+    assert not [name for name in n.model.constraints if name.startswith("Flex-ramping")]
 
 
 def test_a_limit_of_one_binds_a_unit_that_can_also_take_power():
