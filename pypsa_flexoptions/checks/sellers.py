@@ -103,21 +103,25 @@ def ramp_excess(
 
 
 def check_budgets(e: Evidence) -> Iterator[Finding]:
-    """`e_sum_max` and `e_sum_min`, with every award exercised, reported at the last snapshot.
+    """`e_sum_max` and `e_sum_min`, with every award exercised, at the last snapshot of each solve.
 
-    A schedule that breaks a budget by itself was cleared in windows, each with a budget of its own.
+    Each window of a rolling horizon has the whole budget. A schedule that breaks it by itself is
+    only a part of its window.
     """
     market, offers = e.market, e.market.offers
     who = offers.component, offers.name
     hours = e.n.snapshot_weightings["generators"].loc[market.snapshots].to_numpy()
-    planned = hours @ e.schedule.pick(offers.variable, offers.name)
+    output = e.schedule.pick(offers.variable, offers.name)
     seller, sellers = pd.factorize(offers.labels)
     sold = sum_by(e.awards.sold.sum(axis=-1), seller, len(sellers))[:, seller]
     excess = np.zeros(sold.shape[:2])
     for direction, (attr, sign) in enumerate((("e_sum_max", 1), ("e_sum_min", -1))):
-        room = sign * (e.given(*who, attr)[0] - planned)
-        over = np.where(room >= -TOLERANCE, hours @ sold[..., direction] - room, 0)
-        excess[-1] = np.maximum(excess[-1], over)
+        budget = e.given(*who, attr)[0]
+        for solve in np.unique(e.solves):
+            own = np.flatnonzero(e.solves == solve)
+            room = sign * (budget - hours[own] @ output[own])
+            over = np.where(room >= -TOLERANCE, hours[own] @ sold[own, :, direction] - room, 0)
+            excess[own[-1]] = np.maximum(excess[own[-1]], over)
     yield Finding("energy_budget", *who, np.where(offers.mode == OFFLINE, 0, excess))
 
 

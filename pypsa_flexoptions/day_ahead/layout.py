@@ -67,13 +67,11 @@ class Layout:
 
 
 def _can_break_a_ramp(m: Model, market: Market) -> np.ndarray:
-    """By offer. Many models give every plant a limit of 1, which is no limit."""
+    """By offer."""
     offers, units = market.offers, market.system.ramp_limits
     labels = labels_of(m, offers.variable, offers.name)
     has_rows = np.any(_rows_on(m, labels, of_kind(m, Kind.RAMP)), axis=0)
-    limit = np.nan_to_num(units.limit, nan=1.0)  # as PyPSA has it in those rows
-    can_bind = (limit < units.span[:, None]).any(axis=(0, 2))
-    return has_rows & take(can_bind, units.find(offers.component, offers.name), True)
+    return has_rows & take(units.can_bind, units.find(offers.component, offers.name), True)
 
 
 def _kinds_of_offer(m: Model, market: Market, ramps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

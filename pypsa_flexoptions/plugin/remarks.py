@@ -24,12 +24,15 @@ from pypsa_flexoptions.system.kinds import (
     weather_kind,
 )
 from pypsa_flexoptions.system.offers import RUNNING
-from pypsa_flexoptions.system.tables import active, ratio
+from pypsa_flexoptions.system.tables import active, dense, ratio
 
 logger = logging.getLogger(__name__)
 
 _SMALL_MONEY = 0.5  # per MWh: beside such costs the default tie-break is no longer negligible
-_SWITCHES = [("start", "start_up", "shut_down", "down"), ("stop", "shut_down", "start_up", "up")]
+_SWITCHES = [
+    ("off", "start", "start_up", "shut_down", "down"),
+    ("running", "stop", "shut_down", "start_up", "up"),
+]
 
 
 def log_choices(n: Network, design: Design, market: Market) -> None:
@@ -56,17 +59,24 @@ def input_remarks(n: Network, design: Design, market: Market) -> list[str]:
 
 def _switch_remarks(n: Network, market: Market) -> Iterator[str]:
     """PyPSA's limit on ramping down also holds in a start, and that on ramping up in a stop."""
-    units = market.system.ramp_limits
-    is_fixed = np.concatenate([~active(n, c)["p_nom_extendable"] for c in ("Generator", "Link")])
+    units, tables = market.system.ramp_limits, {c: active(n, c) for c in ("Generator", "Link")}
+    is_fixed = np.concatenate([~table["p_nom_extendable"] for table in tables.values()])
+    available = np.hstack(
+        [dense(n, c, "p_max_pu", table.index, market.snapshots) for c, table in tables.items()]
+    )
+    # From here on: snapshots x units x (as it starts, before it stops).
     by_ramp = np.flip(units.switch - np.nan_to_num(units.limit, nan=1.0), axis=-1)
     least = np.maximum(units.minimum[..., None], by_ramp * is_fixed[:, None])
-    is_stuck = units.committable[:, None] & (units.switch < least - 1e-9).all(axis=0)
-    for way, (switch, own, other, ramp) in enumerate(_SWITCHES):
-        if is_stuck[:, way].any():
+    most = np.minimum(units.switch, available[..., None])
+    can_run = units.committable & (available >= units.minimum).any(axis=0)
+    is_stuck = can_run[:, None] & (most < least - 1e-9).all(axis=0)
+    for stuck, (state, switch, own, other, ramp) in zip(is_stuck.T, _SWITCHES, strict=True):
+        if stuck.any():
             yield (
-                f"{some(units.name[is_stuck[:, way]])} can never {switch}. PyPSA needs a "
-                f"`ramp_limit_{own}` of at least `p_min_pu`, and of at least `ramp_limit_{other}` "
-                f"(by default 1) less `ramp_limit_{ramp}`."
+                f"Once {state}, {some(units.name[stuck])} can never {switch}. For that, PyPSA "
+                f"needs an output of at least `p_min_pu`, and of at least `ramp_limit_{other}` (by "
+                f"default 1) less `ramp_limit_{ramp}`. That is more than `ramp_limit_{own}` or "
+                "`p_max_pu` allows."
             )
 
 

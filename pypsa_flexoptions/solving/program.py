@@ -392,10 +392,13 @@ def _positions(labels: np.ndarray, items: Iterable[tuple[str, Any]]) -> np.ndarr
 
 
 def _blocks(named: Any, family_of: dict[str, Family], position_of: np.ndarray) -> dict[str, Block]:
-    """Of a model's variables or constraints."""
+    """Of a model's variables or constraints. A user's may be written for only some snapshots."""
+    snapshots = np.asarray(named.model.parameters.get("snapshots", []))
     blocks = {}
     for name, item in named.items():
         labels = item.labels.transpose("snapshot", ..., "name", missing_dims="ignore")
+        if labels.sizes.get("snapshot", np.inf) < len(snapshots):
+            labels = labels.reindex(snapshot=snapshots, fill_value=-1)
         index = position_of[labels.to_numpy()]
         family = family_of[name]
         what = family.kind, family.component, family.copy_of

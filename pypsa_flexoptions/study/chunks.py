@@ -20,7 +20,7 @@ from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.solvers import SolverChoice
 from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.system.system import System
-from pypsa_flexoptions.system.tables import day_numbers, positions_of, ratio
+from pypsa_flexoptions.system.tables import day_numbers, positions_of
 
 logger = logging.getLogger(__name__)
 
@@ -63,12 +63,6 @@ class Calendar:
         return [range(*pair) for pair in itertools.pairwise(cuts)]
 
 
-def step_numbers(hours: np.ndarray, length: np.ndarray) -> np.ndarray:
-    """By snapshot of so many `hours`: the step of this `length` that it begins in; -1 for zero."""
-    begins = hours.cumsum() - hours + 1e-9
-    return np.where(length > 0, ratio(begins, length), -1).astype(int)
-
-
 State = dict[str, np.ndarray]  # what some snapshots left: by PyPSA's variable, and more
 
 
@@ -88,17 +82,6 @@ class Schedule:
 
     def solver(self) -> SolverChoice:
         return SolverChoice.silent(self.solver_name, self.solver_options)
-
-    def coarse_steps(self, hours: np.ndarray, today: int) -> np.ndarray:
-        """By snapshot of a day and its look-ahead: the number of its coarse step, or -1.
-
-        What a rolling dispatch sees of the next day keeps all its detail.
-        """
-        seen = 0.0 if self.real_time is None else self.real_time.hours_ahead
-        first = today + np.searchsorted(np.r_[0, hours[today:].cumsum()], seen - 1e-9)
-        steps = np.full(len(hours), -1)
-        steps[first:] = step_numbers(hours[first:], np.array(self.look_ahead_step or 0.0))
-        return steps
 
     @property
     def for_pypsa(self) -> dict[str, Any]:

@@ -31,6 +31,7 @@ from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.stages.stage import NOT_YET, Actuals, Case, Day, Position, run
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.chunks import Job, State
+from pypsa_flexoptions.study.coarse_steps import look_ahead_steps
 from pypsa_flexoptions.study.history import History
 from pypsa_flexoptions.study.record import Record
 from pypsa_flexoptions.system.energy_limits import EnergyLimits
@@ -133,14 +134,15 @@ class _Days:
         steps = job.steps.window(span)
         cases = job.cases.window(job.steps.within(span))
         market = self.market.window(span)
-        coarse_steps = job.schedule.coarse_steps(market.hours[:, 0], end - start)
+        program = history.program(start, ahead)
+        coarse_steps = look_ahead_steps(program, market.system, job.schedule, end - start)
         outages = cases.outages.in_case(case)
         announced = outages.announced(steps.edges[1:] - 1)
         course = Case(
             cases.available[..., case], outages.in_coarse_steps(coarse_steps[steps.owner])
         )
         return Day(
-            program=in_coarse_steps(history.program(start, ahead), coarse_steps),
+            program=in_coarse_steps(program, coarse_steps),
             market=market,
             window=Window(end - start, ahead == job.last, history.book.behind),
             choice=self.choice,

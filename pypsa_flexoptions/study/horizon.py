@@ -24,7 +24,8 @@ from pypsa_flexoptions.plugin.building import build_market, build_physics
 from pypsa_flexoptions.solving.coarse import in_coarse_steps
 from pypsa_flexoptions.solving.program import Program, take
 from pypsa_flexoptions.solving.solution import Solver
-from pypsa_flexoptions.study.chunks import Calendar, Schedule, State, step_numbers
+from pypsa_flexoptions.study.chunks import Calendar, Schedule, State
+from pypsa_flexoptions.study.coarse_steps import step_numbers
 from pypsa_flexoptions.study.operated import ROUNDING, at_kept_prices
 from pypsa_flexoptions.system.energy_limits import EnergyLimits, Path
 from pypsa_flexoptions.system.grid import PASSIVE

@@ -31,6 +31,14 @@ class RampLimits(Columns):
     min_up: np.ndarray  # in snapshots
     min_down: np.ndarray
 
+    @property
+    def can_bind(self) -> np.ndarray:
+        """By unit. Many models give every plant a limit of 1, which is no limit.
+
+        Commitment can always bind. Where PyPSA has a row but no limit, it takes that to be 1.
+        """
+        return (np.nan_to_num(self.limit, nan=1.0) < self.span[:, None]).any(axis=(0, 2))
+
     def find(self, components: np.ndarray, names: np.ndarray) -> np.ndarray:
         """The position of each of these; -1 for anything else."""
         return find_pairs((self.component, self.name), components, names)

@@ -102,6 +102,7 @@ def test_a_limit_of_one_binds_a_unit_that_can_also_take_power():
     [
         ({"ramp_limit_down": 0.5}, False),  # a start must reach 1 - 0.5
         ({"ramp_limit_down": 0.5, "ramp_limit_shut_down": 0.9}, True),
+        ({"ramp_limit_down": 0.7, "p_max_pu": 0.25}, False),
         ({"p_min_pu": 0.45}, False),
         ({"p_min_pu": 0.4}, True),
     ],
@@ -126,3 +127,12 @@ def test_so_is_one_that_can_never_stop(ramp_up, can_stop, caplog):
     assert plain.generators_t.status["gas"].all() != can_stop
     add_flexibility_options(n, triggers={"wind": WIND})
     assert ("'gas' can never stop" in caplog.text) != can_stop
+
+
+def test_each_window_of_a_rolling_horizon_has_the_whole_budget():
+    """The dam is dearer than gas, and so only sells up options: 30 MW in each of two windows."""
+    n = network(snapshots=2)
+    plant(n, "gas", 100, 50)
+    plant(n, "dam", 100, 60, e_sum_max=30)
+    plant(n, "oil", 300, 80)
+    assert roll(n, horizon=1).sold["dam"]["up"].sum(axis=1).tolist() == near([30, 30])

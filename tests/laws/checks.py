@@ -277,7 +277,10 @@ def a_solution_is_its_own_baseline(runs):
     if how == "periods":
         in_two_periods(n)
         solving["multi_investment_periods"] = True
-    assert n.optimize(**solving) == ("ok", "optimal")
+    _, condition = n.optimize(**solving)
+    if condition == "unknown":  # plain PyPSA hands HiGHS costs in won as they are
+        _, condition = n.optimize(**solving, user_objective_scale=-10)
+    assert condition == "optimal"
     forecast = (200 * n.generators_t.p_max_pu["farm"]).to_numpy()
     certain = {"triggers": {"farm": np.c_[forecast, forecast]}, "operating_reserves": None}
     shared = runs.system.settings.keys() & {"sellers", "scarcity_up", "tie_break"}

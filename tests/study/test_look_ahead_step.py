@@ -6,7 +6,7 @@ import pypsa
 import pytest
 
 import pypsa_flexoptions as fo
-from pypsa_flexoptions.study.chunks import Schedule
+from pypsa_flexoptions.study import days
 from tests.markets import near, plant
 from tests.study.test_compare import HERE, armed
 
@@ -56,11 +56,63 @@ def test_the_day_prepares_for_the_mean_of_a_step(step, prepared):
     assert costs[:, 0] == near([24 * 100 * 50 + 3 * prepared * (60 - 50)] * len(DESIGNS))
 
 
-def test_what_a_rolling_dispatch_sees_keeps_its_detail():
-    """Two hours of the day, and seven of the next. The dispatch sees into the second of those."""
-    rolling = fo.RollingDispatch(look_ahead="75min")
-    schedule = Schedule(7, 3.0, None, None, True, "highs", {}, rolling, None)
-    assert schedule.coarse_steps(np.ones(9), 2).tolist() == [-1, -1, -1, -1, 0, 0, 0, 1, 1]
+def test_what_a_rolling_dispatch_sees_keeps_its_detail(monkeypatch):
+    """It sees into the second snapshot of the next day, of which the markets see five."""
+    found, mark = [], days.in_coarse_steps
+    monkeypatch.setattr(days, "in_coarse_steps", lambda *a: found.append(a[1]) or mark(*a))
+    rolling = fo.RollingDispatch(look_ahead="4h")
+    daily_costs(two_days(), DESIGNS[:1], look_ahead=15, look_ahead_step="6h", real_time=rolling)
+    assert found[0].tolist() == [-1] * (TODAY + 2) + [0, 0, 1]
+
+
+@pytest.mark.parametrize("written_as", ["e_min_pu", "e_set"])
+def test_cars_are_charged_in_time_for_the_morning(written_as):
+    """They need 90 MWh by 03:00 and take 10 MW, so they begin six hours before midnight."""
+    n = two_days()
+    n.generators_t.marginal_cost["gas"] = np.repeat([50.0, 40.0], TODAY)
+    is_due = pd.Series(np.arange(2 * TODAY) == TODAY, n.snapshots)
+    need = {"e_min_pu": 0.9 * is_due, "e_set": (90.0 * is_due).where(is_due)}[written_as]
+    n.add("Bus", "cars", carrier="EV battery")
+    n.add("Link", "charger", bus0="bus", bus1="cars", p_nom=10)
+    n.add("Store", "cars", bus="cars", e_nom=100, **{written_as: need})
+    costs = daily_costs(n, ["energy_only", "perfect_foresight"], look_ahead_step="12h")
+    assert costs.sum(axis=1) == near([(2400 + 60) * 50 + (2400 + 30) * 40] * 2)
+
+
+def test_a_plant_ramps_down_in_time_for_an_outage():
+    """It is out from 03:00, and loses 20 MW a snapshot. So it has 20, 40, 60 and 80 MW before."""
+    n = two_days()
+    available = pd.Series(1.0 * (np.arange(2 * TODAY) <= TODAY), n.snapshots)
+    plant(n, "coal", 100, 10, ramp_limit_down=0.2, p_max_pu=available)
+    coal = 3 * (5 * 100 + 80 + 60 + 40 + 20)
+    costs = daily_costs(n, ["energy_only"], look_ahead_step="12h")
+    assert costs.sum() == near(10 * coal + 50 * (4800 - coal))
+
+
+@pytest.mark.slow
+def test_a_unit_does_not_start_into_an_outage():
+    """It would have to run for twelve hours, so it starts by 15:00 or never. Before, it is dear."""
+    n = two_days()
+    unit = {"committable": True, "p_min_pu": 1.0, "min_up_time": 4, "up_time_before": 0}
+    available = pd.Series(1.0 * (np.arange(2 * TODAY) <= TODAY), n.snapshots)
+    cost = pd.Series(np.where(np.arange(2 * TODAY) < TODAY - 1, 500.0, 10.0), n.snapshots)
+    plant(n, "coal", 100, cost, p_max_pu=available, **unit)
+    assert daily_costs(n, look_ahead_step="12h").sum(axis=1) == near([4800 * 50] * len(DESIGNS))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("real_time", [None, fo.RollingDispatch("90min")])
+def test_a_rule_of_the_users_may_hold_in_some_snapshots_only(real_time):
+    def little_at_night(n, snapshots):
+        oil = n.model["Generator-p"].sel(name="oil")
+        n.model.add_constraints(oil.sel(snapshot=snapshots[snapshots.hour < 6]) <= 10, name="night")
+        n.model.add_constraints(oil.sel(snapshot=snapshots[snapshots.hour >= 6]) >= 30, name="day")
+
+    n = two_days()
+    plant(n, "oil", 100, 80)
+    how = {"extra_functionality": little_at_night, "real_time": real_time}
+    costs = daily_costs(n, look_ahead_step="12h", **how)
+    assert costs == near(np.full((len(DESIGNS), 2), 2400 * 50 + 18 * 30 * (80 - 50)))
 
 
 @pytest.mark.slow
