@@ -74,13 +74,17 @@ def side_by_side(what, one, other, target):
     print(f"    costs: {moved}", flush=True)
 
 
-def week(prepare):
+def against_release(prepare):
     with checked_out(RELEASE_3) as folder:
         released = apart(run, prepare, {})
     assert released.code.startswith(folder)
-    now = apart(run, prepare, {})
-    side_by_side("now and release 3", now, released, "at most 0.33x")
+    for step in (None, "3h"):
+        now = apart(run, prepare, {"look_ahead_step": step})
+        side_by_side(f"with the step {step}, and release 3", now, released, "at most 0.33x")
+
+
+def in_steps(prepare):
+    exact = apart(run, prepare, {})
     for step in ("3h", "6h"):
         coarse = apart(run, prepare, {"look_ahead_step": step})
-        side_by_side(f"steps of {step} and none", coarse, now, "-")
-        ratio("  and release 3", coarse.seconds, released.seconds, "at most 0.33x")
+        side_by_side(f"steps of {step} and none", coarse, exact, "-")
