@@ -15,7 +15,7 @@ from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.settlement import postings
 from pypsa_flexoptions.settlement.accounts import Accounts
-from pypsa_flexoptions.stages import reliability, virtual
+from pypsa_flexoptions.stages import pools, reliability, virtual
 from pypsa_flexoptions.stages.auction import Auction, Opening
 from pypsa_flexoptions.stages.payoffs import ExpectedPayoffs
 from pypsa_flexoptions.stages.real_time import RealTime
@@ -24,16 +24,18 @@ from pypsa_flexoptions.stages.stage import Figure, Stage
 # In order. A design has those that apply to it.
 MARKET_DAY: tuple[Stage, ...] = (
     Opening(),
+    pools.Pooling(),
     virtual.VirtualBids(),
     ExpectedPayoffs(after_auction=[reliability.Reliability()]),
     Auction(),
+    pools.PoolingLoss(),
     reliability.Reliability(),
     virtual.BiddersOutlook(),
     RealTime(),
 )
 
 
-class Settings(settings.Settings, virtual.Settings, reliability.Settings):
+class Settings(settings.Settings, virtual.Settings, reliability.Settings, pools.Settings):
     """The market's own, and those of its stages."""
 
 

@@ -320,11 +320,30 @@ def a_coarse_look_ahead_is_only_an_outlook(runs):
     step = runs.one_of(["12h", "24h"], "look-ahead's step")
     rolling = RollingDispatch(STEP, "4h", start_up_time=STEP, outages=runs.outages())
     how = runs.one_of([{}, {"real_time": rolling, "actuals": runs.by_step()}], "its real time")
-    study = runs.system.compare([runs.design, FORESIGHT], look_ahead_step=step, **how)
+    assert_sound(runs, runs.system.compare([runs.design, FORESIGHT], look_ahead_step=step, **how))
+
+
+def assert_sound(runs, study):
     assert study.failed.empty, study.failed["reason"].tolist()
     assert not (found := [note for note in study.notes if "replay" in note]), found
     assert study.daily_margins.sum(axis=1).tolist() == runs.same((-study.daily["cost"]).tolist())
-    assert study.costs["other"].tolist() == runs.same([0, 0])
+    assert study.costs["other"].tolist() == runs.same([0] * len(study.costs))
+
+
+@law(lambda runs: runs.can_be_cleared)
+def pools_lose_no_more_than_their_gap(runs):
+    """Pools. With more stores, which are alike. Laws 5, 8, 9 and 11 hold for each of them."""
+    system = runs.with_like_stores
+    objective = {}
+    for pooled in (False, True):
+        settings = {"sellers": "all", "deliverability": True, "pool_storage": pooled}
+        fo.add_flexibility_options(system.n, **system.settings | settings)
+        assert system.n.optimize(**system.solving) == ("ok", "optimal")
+        objective[pooled] = system.n.objective
+    loss = objective[True] - objective[False]
+    assert -runs.rounding <= loss <= fo.results(system.n).gap * abs(objective[True]) + runs.rounding
+    assert fo.audit(system.n).empty
+    assert_sound(runs, system.compare([runs.design], look_ahead=8))
 
 
 @law(lambda runs: runs.can_be_cleared)

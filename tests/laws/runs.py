@@ -1,5 +1,6 @@
 """One random system, and the runs on it that several laws share. Each is made when first needed."""
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -140,6 +141,26 @@ class Runs:
         n = _pypsa.plain_copy(self.system.n)
         fo.add_flexibility_options(n, **self.system.settings | settings)
         return n
+
+    @property
+    def with_like_stores(self):
+        """The system with five batteries and three stores behind links, which differ in size."""
+        n, rng = _pypsa.plain_copy(self.system.n), self._rng(20)
+        buses = n.buses.index.intersection(["north", "south"])
+        is_cyclic = bool(rng.random() < 0.5)
+        for number, p_nom in enumerate(rng.uniform(1, 8, 8)):
+            name, bus = f"like {number}", rng.choice(buses)
+            initial = 10 * p_nom * rng.choice([0.2, 0.2, 0.9])
+            if number < 5:
+                level = {"cyclic_state_of_charge": is_cyclic, "state_of_charge_initial": initial}
+                unit = {"p_nom": p_nom, "max_hours": 10, "efficiency_store": 0.9}
+                n.add("StorageUnit", name, bus=bus, standing_loss=0.001, **unit, **level)
+                continue
+            n.add("Bus", name, carrier="battery")
+            n.add("Store", name, bus=name, e_nom=10 * p_nom, e_cyclic=is_cyclic, e_initial=initial)
+            n.add("Link", f"{name} in", bus0=bus, bus1=name, p_nom=p_nom, efficiency=0.9)
+            n.add("Link", f"{name} out", bus0=name, bus1=bus, p_nom=p_nom, efficiency=0.9)
+        return replace(self.system, n=n)
 
     @cached_property
     def cleared(self):

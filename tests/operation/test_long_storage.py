@@ -11,6 +11,8 @@ from pytest import approx
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.day_ahead import sellers
 from pypsa_flexoptions.solving import lazy, progress
+from pypsa_flexoptions.solving.highs import Highs
+from pypsa_flexoptions.stages import virtual
 from pypsa_flexoptions.study import horizon
 from tests import small
 
@@ -69,6 +71,18 @@ def test_interior_point_is_chosen_for_many_stores_and_gives_the_same(monkeypatch
     monkeypatch.setattr(lazy, "route", lambda program: routes.append(route(program)) or routes[-1])
     assert small.solve(three_days()).expected_cost == approx(usual)
     assert set(routes) == {"simplex", "interior"}  # the plan has one path, and the market three
+
+
+@pytest.mark.slow
+def test_among_many_stores_each_of_the_bidders_rounds_starts_anew(monkeypatch):
+    """Without a basis to go on from, each of three rounds loads its program for interior point."""
+    monkeypatch.setattr(lazy, "LEAST_ROWS", 0)
+    monkeypatch.setattr(lazy, "_MANY_STORES", 2)
+    loaded, load = [], Highs._load
+    monkeypatch.setattr(Highs, "_load", lambda *args: loaded.append(args[1]) or load(*args))
+    monkeypatch.setattr(virtual, "_TOLERANCE", -1.0)
+    small.solve(three_days(virtual_bidder=True, virtual_rounds=3))
+    assert len({program.lineage for program in loaded if program.interior}) == 3
 
 
 @pytest.mark.slow
