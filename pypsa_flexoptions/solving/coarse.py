@@ -18,12 +18,13 @@ from pypsa_flexoptions.solving.solution import Solution, Solver
 def in_coarse_steps(program: Program, step: np.ndarray) -> Program:
     """Neighbours with one number in `step` are to be solved as one. Snapshots at -1 stay apart.
 
-    Nothing is integer in a coarse step, whose commitment stands for the mean of its snapshots'.
+    A coarse step's commitment stands for the mean of its snapshots', so it is a fraction. So are
+    the starts and stops that follow from it, and nothing is integer from the first such step on.
     """
     if (step < 0).all():
         return program
-    is_exact = take(step, program.time, -1) < 0
-    return replace(program, coarse_step=step, integer=program.integer & is_exact)
+    is_before = program.time < np.flatnonzero(step >= 0)[0]
+    return replace(program, coarse_step=step, integer=program.integer & is_before)
 
 
 def opens_step(step: np.ndarray) -> np.ndarray:

@@ -58,6 +58,7 @@ HARD = {
     "the same in the plan, whatever the random pivots": (3436, checks.no_day_is_dropped),
     "two schedules of one cost, which ramps tell apart": (3226, checks.spelling_is_nothing),
     "a budget behind a reserve and an option": (3325, checks.what_is_sold_can_be_delivered),
+    "a start that follows a fraction": (3703, checks.a_coarse_look_ahead_is_only_an_outlook),
 }
 
 

@@ -19,7 +19,10 @@ def plan_met_a_tie(one, other):
 
 
 def _plan(system):
-    """Its cost in dollars, and by snapshot the energy in all stores that have a water value."""
+    """Its cost in dollars, and by snapshot the sum and the norm of the levels that have a value.
+
+    Neither depends on the order of the stores, and the norm moves as one takes over from another.
+    """
     plans = []
 
     def solve(*given):
@@ -34,7 +37,8 @@ def _plan(system):
     is_store = np.ptp(plan.path.flow, axis=0) == 0
     has_value = (np.abs(plan.water_value) > 1e-3 * system.money).any(axis=0)
     cost = sum(costs.sum() for costs in dispatch.costs.values()) / system.money
-    return cost, plan.path.level[:, is_store & has_value].sum(axis=1)
+    levels = plan.path.level[:, is_store & has_value]
+    return cost, np.c_[levels.sum(axis=1), np.linalg.norm(levels, axis=1)]
 
 
 def auction_met_a_tie(one, other, design):
