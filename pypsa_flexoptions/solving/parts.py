@@ -73,7 +73,7 @@ class Parts:
         duals = np.where(rows, 0.0, solution.duals)
         apart = self.program.priced(duals).select(rows, columns, rest=solution.x)
         apart.role[:] = NEEDED  # small and separate problems take the plain simplex least time
-        if not (best := solver.solve(apart)).ok:
+        if not (best := solver.solve(apart, spent=None)).ok:
             return replace(solution, bound=np.nan)
         duals[rows] = best.duals
         saving = float(apart.costs(solution.x[columns]).sum()) - best.objective

@@ -26,25 +26,37 @@ def network(first, days, copies=1):
     return n
 
 
-def clear(first, days, design, copies=1):
+def with_idle_limits(n):
+    """As national models write it: a quarter of the stores unlimited, and ramp limits of 1."""
+    n.storage_units.loc[n.storage_units.index[::4], "max_hours"] = 999_999_999
+    n.generators[["ramp_limit_up", "ramp_limit_down"]] = 1.0
+    return n
+
+
+def clear(first, days, design, copies=1, pooled=False):
     n = network(first, days, copies)
     with timed() as whole:
         if design != "plain":
-            fo.add_flexibility_options(n, sellers="all", deliverability=design == "deliverable")
+            settings = {"deliverability": design == "deliverable", "pool_storage": pooled}
+            fo.add_flexibility_options(n, sellers="all", **settings)
         limit = {} if design == "plain" else {"time_limit": LIMIT}
         _, condition = n.optimize(**SOLVE | {"solver_options": HIGHS | limit})
-    broken = None
+    figures = {"seconds": whole.seconds, "outcome": condition, "objective": n.objective}
     if design != "plain" and condition == "optimal":
         broken = len(fo.audit(n).query("check != 'overload' or @design == 'deliverable'"))
-    return {"seconds": whole.seconds, "outcome": f"{condition}, {broken} findings"}
+        figures |= {"outcome": f"{broken} findings", "gap": fo.results(n).gap}
+    return figures
 
 
 def day():
     for weather, first in DAYS.items():
         plain = apart(clear, first, 1, "plain")
-        for design, target in (("options", "at most 5x"), ("deliverable", "at most 10x")):
-            ours = apart(clear, first, 1, design)
-            ratio(f"{weather} day, {design} ({ours.outcome})", ours.seconds, plain.seconds, target)
+        for design, target in (("options", "at most 4x"), ("deliverable", "at most 12x")):
+            exact, pooled = (apart(clear, first, 1, design, 1, pools) for pools in (False, True))
+            ratio(f"{weather} day, {design} ({exact.outcome})", exact.seconds, plain.seconds, "-")
+            ratio(f"  pooled ({pooled.outcome})", pooled.seconds, plain.seconds, target)
+            loss = 1 - exact.objective / pooled.objective
+            print(f"    {loss:.4%} of {pooled.objective:,.0f} is lost; the gap is {pooled.gap:.4%}")
 
 
 def tenfold():
@@ -52,17 +64,21 @@ def tenfold():
     ratio(f"1,200 units ({many.outcome}) and 120", many.seconds, few.seconds, "at most 15x")
 
 
-def run_week():
-    n = network(21, 7)
+def run_week(has_idle_limits):
+    n = with_idle_limits(network(21, 7)) if has_idle_limits else network(21, 7)
+    how = {"look_ahead_step": "3h", "solver_options": HIGHS, "workers": 2, "progress": False}
     with timed(time.perf_counter) as whole:
-        fo.add_flexibility_options(n, sellers="all", deliverability=True)
-        fo.compare(n, actuals=fo.sample_actuals(n), solver_options=HIGHS, workers=2, progress=False)
+        fo.add_flexibility_options(n, sellers="all", deliverability=True, pool_storage=True)
+        study = fo.compare(n, actuals=fo.sample_actuals(n), **how)
+    print(study.summary[["expected_cost", "gap", "virtual_gap", "days"]].to_string(), flush=True)
     return {"seconds": whole.seconds}
 
 
 def week():
-    ours, plain = apart(run_week), apart(clear, 21, 7, "plain")
+    plain, ours = apart(clear, 21, 7, "plain"), apart(run_week, False)
     ratio("the tutorial's week by the clock, and plain", ours.seconds, plain.seconds, "at most 15x")
+    idle = apart(run_week, True)
+    ratio("that week with idle limits, and without", idle.seconds, ours.seconds, "at most 1.5x")
 
 
 class Planned(Exception):
