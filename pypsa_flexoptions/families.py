@@ -33,6 +33,7 @@ class Kind(Flag):
     RESERVE = auto()  # of operating reserves
     MARKET = auto()  # of a market, and no part of the physical system
     USER = auto()  # a constraint from `extra_functionality`
+    SHORTCUT = auto()  # narrows the choice to save time, and is dropped if it leaves none
 
     # A unit's limits.
     CAPACITY = auto()  # on its output or its level in one snapshot

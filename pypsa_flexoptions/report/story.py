@@ -168,8 +168,8 @@ def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]
     is_small = ~tied & (others["cost_difference_percent"] <= 100 * max(gap, _TIE_BREAKS))
     if is_small.any():
         sentences.append(
-            "So close that the solver's gap, or its choice among equally good schedules, could "
-            f"explain it: {listing(others[is_small])}."
+            "So close that the proven gap, or a solver's choice among equally good schedules, "
+            f"could explain it: {listing(others[is_small])}."
         )
     if (others := others[~tied & ~is_small]).empty:
         return sentences

@@ -53,7 +53,7 @@ FIGURES = {
         "reserve_shortage": ("Operating reserves released (MWh)", 1),
         **_OF_STAGES,
         "dumped": ("Dumped (MWh)", 1),
-        "gap": ("Largest solver gap (%)", 2),
+        "gap": ("Largest proven gap (%)", 2),
         "failed_days": ("Failed days", 0),
     },
 }

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import time
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -24,13 +25,24 @@ class Search:
     began: float = field(default_factory=time.monotonic)  # a time limit counts from here
 
     def relaxation(self, timed: bool = True) -> Solution:
-        return self._solve(Program.relaxed, timed=timed)
+        return self._or_without_shortcuts(lambda: self._solve(Program.relaxed, timed=timed))
 
     def priced(self, rounded: bool = False) -> Solution:
         """The best solution, with the duals of the program that has its integers fixed.
 
         With `rounded`, the first solution that rounding the relaxation gives is kept.
         """
+        return self._or_without_shortcuts(lambda: self._priced(rounded))
+
+    def _or_without_shortcuts(self, solve: Callable[[], Solution]) -> Solution:
+        if "infeasible" not in (solution := solve()).condition:
+            return solution
+        if not (shortcuts := self.program.rows_of_kind(Kind.SHORTCUT)).any():
+            return solution
+        self.program = self.program.without_rows(shortcuts)
+        return solve()
+
+    def _priced(self, rounded: bool) -> Solution:
         integer = self.program.integer
         if not integer.any():
             return self._solve(lambda program: program)

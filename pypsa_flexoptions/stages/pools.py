@@ -48,7 +48,7 @@ class Settings(TypedDict, total=False):
 
 
 class Pooling(Stage):
-    """Tie like stores together, unless the market has no solution with them tied."""
+    """Tie like stores together. A search drops the ties if they leave it no solution."""
 
     words = "like stores trade as one"
 
@@ -58,28 +58,35 @@ class Pooling(Stage):
     def run(self, day: Day, position: Position) -> Position:
         if _DRIFT not in position.program.columns:
             return position
-        pooled = replace(position, program=_with_ties(position.program, day))
-        if not pooled.program.rows_named(_TIES).any():
-            return position
-        if "infeasible" in pooled.auction(day).relaxation().condition:
-            logger.info("The market has no solution with its stores pooled. Each trades alone.")
-            return position
-        return pooled
+        return replace(position, program=_with_ties(position.program, day))
+
+    def remarks(self, market: Market, awards: Awards | None = None) -> list[str]:
+        if awards is not None or not (market.rules.has_bidder or market.traded.expects_prices):
+            return []
+        return [
+            "With `pool_storage`, `gap` only covers the last auction. Its bids come from earlier "
+            "trials, which pools change too, so the results can move by far more than that."
+        ]
 
 
-class PoolingLoss(Pooling):
+class PoolingLoss(Stage):
     """Prove how much less the auction could have cost: what the stores would gain by leaving."""
 
-    words = ""
+    def applies(self, rules: Rules) -> bool:
+        return Pooling().applies(rules)
 
     def run(self, day: Day, position: Position) -> Position:
-        if _TIES not in position.program.rows:
+        program = position.program
+        if _TIES not in program.rows or not program.rows[_TIES].index.size:
             return position
-        solution = proof = _with_stores_alone(position.program, position.solution, day)
-        commitment = position.program.integer | position.program.columns_of_kind(Kind.STATUS)
+        if not program.rows_named(_TIES).any():
+            logger.info("The market had no solution with pools, so each store traded alone.")
+            return position
+        solution = proof = _with_stores_alone(program, position.solution, day)
+        commitment = program.integer | program.columns_of_kind(Kind.STATUS)
         if commitment.any():  # the prices may then be those of a fixed one, and prove nothing
             relaxation = position.auction(day).relaxation(timed=False).require(DAY_AHEAD)
-            proof = _with_stores_alone(position.program, relaxation, day)
+            proof = _with_stores_alone(program, relaxation, day)
         solution = replace(solution, bound=proof.bound)
         awards = replace(position.awards, gap=np.full_like(position.awards.gap, solution.gap))
         return replace(position, solution=solution, awards=awards)
@@ -99,18 +106,22 @@ def _with_ties(program: Program, day: Day) -> Program:
     limits = system.energy_limits
     size = np.where(np.isfinite(limits.power), limits.power, limits.size)
     stores = _poolable(program, day, size)
+    is_poolable = np.isin(np.arange(len(size)), stores.of_column)
     kind = stores.shapes(size, but_for=program.rows_of_kind(Kind.STORAGE_BALANCE))
-    kind[~np.isin(np.arange(len(size)), stores.of_column)] = -1
-    pool = _pools(kind, system.plan.water_value)
-    for_trades = _largest(size, pool)
-    for_schedule = _largest(size, pool, stores.shapes(size))
-    is_trade = program.columns_of_kind(Kind.MARKET)
-    leading = np.where(is_trade, stores.counterparts(for_trades), stores.counterparts(for_schedule))
+    pool = _pools(np.where(is_poolable, kind, -1), system.plan.water_value)
+    if day.window.is_last:  # and so not on each day of a study
+        members = np.bincount(pool)
+        members = members[members > 1]
+        logger.info("Pools of stores: %d, with %d stores in all.", len(members), members.sum())
 
+    for_trades = stores.counterparts(_largest(size, pool))
+    for_schedule = stores.counterparts(_largest(size, pool, stores.shapes(size)))
+    leading = np.where(program.columns_of_kind(Kind.MARKET), for_trades, for_schedule)
     tied = np.flatnonzero(leading != np.arange(len(leading)))
     share = size[stores.of_column[tied]] / size[stores.of_column[leading[tied]]]
     apart = Linear.of(tied) - share * Linear.of(leading[tied])
-    return program.constrain(_TIES, apart, equals=0.0, kind=Kind.MARKET, dims=("row",))
+    shortcut = Kind.MARKET | Kind.SHORTCUT
+    return program.constrain(_TIES, apart, equals=0.0, kind=shortcut, dims=("row",))
 
 
 def _poolable(program: Program, day: Day, size: np.ndarray) -> Parts:

@@ -15,6 +15,7 @@ from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import dense
 
 TIE = 1e-4  # of the cost: designs that differ by less tie
+_WIDE_GAP = 0.005  # what a large integer study usually allows its solver
 NOTHING_RIGID = (
     "Nothing on this network is slow or inflexible: it has no unit commitment, no ramp limits and "
     "no plant that keeps its schedule, so real time reaches the same dispatch from any schedule. "
@@ -80,3 +81,13 @@ def limit_remarks(limits: pd.DataFrame) -> list[str]:
                 f"beyond the plan's {planned:,.0f} at that price, and a credit for what is saved."
             )
     return remarks
+
+
+def gap_remarks(gap: float) -> list[str]:
+    """`gap` is the largest of a design's days."""
+    if not gap > _WIDE_GAP:
+        return []
+    return [
+        f"One day's cost is only proven to be within {100 * gap:.3g}% of the best. An exact "
+        "commitment with a smaller `mip_rel_gap` narrows that, as does leaving `pool_storage` off."
+    ]

@@ -20,7 +20,13 @@ from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.stages.virtual import bidder_remarks
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.doubts import doubts
-from pypsa_flexoptions.study.findings import TIE, limit_remarks, replay_remark, tie_remark
+from pypsa_flexoptions.study.findings import (
+    TIE,
+    gap_remarks,
+    limit_remarks,
+    replay_remark,
+    tie_remark,
+)
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
 from pypsa_flexoptions.study.totals import (
@@ -251,6 +257,7 @@ class Study(Views, Summarised):
             if short := float(totals["unbacked"]):
                 remarks.append(unbacked_remark(short))
             remarks += bidder_remarks(*self.summary.loc[name, ["virtual_gap", "day_ahead_price"]])
+            remarks += gap_remarks(self.summary.loc[name, "gap"])
             found += [f"Under {plots.words(name)}: {remark}" for remark in remarks]
         return found + limit_remarks(self.limits)
 

@@ -55,7 +55,7 @@ def day():
             exact, pooled = (apart(clear, first, 1, design, 1, pools) for pools in (False, True))
             ratio(f"{weather} day, {design} ({exact.outcome})", exact.seconds, plain.seconds, "-")
             ratio(f"  pooled ({pooled.outcome})", pooled.seconds, plain.seconds, target)
-            loss = 1 - exact.objective / pooled.objective
+            loss = (pooled.objective - exact.objective) / abs(pooled.objective)
             print(f"    {loss:.4%} of {pooled.objective:,.0f} is lost; the gap is {pooled.gap:.4%}")
 
 

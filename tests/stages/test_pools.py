@@ -70,7 +70,7 @@ def test_like_stores_share_by_size_and_are_paid_by_store():
 def test_the_gap_covers_what_a_pool_loses(add, seller, caplog):
     n = one_behind_a_line(add)
     assert clear(n, sellers="all", deliverability=True).expected_cost == near(BEST)
-    with caplog.at_level(logging.WARNING):
+    with caplog.at_level(logging.INFO):
         cleared = clear(n, deliverability=True, **POOLED)
     # The near store sells no more than the far one can, and "peak" takes over its 15 MW.
     assert sold_up(cleared, seller) == near(5)
@@ -78,6 +78,7 @@ def test_the_gap_covers_what_a_pool_loses(add, seller, caplog):
     # A MW from the valley spares "peak" two, so there it is worth 30 - 20. At these prices the
     # near store would gain 20 on 15 MW more, and the far one as much on 5 MW less.
     assert cleared.gap * n.objective == pytest.approx((15 + 5) * 20 / 3, abs=0.1)  # tie-breaks
+    assert "Pools of stores: 1, with 2 stores" in caplog.text
     assert "only proven to be within 5.4" in caplog.text
 
 
@@ -114,6 +115,18 @@ def test_a_pool_is_given_up_where_the_load_needs_its_stores_apart():
     assert n.storage_units_t.p.iloc[0].tolist() == near([20, 5])
 
 
+def test_and_where_only_whole_commitments_need_them_apart():
+    """Plants that run in full or not at all give 100 or 200 MW, and the wind at most 5.
+
+    So the stores must give 20 to 25 MW, or take 75 to 80. A fraction of "peak" would also do.
+    """
+    n = one_behind_a_line(load=125)
+    n.generators.loc[["base", "peak"], ["committable", "p_min_pu"]] = True, 1.0
+    n.generators.loc["wind", "p_max_pu"] = 5 / 150
+    cleared = clear(n, {"wind": [5, 5, 5]}, **POOLED)
+    assert cleared.expected_cost == near(100 * 20 + 20 * 30)
+
+
 def test_an_integer_market_has_a_gap_that_covers_the_pool():
     n = one_behind_a_line()
     n.generators.loc["base", ["committable", "p_min_pu"]] = True, 0.5
@@ -127,6 +140,14 @@ def test_a_study_reports_the_gap_of_each_design():
     fo.add_flexibility_options(n, triggers={"wind": [50, 100, 150]}, deliverability=True, **POOLED)
     exact = fo.MarketDesign("flexibility_options", "exact", pool_storage=False)
     designs = ["flexibility_options", exact, "energy_only"]
-    gap = fo.compare(n, designs, workers=1, progress=False).summary["gap"]
+    study = fo.compare(n, [*designs, "call_options"], workers=1, progress=False)
+    gap = study.summary["gap"]
     assert gap["flexibility_options"] > 100 / (BEST + 101)
     assert gap[["exact", "energy_only"]].tolist() == near([0, 0])
+    wide, of_trials = (
+        [note.partition(":")[0] for note in study.notes if words in note]
+        for words in ("only proven to be within", "only covers the last auction")
+    )
+    assert "Under flexibility options" in wide
+    assert "Under exact" not in wide
+    assert of_trials == ["Under call options"]
