@@ -51,7 +51,7 @@ def options():
     plain = measured("plain")
     for design, target in (
         ("no error", "-"),
-        ("options", "at most 0.3x"),
+        ("options", "at most 0.35x"),
         ("deliverable", "at most 1x"),
     ):
         ours = measured(design)

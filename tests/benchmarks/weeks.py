@@ -4,8 +4,8 @@ import io
 import runpy
 import subprocess
 import sys
-import tarfile
 import tempfile
+import zipfile
 from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
@@ -59,11 +59,11 @@ def run(prepare, keywords):
 @contextmanager
 def checked_out(commit):
     """Within it, new processes import the package as it was at this commit."""
-    command = ["git", "archive", commit, "pypsa_flexoptions"]
+    command = ["git", "archive", "--format=zip", commit, "pypsa_flexoptions"]
     archive = subprocess.run(command, cwd=ROOT, capture_output=True, check=True).stdout
     with tempfile.TemporaryDirectory() as folder:
-        with tarfile.open(fileobj=io.BytesIO(archive)) as files:
-            files.extractall(folder, filter="data")
+        with zipfile.ZipFile(io.BytesIO(archive)) as files:
+            files.extractall(folder)
         with mock.patch.object(sys, "path", [folder, *sys.path]):
             yield folder
 
