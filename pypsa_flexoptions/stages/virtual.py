@@ -30,6 +30,7 @@ from pypsa_flexoptions.system.tables import ratio, sum_by
 _POSITION, _BID = PREFIX + "virtual", PREFIX + "virtual_bid"
 _ROUNDS = {"hard": 14, "soft": 30}  # a soft balance makes prices steep in the position
 _TOLERANCE = 1e-4  # per MWh
+_NOISE = 1e-7  # MW, or dollars per MWh: a solver's rounding, which must not steer the next bid
 _REACH = 2.0  # times the span of the levels: the largest position
 _SLIVER = 1e-9  # MW: keeps a step of no length a variable, so that the solver keeps its basis
 # Where the steps of a bid end, in multiples of the move that would close the present gap.
@@ -78,7 +79,8 @@ class VirtualBids(Stage):
             solution = auction.relaxation().require(DAY_AHEAD)
             schedule = read_dispatch(auction.program, solution, market.system)
             expected = _rehearsed(day, schedule, schedule.prices) @ market.probabilities
-            gap = (grid.zone_mean(schedule.prices) - expected) * trades
+            gap = grid.zone_mean(schedule.prices) - expected
+            gap *= trades & (np.abs(gap) > _NOISE * market.system.money_scale)
             tried.append((np.abs(gap * market.weight).sum(), auction.program))
             if np.abs(gap).max() <= tolerance:
                 break
@@ -159,7 +161,8 @@ class _Round:
 
         Prices jump, and commitment ties the hours together, so two points alone say little.
         """
-        secant = np.abs(ratio(self.expected - before.expected, self.position - before.position))
+        moved = self.position - before.position
+        secant = np.abs(ratio(self.expected - before.expected, moved * (np.abs(moved) > _NOISE)))
         steeper = secant.clip(*np.multiply.outer(_STEEPER, last_slope))
         flatter = secant.clip(last_slope / _FLATTER, last_slope)
         slope = np.where(self.gap * before.gap < 0, steeper, flatter)

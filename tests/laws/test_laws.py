@@ -59,6 +59,7 @@ HARD = {
     "two schedules of one cost, which ramps tell apart": (3226, checks.spelling_is_nothing),
     "a budget behind a reserve and an option": (3325, checks.what_is_sold_can_be_delivered),
     "a start that follows a fraction": (3703, checks.a_coarse_look_ahead_is_only_an_outlook),
+    "a bidder that moves by a rounding error": (3732, checks.spelling_is_nothing),
 }
 
 
