@@ -33,6 +33,7 @@ _CONDITIONS = {
     "kObjectiveTarget": "terminated_by_limit",
 }
 _SIMPLEX = ("simplex", "choose")
+METHOD_OPTIONS = {"solver", "run_crossover"}  # with either, the user has chosen the method
 DEFAULT_GAP = 1e-4  # HiGHS's own
 _LARGE_COST = 1e6  # HiGHS warns of any above it
 _UNPERTURBED_TRIES = 5
@@ -84,7 +85,7 @@ class Highs:
         return bases.unfolded(known, *self._loaded)
 
     def _may_choose_method(self) -> bool:
-        return not self.options.keys() & {"solver", "run_crossover"}
+        return not self.options.keys() & METHOD_OPTIONS
 
     def _settled(self, highs: Any, condition: str) -> str:
         """How a continuous program ends, once the other method has had its say on a failure."""

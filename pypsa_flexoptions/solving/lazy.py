@@ -85,11 +85,6 @@ def route(program: Program) -> Literal["reduced", "simplex", "interior"]:
     return "simplex" if stores > max(program.defined.sum(), ramps / 2) else "reduced"
 
 
-def after_large_change(program: Program) -> Program:
-    """Where interior point is the route, it starts anew. That beats the simplex from a basis."""
-    return replace(program, lineage=(object(),)) if route(program) == "interior" else program
-
-
 def wants_pilot(program: Program) -> bool:
     """Whether there are several large snapshots: with a large grid, or with next to no ties."""
     count = program.time.max() + 1

@@ -17,8 +17,8 @@ from scipy import sparse
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.solving.coarse import Coarse
-from pypsa_flexoptions.solving.highs import Highs
-from pypsa_flexoptions.solving.lazy import Lazy
+from pypsa_flexoptions.solving.highs import METHOD_OPTIONS, Highs
+from pypsa_flexoptions.solving.lazy import Lazy, route
 from pypsa_flexoptions.solving.options import secrets_hidden, sets_crossover, time_limits
 from pypsa_flexoptions.solving.presolve import Presolve
 from pypsa_flexoptions.solving.program import Program
@@ -100,6 +100,12 @@ class SolverChoice:
     def keeps_basis(self) -> bool:
         """Whether each solve goes on from where the last one ended."""
         return self.drives_highs and self.keywords.get("solver", "choose") in ("simplex", "choose")
+
+    def after_large_change(self, program: Program) -> Program:
+        """Among many stores, interior point from nothing beats the simplex from the last basis."""
+        if self.keywords.keys() & METHOD_OPTIONS or route(program) != "interior":
+            return program
+        return replace(program, lineage=(object(),))
 
     def open(self) -> Solver:
         """A new solver."""

@@ -20,7 +20,6 @@ from pypsa_flexoptions.design.settings import COUNT, Rules, Setting
 from pypsa_flexoptions.errors import SolveError
 from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
-from pypsa_flexoptions.solving.lazy import after_large_change
 from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
@@ -75,7 +74,8 @@ class VirtualBids(Stage):
         last = _Round(slope, slope, slope, slope)  # so the first bid is for nothing
         tried = []
         for _ in range(_rounds(market.rules)):
-            auction.program = after_large_change(_bidding(auction.program, market, last, slope))
+            with_bid = _bidding(auction.program, market, last, slope)
+            auction.program = day.choice.after_large_change(with_bid)
             solution = auction.relaxation().require(DAY_AHEAD)
             schedule = read_dispatch(auction.program, solution, market.system)
             expected = _rehearsed(day, schedule, schedule.prices) @ market.probabilities
