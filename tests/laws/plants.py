@@ -94,10 +94,18 @@ def check_that_plants_keep_working(seed):
     table = ["pypsa-eur-2026", None, dict.fromkeys(carriers, without_costs)][seed % 3]
     assert len(fo.add_operating_limits(n, table)) > 20
     for linearized in (True, False):
-        status = n.optimize(
-            linearized_unit_commitment=linearized, log_to_console=False, mip_rel_gap=1e-9
-        )
-        assert status == ("ok", "optimal")
-        output = pd.concat([n.generators_t.p, n.links_t.p0], axis=1)[free]
-        assert [name for name in free if output[name].max() < 1e-3] == [], "never run"
+        output = outputs(n, PRICES, linearized)[free]
         assert [name for name in free if output[name].iloc[-1] > 1e-3] == [], "never stop"
+        if (idle := output.columns[output.max() < 1e-3]).size:
+            # A small budget may last for a run only in some short snapshots. So pay for more.
+            later = outputs(n, np.where(n.snapshots < 12, PRICES, PRICES.max()), linearized)
+            assert [name for name in idle if later[name].max() < 1e-3] == [], "never run"
+
+
+def outputs(n, prices, linearized):
+    n.generators_t.marginal_cost["market"] = prices
+    status = n.optimize(
+        linearized_unit_commitment=linearized, log_to_console=False, mip_rel_gap=1e-9
+    )
+    assert status == ("ok", "optimal")
+    return pd.concat([n.generators_t.p, n.links_t.p0], axis=1)

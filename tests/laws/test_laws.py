@@ -60,6 +60,7 @@ HARD = {
     "a budget behind a reserve and an option": (3325, checks.what_is_sold_can_be_delivered),
     "a start that follows a fraction": (3703, checks.a_coarse_look_ahead_is_only_an_outlook),
     "a bidder that moves by a rounding error": (3732, checks.spelling_is_nothing),
+    "a budget that allows a run only at some times": (3753, checks.preparing_keeps_it_feasible),
 }
 
 
