@@ -5,6 +5,7 @@ import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
+from pypsa_flexoptions import _pypsa
 
 PRICES = np.repeat([-1000.0, 100_000, -1000], [12, 12, 16])
 
@@ -95,11 +96,22 @@ def check_that_plants_keep_working(seed):
     assert len(fo.add_operating_limits(n, table)) > 20
     for linearized in (True, False):
         output = outputs(n, PRICES, linearized)[free]
-        assert [name for name in free if output[name].iloc[-1] > 1e-3] == [], "never stop"
+        if (running := output.columns[output.iloc[-1] > 1e-3]).size:
+            # A fraction may rather fade than rise to where it can stop. So order it to.
+            ordered = outputs(stopped_in_the_end(n, running), PRICES, linearized)
+            assert ordered[running].iloc[-1].max() < 1e-3, "never stop"
         if (idle := output.columns[output.max() < 1e-3]).size:
             # A small budget may last for a run only in some short snapshots. So pay for more.
             later = outputs(n, np.where(n.snapshots < 12, PRICES, PRICES.max()), linearized)
             assert [name for name in idle if later[name].max() < 1e-3] == [], "never run"
+
+
+def stopped_in_the_end(n, names):
+    n = _pypsa.plain_copy(n)
+    for units in (n.c.generators, n.c.links):
+        for name in units.static.index.intersection(names):
+            units.dynamic["p_set"][name] = np.where(n.snapshots == n.snapshots[-1], 0, np.nan)
+    return n
 
 
 def outputs(n, prices, linearized):

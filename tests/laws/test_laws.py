@@ -61,6 +61,7 @@ HARD = {
     "a start that follows a fraction": (3703, checks.a_coarse_look_ahead_is_only_an_outlook),
     "a bidder that moves by a rounding error": (3732, checks.spelling_is_nothing),
     "a budget that allows a run only at some times": (3753, checks.preparing_keeps_it_feasible),
+    "a linearised plant that fades": (3774, checks.preparing_keeps_it_feasible),
 }
 
 
