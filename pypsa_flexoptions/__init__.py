@@ -31,6 +31,8 @@ from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
 from pypsa_flexoptions.study.laws import check_product
 from pypsa_flexoptions.study.results import open_study
+from pypsa_flexoptions.sweeps.results import open_sweep
+from pypsa_flexoptions.sweeps.run import sweep
 
 __version__ = version("pypsa-flexoptions")
 
@@ -53,6 +55,7 @@ __all__ = [
     "examples",
     "extra_functionality",
     "open_study",
+    "open_sweep",
     "products",
     "read_table",
     "remove_design",
@@ -60,6 +63,7 @@ __all__ = [
     "sample_actuals",
     "settle",
     "simulate_real_time",
+    "sweep",
     "triggers_from_ensemble",
     "triggers_from_history",
     "triggers_from_quantiles",

@@ -131,6 +131,14 @@ def plain_copy(n: Network, snapshots: pd.Index | None = None) -> Network:
     return twin
 
 
+def forget_operation(n: Network) -> None:
+    """Drop the series that a solve has written, and its objective. Capacities stay."""
+    n._objective = None
+    for c in n.components:
+        for attr in c.defaults.index[c.defaults["status"] == "Output"].intersection(c.dynamic):
+            c.dynamic[attr] = c.dynamic[attr].iloc[:, :0]
+
+
 def copy_with_model(n: Network) -> Network:
     """The same for a network whose model is built, and not yet solved."""
     twin = plain_copy(n)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -94,6 +95,29 @@ def some(items: Iterable[object], most: int = 5) -> str:
     shown = [repr(item) if isinstance(item, str) else str(item) for item in items]
     rest = f" and {len(shown) - most} more" if len(shown) > most else ""
     return ", ".join(shown[:most]) + rest
+
+
+@contextmanager
+def each_warning_once() -> Iterator[None]:
+    """Within it, the package does not repeat a warning, as each point of a sweep would."""
+    seen: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        if record.levelno != logging.WARNING:
+            return True
+        is_repeated = record.getMessage() in seen
+        seen.add(record.getMessage())
+        return not is_repeated
+
+    names = [name for name in logging.root.manager.loggerDict if name.startswith(__package__)]
+    loggers = [logging.getLogger(name) for name in names]
+    for logger in loggers:
+        logger.addFilter(is_new)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(is_new)
 
 
 _FLAGS: ContextVar[Collection[str] | None] = ContextVar("flags", default=None)

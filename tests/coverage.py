@@ -1,10 +1,10 @@
-"""How often the 95% interval holds the true total: `python -m tests.coverage`."""
+"""How often the 95% intervals hold the true total, and their width: `python -m tests.coverage`."""
 
 import numpy as np
 import pandas as pd
 from scipy import signal, stats
 
-from pypsa_flexoptions.study.statistics import total_with_interval
+from pypsa_flexoptions.study.statistics import mean_with_interval, total_with_interval
 
 # From a standard normal series, and independent noise: daily differences with a mean of zero.
 SHAPES = {
@@ -14,20 +14,43 @@ SHAPES = {
 }
 
 
-def coverage(shape, persistence, days, runs=2000):
-    """`persistence` is the correlation of one day's weather with the next."""
-    shocks, noise = np.random.default_rng(1).standard_normal((2, runs, days + 60))
+def differences(shape, persistence, *sizes):
+    """By day in the last axis. `persistence` correlates one day's weather with the next."""
+    shocks, noise = np.random.default_rng(1).standard_normal((2, *sizes[:-1], sizes[-1] + 60))
     weather = signal.lfilter([np.sqrt(1 - persistence**2)], [1, -persistence], shocks)
-    _, low, high = np.array(
-        [total_with_interval(x) for x in SHAPES[shape](weather, noise)[:, 60:]]
-    ).T
-    return ((low <= 0) & (high >= 0)).mean()
+    return SHAPES[shape](weather, noise)[..., 60:]
+
+
+def coverage_and_width(intervals):
+    _, low, high = np.array(intervals).T
+    return ((low <= 0) & (high >= 0)).mean(), (high - low).mean()
+
+
+def coverage_over_days(shape, persistence, days, runs=2000):
+    daily = differences(shape, persistence, runs, days)
+    return coverage_and_width([total_with_interval(x) for x in daily])
+
+
+def coverage_over_draws(shape, persistence, days, draws, runs=2000):
+    totals = differences(shape, persistence, runs, draws, days).sum(axis=-1)
+    return coverage_and_width([mean_with_interval(x) for x in totals])
 
 
 if __name__ == "__main__":
     cases = [(shape, persistence) for shape in SHAPES for persistence in (0, 0.5, 0.8)]
-    print(
-        pd.DataFrame(
-            {n: {case: coverage(*case, n) for case in cases} for n in (14, 28, 91, 366)}
-        ).round(2)
-    )
+    studies = [(14, 1), (28, 1), (91, 1), (366, 1), (7, 4), (7, 8), (7, 32), (28, 8)]
+    usual = np.array([coverage_over_days(*case, 28)[1] / 28 for case in cases])
+    rows = {}
+    for days, draws in studies:
+        held, width = np.array(
+            [
+                coverage_over_draws(*case, days, draws)
+                if draws > 1
+                else coverage_over_days(*case, days)
+                for case in cases
+            ]
+        ).T
+        by_shape = dict(zip(SHAPES, held.reshape(len(SHAPES), -1).mean(axis=1), strict=True))
+        # The width is per day, against that of one history of 28 days.
+        rows[days, draws] = by_shape | {"worst": held.min(), "width": (width / days / usual).mean()}
+    print(pd.DataFrame(rows).T.rename_axis(["days", "draws"]).round(2).to_string())

@@ -20,7 +20,7 @@ ORDER = [
     *("errors", "families", "_pypsa", "output", "files", "forecasts", "solving", "system"),
     *("operation", "products", "design"),
     *("day_ahead", "real_time", "settlement", "checks", "clearing", "stages", "plugin", "study"),
-    *("examples", "report", "inputs", "__init__", "cli", "__main__"),
+    *("sweeps", "examples", "report", "inputs", "__init__", "cli", "__main__"),
 ]
 
 

@@ -73,8 +73,15 @@ def check_cost(r: Replay, costs: pd.DataFrame) -> Finding:
 
 
 def _running_cost(r: Replay, c: str, attr: str) -> np.ndarray:
-    """Steps x names, per hour. A curve stands for the linear cost, and shrinks with the status."""
-    output, names = r.value(c, attr), r.names(c)
+    """Steps x names, per hour."""
+    output = r.value(c, attr)
+    square = np.nan_to_num(r.given(c, "marginal_cost_quadratic"))
+    return curve_cost(r, c, output) + square * output**2
+
+
+def curve_cost(r: Replay, c: str, output: np.ndarray) -> np.ndarray:
+    """Without the square. A curve stands for the linear cost, and shrinks with the status."""
+    names = r.names(c)
     cost = r.given(c, "marginal_cost") * output
     status = r.status(c) if c in UNITS else np.ones(output.shape)
     for unit in np.flatnonzero(has_curve(r.n, c, "marginal_cost", names)):
@@ -85,7 +92,7 @@ def _running_cost(r: Replay, c: str, attr: str) -> np.ndarray:
         cost[:, unit] = on * np.interp(
             output[:, unit] / np.where(on > 0, on, np.inf), edges, heights
         )
-    return cost + np.nan_to_num(r.given(c, "marginal_cost_quadratic")) * output**2
+    return cost
 
 
 def _storage_costs(r: Replay) -> list[np.ndarray]:

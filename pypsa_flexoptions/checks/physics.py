@@ -215,13 +215,13 @@ def _check_balance(r: Replay) -> Iterator[Finding]:
     buses, outcome = r.system.grid.buses, r.outcome
     surplus = outcome.unserved - outcome.dumped + outcome.unmet
     surplus = surplus + sum_by(outcome.self_hedged, r.system.buyers.bus, len(buses))
-    for c, end, injection in _injections(r):
+    for c, end, injection in injections(r):
         at = buses.get_indexer(active(r.n, c)[end])
         surplus = surplus + sum_by(np.where(at >= 0, injection, 0.0), at, len(buses))
     yield Finding("balance", "Bus", buses, np.abs(surplus))
 
 
-def _injections(r: Replay) -> Iterator[tuple[str, str, np.ndarray]]:
+def injections(r: Replay) -> Iterator[tuple[str, str, np.ndarray]]:
     """Each component, the column that names a bus of it, and the MW that it injects there."""
     demand, (buyers, at) = r.given("Load", "p_set"), r.buyers_among("Load")
     demand[:, at] = -r.outcome.available[:, buyers]

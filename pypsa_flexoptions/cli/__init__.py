@@ -17,6 +17,7 @@ from pypsa_flexoptions.solving.progress import Progress
 _COMMANDS = {
     "clear": commands.clear,
     "compare": commands.compare,
+    "run": commands.run,
     "report": commands.report,
     "paper": commands.reproduce_paper,
 }

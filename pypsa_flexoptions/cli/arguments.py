@@ -18,7 +18,7 @@ NAME = "pypsa-flexoptions"
 FLAGS = {name: own.check.flag for name, own in SETTINGS.items() if own.check and own.check.flag}
 _OWN = "FILE.py:NAME for a product of your own"
 _EXIT_CODES = (
-    "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days of a study failed, "
+    "Exit codes: 0 done, 1 a solve failed, 2 bad input, 3 some days or points lack results, "
     "130 interrupted."
 )
 
@@ -55,9 +55,17 @@ def build_parser() -> ArgumentParser:
     _add_exports(compare)
     _add_market(compare)
 
-    text = "write a finished study as HTML or CSV; by default to FOLDER/report.html"
+    run = command("run", "run the study or the sweep that a YAML file describes", "FILE ")
+    run.add_argument("file", type=_path, metavar="FILE", help="such as study.yaml")
+    group = run.add_argument_group("study")
+    text = "keep it here; default: the file's `folder`, else one with its name beside it"
+    group.add_argument("--folder", type=_path, metavar="DIR", help=text)
+    _add_machines(group)
+    _add_exports(run)
+
+    text = "write a study or a sweep as HTML or CSV; by default to FOLDER/report.html"
     report = command("report", text, "FOLDER ")
-    report.add_argument("folder", type=_path, metavar="FOLDER", help="that of `compare --folder`")
+    report.add_argument("folder", type=_path, metavar="FOLDER", help="that of `compare` or `run`")
     _add_exports(report)
 
     command("paper", "print the paper's Tables III-XII, computed and published", "")
@@ -74,11 +82,18 @@ def _add_study(parser: ArgumentParser) -> None:
         metavar="DESIGN",
         help=f"any of {', '.join(DESIGNS)}, or {_OWN}; default: {' '.join(USUAL)}",
     )
+    text = "sample N courses of events, from --seed, which gives the figures an interval"
+    add("--draws", type=_count, metavar="N", help=text)
+    add("--keep-dispatch", action="store_true", help="keep each step's dispatch, for `to_network`")
     add("--folder", type=_path, metavar="DIR", help="keep the study here; run again to resume it")
     text = "how much of the next day each market sees; default: %(default)s"
     add("--look-ahead", type=float, default=12, metavar="HOURS", help=text)
     add("--look-ahead-step", metavar="TIME", help="such as 3h: see those hours in longer steps")
     add("--block-days", type=_count, metavar="N", help="run blocks of N days in parallel")
+    _add_machines(group)
+
+
+def _add_machines(group: Any) -> None:
     add = group.add_mutually_exclusive_group().add_argument
     add("--workers", type=_count, metavar="N", help="local processes; default: one per core")
     add("--scheduler", metavar="ADDRESS", help="a Dask scheduler, in place of local processes")

@@ -11,29 +11,34 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pypsa import Network
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions.cli.loading import (
     apply_design,
-    chosen_snapshots,
     load_actuals,
     load_design,
     load_network,
     load_real_time,
     say,
+    study_keywords,
 )
-from pypsa_flexoptions.errors import InputError, SolveError
-from pypsa_flexoptions.output.files import check_output, staged, write_netcdf
+from pypsa_flexoptions.cli.making import Maker
+from pypsa_flexoptions.cli.study_file import StudyFile
+from pypsa_flexoptions.errors import InputError, SolveError, each_warning_once
+from pypsa_flexoptions.output.files import check_output, staged, write_network
 from pypsa_flexoptions.output.tables import absent_files, write_tables
 from pypsa_flexoptions.plugin.api import stored_or_default
 from pypsa_flexoptions.plugin.remarks import log_choices
 from pypsa_flexoptions.plugin.results import Results
 from pypsa_flexoptions.report import paper
 from pypsa_flexoptions.report.page import write_report
+from pypsa_flexoptions.report.sweep_page import sweep_text
 from pypsa_flexoptions.report.tables import checks_text, summary_text
 from pypsa_flexoptions.solving.solvers import SolverChoice
-from pypsa_flexoptions.study.folder import FolderInUse
+from pypsa_flexoptions.study.folder import SWEEP_MANIFEST, FolderInUse, has_chunks
 from pypsa_flexoptions.study.results import Study
+from pypsa_flexoptions.sweeps.results import Sweep
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.periods import in_its_period
 
@@ -68,9 +73,7 @@ def clear(args: Namespace) -> int:
     tables |= settlement._tables
     tables["triggers"] = _as_input(day_ahead, market.buyers)
     with staged(out, absent_files(tables)) as scratch:
-        network = n.export_to_netcdf()
-        with pd.option_context("future.infer_string", False):  # as in PyPSA, to keep NaN in text
-            write_netcdf(network, scratch / "network.nc")
+        write_network(n, scratch / "network.nc")
         write_tables(tables, scratch)
     print(f"Cleared {day_ahead.design}. Expected cost: {real_time.expected_cost:,.2f}")
     say(f"Wrote network.nc and the tables to {out}.")
@@ -96,41 +99,35 @@ def compare(args: Namespace) -> int:
         raise InputError("--designs names a design twice.")
     bidder: Any = {"virtual_bidder": True} if args.virtual_bidder else {}
     designs = [fo.MarketDesign(load_design(text), **bidder) for text in args.designs]
-    if args.reference not in (None, *(names := [design.name for design in designs])):
-        raise InputError(f"--reference is {args.reference!r}. Choose from {', '.join(names)}.")
+    _check_reference(args, [design.name for design in designs])
     n = load_network(args)
-    market = apply_design(n, args)
-    actuals, snapshots = load_actuals(n, market, args), chosen_snapshots(market, args)
-    rolling = load_real_time(n, args)
-    with _removed_on_failure(args.folder):
-        study = fo.compare(
-            n,
-            designs,
-            actuals,
-            snapshots=snapshots,
-            real_time=rolling,
-            folder=args.folder,
-            look_ahead=args.look_ahead,
-            look_ahead_step=args.look_ahead_step,
-            linearized_unit_commitment=args.commitment == "linearized",
-            solver_name=args.solver,
-            solver_options=dict(args.solver_option),
-            block_days=args.block_days,
-            workers=args.workers,
-            client=args.scheduler,
-        )
-        if not study.summary["days"].any():
-            design, _, _, reason = study.failed.iloc[0]
-            raise SolveError(f"No day was solved by every design. Under {design}: {reason}")
-    return _export(study, args)
+    keywords = study_keywords(n, apply_design(n, args), args)
+    return _export(_compared(n, keywords | {"designs": designs}, args), args)
+
+
+def run(args: Namespace) -> int:
+    file = StudyFile.read(args.file)
+    args.folder = args.folder or Path(file.beside(file.outputs.get("folder", args.file.stem)))
+    args.currency = args.currency or file.outputs.get("currency", "")
+    args.reference = args.reference or file.outputs.get("reference")
+    _check_reference(args, list(file.content["designs"]))
+    _check_exports(args)
+    _report_by_default(args)
+    make = Maker(file)
+    with each_warning_once():
+        make.check_every_point()
+        if not file.grid:
+            return _export(_compared(*make(), args), args)
+        machines = {"workers": args.workers, "client": args.scheduler}
+        return _export(fo.sweep(make, file.grid, folder=args.folder, **machines), args)
 
 
 def report(args: Namespace) -> int:
-    if args.html is None and args.csv is None:
-        args.html = args.folder / "report.html"
-    study = fo.open_study(args.folder)
+    _report_by_default(args)
+    is_sweep = (args.folder / SWEEP_MANIFEST).exists()
+    result = fo.open_sweep(args.folder) if is_sweep else fo.open_study(args.folder)
     _check_exports(args)
-    return _export(study, args)
+    return _export(result, args)
 
 
 def reproduce_paper(args: Namespace) -> int:
@@ -146,18 +143,47 @@ def _check_exports(args: Namespace) -> None:
             check_output(path, folder=folder)
 
 
-def _export(study: Study, args: Namespace) -> int:
-    print(summary_text(study).to_string())
-    print(f"\nReference: {study.reference}. Days: {study.summary['days'].iloc[0]}.")
-    print(checks_text(study))
+def _check_reference(args: Namespace, names: list[str]) -> None:
+    if args.reference not in (None, *names):
+        raise InputError(f"--reference is {args.reference!r}. Choose from {', '.join(names)}.")
+
+
+def _report_by_default(args: Namespace) -> None:
+    if args.html is None and args.csv is None:
+        args.html = args.folder / "report.html"
+
+
+def _compared(n: Network, keywords: dict[str, Any], args: Namespace) -> Study:
+    machines = {"workers": args.workers, "client": args.scheduler}
+    with _removed_on_failure(args.folder):
+        study = fo.compare(n, folder=args.folder, **keywords, **machines)
+        if not study.summary["days"].any():
+            design, _, _, reason = study.failed.iloc[0]
+            raise SolveError(f"No day was solved by every design. Under {design}: {reason}")
+    return study
+
+
+def _export(result: Study | Sweep, args: Namespace) -> int:
+    if isinstance(result, Sweep):
+        print(sweep_text(result, args.reference))
+    else:
+        print(summary_text(result).to_string())
+        print(f"\nReference: {result.reference}. Days: {result.summary['days'].iloc[0]}.")
+        print(checks_text(result))
     if args.html:
-        write_report(study, args.html, currency=args.currency, reference=args.reference)
+        write_report(result, args.html, currency=args.currency, reference=args.reference)
         say(f"Wrote {args.html}.")
     if args.csv:
-        study.to_csv(args.csv)
+        result.to_csv(args.csv)
         say(f"Wrote the tables to {args.csv}.")
+    if isinstance(result, Sweep):
+        return OK if result._is_whole else DAYS_FAILED
+    return _exit_code(result)
+
+
+def _exit_code(study: Study) -> int:
     if study.failed.empty:
-        return OK
+        return DAYS_FAILED if study._unfinished else OK
     design, _, day, reason = study.failed.astype(str).iloc[0]
     count = f"{study.failed['day'].nunique()} of {len(study.days)}"
     say(f"{count} days failed. The first is {day}, under {design}: {reason}")
@@ -171,7 +197,7 @@ def _removed_on_failure(folder: Path | None) -> Iterator[None]:
     try:
         yield
     except (InputError, SolveError, OSError) as error:
-        resumable = isinstance(error, OSError) and folder and any(folder.glob("*.nc"))
+        resumable = isinstance(error, OSError) and folder and has_chunks(folder)
         if folder and new and not resumable and not isinstance(error, FolderInUse):
             shutil.rmtree(folder, ignore_errors=True)
         raise

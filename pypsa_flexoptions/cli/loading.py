@@ -6,6 +6,7 @@ import re
 import runpy
 import sys
 from argparse import Namespace
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -43,8 +44,10 @@ def say(message: str) -> None:
     print(message, file=sys.stderr)
 
 
-def load_network(args: Namespace) -> pypsa.Network:
+def load_network(args: Namespace, added: Mapping[str, Any] | None = None) -> pypsa.Network:
+    """`added` has the keywords of `n.add` for further units, by component and name."""
     n = picked(_open_network(args), args.period, args.scenario)
+    _add(n, added or {})
     if limits := args.operating_limits:
         changed = fo.add_operating_limits(n, None if limits is True else limits)
         say(f"{len(changed)} plants got operating limits.")
@@ -54,6 +57,27 @@ def load_network(args: Namespace) -> pypsa.Network:
             "A plant may stand for a fleet, so commitment is linearised; --commitment changes that."
         )
     return n
+
+
+def _add(n: pypsa.Network, added: Mapping[str, Any]) -> None:
+    for component in sorted(added, key=lambda component: component != "Bus"):
+        for name, given in (added[component] or {}).items():
+            own = {attr: value for attr, value in (given or {}).items() if value is not None}
+            buses = {
+                end: str(own.get(end)) for end in n.c[component].static.filter(regex="^bus[01]?$")
+            }
+            if str(name) in n.c[component].static.index:
+                raise InputError(
+                    f"The network has a {component} {name!r} already. Add another name."
+                )
+            if unknown := [end for end, bus in buses.items() if bus not in n.c.buses.static.index]:
+                raise InputError(
+                    f"The `{unknown[0]}` of the added {component} {name!r} must be one of "
+                    f"{some(n.c.buses.static.index, 10)}."
+                )
+            if "carrier" in own and str(own["carrier"]) not in n.c.carriers.static.index:
+                n.add("Carrier", str(own["carrier"]))
+            n.add(component, str(name), **own | buses)
 
 
 def _open_network(args: Namespace) -> pypsa.Network:
@@ -106,7 +130,27 @@ def _is_rts(args: Namespace) -> bool:
     return args.network != "demo" and (packaged or cloned)
 
 
-def chosen_snapshots(market: Market, args: Namespace) -> pd.Index | None:
+def study_keywords(n: pypsa.Network, market: Market, args: Namespace) -> dict[str, Any]:
+    """Those of `compare` that say what is studied, but for the designs."""
+    if args.draws and _given(args, "actuals", "cases", "columns", "rows", "name"):
+        raise InputError("--draws samples the actuals, so give either --draws or --actuals.")
+    return {
+        "actuals": None if args.draws else load_actuals(n, market, args),
+        "draws": args.draws,
+        "seed": (args.seed or 0) if args.draws else 0,
+        "snapshots": _chosen_snapshots(market, args),
+        "real_time": load_real_time(n, args),
+        "keep_dispatch": args.keep_dispatch,
+        "look_ahead": args.look_ahead,
+        "look_ahead_step": args.look_ahead_step,
+        "linearized_unit_commitment": args.commitment == "linearized",
+        "solver_name": args.solver,
+        "solver_options": dict(args.solver_option),
+        "block_days": args.block_days,
+    }
+
+
+def _chosen_snapshots(market: Market, args: Namespace) -> pd.Index | None:
     """Those of --start and --days. RTS-GMLC is read for these days alone."""
     if _is_rts(args) or not (args.start or args.days):
         return None
@@ -151,8 +195,13 @@ def load_design(text: str) -> str | Product:
 
 
 @in_its_period
-def apply_design(n: pypsa.Network, args: Namespace, product: str | Product | None = None) -> Market:
-    """Put the flags on top of the design that the network stores, and store the result."""
+def apply_design(
+    n: pypsa.Network,
+    args: Namespace,
+    product: str | Product | None = None,
+    further: Mapping[str, Any] | None = None,
+) -> Market:
+    """Put the flags and `further` settings on top of the stored design, and store the result."""
     stored = stored_or_default(n)
     settings: dict[str, Any] = {
         "sellers": ALL if args.sellers == [ALL] else args.sellers,
@@ -176,7 +225,7 @@ def apply_design(n: pypsa.Network, args: Namespace, product: str | Product | Non
         settings |= _read(args.offers, "offers", names, args)
     given = {key: value for key, value in settings.items() if value is not None}
     product = stored.rules.product if product is None else as_product(product)
-    design, market = prepare(n, stored, product, given)
+    design, market = prepare(n, stored, product, {**given, **(further or {})})
     store_design(n, design)
     arm(n, design.rules.product)
     return market
@@ -198,7 +247,9 @@ def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFr
     if args.actuals != "sample" and draws.keys() - (
         {"seed"} if args.outages == "sample" else set()
     ):
-        raise InputError("--cases and --seed need `--actuals sample`.")
+        raise InputError(
+            "--cases and --seed need `--actuals sample`. --seed also goes with --draws."
+        )
     if _given(args, "columns", "rows", "name") and args.actuals in (None, "levels", "sample"):
         raise InputError("--columns, --rows and --name need a file of --actuals.")
     if args.actuals == "levels":

@@ -44,7 +44,7 @@ def scores(
 def outcomes(
     levels: np.ndarray, probabilities: np.ndarray, most: np.ndarray | float, score: np.ndarray
 ) -> np.ndarray:
-    """One unit's outcomes at the normal `score` of each time, for its levels (times x levels).
+    """One unit's outcomes at the normal `score` (cases x times), for its levels (times x levels).
 
     The levels are joined by straight lines on normal probability paper, cut off at zero and at
     `most`, and moved to keep their mean.

@@ -82,8 +82,13 @@ def days(table: pd.DataFrame, unit: str, designs: pd.Index) -> Figure:
     return figure.update_xaxes(tickformat="%d %b" if dated else "d", tickvals=ticks)
 
 
-def day(tables: Mapping[str, DayTables], shown: Iterable[str]) -> Figure:
-    """A column of three panels for each design that is `shown`, on the scales of all of them."""
+def day(
+    tables: Mapping[str, DayTables], shown: Iterable[str], colours: Mapping[str, str]
+) -> Figure:
+    """A column of three panels for each design that is `shown`, on the scales of all of them.
+
+    `colours` are the network's own, for those carriers that have one.
+    """
     shown, seen = list(shown), set()
     figure = _panels([*shown, *[""] * 2 * len(shown)], len(shown), height=680)
     size = pd.concat([own.moves for own in tables.values()]).abs().sum().sort_values()[::-1]
@@ -104,7 +109,7 @@ def day(tables: Mapping[str, DayTables], shown: Iterable[str]) -> Figure:
                 add(row, column, values, mode="lines", line={"color": lines[name], "shape": "hvh"})
         others = moves.drop(columns=named, errors="ignore").sum(axis=1).rename("others")
         stack = [*(moves[name] for name in named), others]
-        for values, colour in zip(stack, [*_COLOURS[: len(named)], _GREY], strict=True):
+        for values, colour in zip(stack, [*_carrier_colours(named, colours), _GREY], strict=True):
             if values.abs().max() > 0.01:
                 add(2, column, values, type="bar", marker={"color": colour})
         if not moves.abs().max(axis=None) > 0.01:
@@ -129,7 +134,7 @@ def day(tables: Mapping[str, DayTables], shown: Iterable[str]) -> Figure:
     ):
         figure.update_yaxes(range=reach(values), row=row)
         figure.update_yaxes(title_text=title, row=row, col=1)
-    margin = {"autoexpand": False, "l": 55, "b": 170 if len(shown) == 1 else 90}  # all as high
+    margin = {"autoexpand": False, "l": 55, "b": 170 if len(shown) == 1 else 90}
     legend = {
         "yref": "paper",
         "y": -0.07,
@@ -217,7 +222,7 @@ def _panels(titles: list[str], columns: int, height: int) -> Figure:
         template="none",
         height=height,
         font={"family": "system-ui, sans-serif", "size": 12, "color": _INK},
-        margin={"l": 10, "r": 10, "t": 30 if any(titles) else 5, "b": 10},
+        margin={"l": 10, "r": 10, "t": 55 if any(titles) else 25, "b": 10},  # below the toolbar
         legend={"orientation": "h", "yref": "container", "y": 0, "yanchor": "bottom"},
         legend_traceorder="normal",
     )
@@ -230,6 +235,14 @@ def _colours(shown: pd.Index, designs: pd.Index) -> list[str]:
 
     colours = dict(zip(designs, design_colours(designs), strict=True))
     return [to_hex(colours[design]) for design in shown]
+
+
+def _carrier_colours(carriers: pd.Index, given: Mapping[str, str]) -> list[str]:
+    from matplotlib.colors import is_color_like, to_hex
+
+    own = {name: to_hex(given[name]) for name in carriers if is_color_like(given.get(name, ""))}
+    spare = (colour for colour in _COLOURS if colour not in own.values())
+    return [own.get(name) or next(spare) for name in carriers]
 
 
 def _text(label: object) -> str:

@@ -5,14 +5,18 @@ from __future__ import annotations
 import os
 import shutil
 import uuid
+import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+import pypsa
 import xarray as xr
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
 
 _LEAST_ROOM = 2**16  # bytes; less than the smallest chunk of a study
@@ -85,6 +89,23 @@ def write_netcdf(data: xr.Dataset, file: Path, encoding: dict[str, Any] | None =
 
 def opened_netcdf(file: Path) -> xr.Dataset:
     return xr.open_dataset(file if _suits_netcdf(file) else file.read_bytes(), engine="netcdf4")
+
+
+def write_network(n: pypsa.Network, file: Path) -> None:
+    with _pypsa.quiet():
+        data = n.export_to_netcdf()
+    with warnings.catch_warnings():  # pandas deprecates the option by which PyPSA keeps NaN in text
+        warnings.filterwarnings("ignore", "The 'future.infer_string' option")
+        with pd.option_context("future.infer_string", False):
+            write_netcdf(data, file)
+
+
+def read_network(file: Path) -> pypsa.Network:
+    n = pypsa.Network()
+    offline = pypsa.option_context("general.allow_network_requests", False)
+    with _pypsa.quiet(), offline, opened_netcdf(file) as data:
+        n.import_from_netcdf(data.load())
+    return n
 
 
 def _suits_netcdf(file: Path) -> bool:

@@ -23,6 +23,12 @@ from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.charts import DayTables
 from pypsa_flexoptions.output.summaries import Summarised
+from pypsa_flexoptions.plugin.as_network import (
+    check_fits_a_network,
+    series_of,
+    with_series,
+    without_operation,
+)
 from pypsa_flexoptions.plugin.results import position_in
 from pypsa_flexoptions.real_time.actuals import Cases
 from pypsa_flexoptions.system.system import System
@@ -43,7 +49,8 @@ class RealTime(Summarised):
     _steps: Steps
     _cases: Cases
     _outcomes: list[Outcome]
-    _network: Network  # a copy, as it was then
+    _given: Network  # a copy, as it was then
+    _network: Network  # the same, in which free capacities are unlimited
     _trails: list[tuple[np.ndarray, Trail]]  # each solve's snapshots, and what came before them
     _has_own_costs: bool
 
@@ -130,6 +137,27 @@ class RealTime(Summarised):
                 table.insert(len(table.columns) - 1, "case", [case] * len(table))
                 tables.append(table)
         return pd.concat([t for t in tables if len(t)] or tables[:1], ignore_index=True)
+
+    def to_network(self, case: object = None) -> Network:
+        """An ordinary network that holds what happened in a case, by default the first.
+
+        It has the real availability, dispatch, flows and prices, so `n.statistics` and `n.plot`
+        describe real time. The day-ahead schedule, prices and awards stand beside them.
+
+        Examples:
+            >>> n = fo.examples.paper()
+            >>> _ = n.optimize(log_to_console=False)
+            >>> real = fo.simulate_real_time(n).to_network(case=1)
+            >>> round(float(real.buses_t.marginal_price.max(axis=None)))
+            50
+        """
+        market, awards = self._by_step
+        check_fits_a_network(market.system)
+        position = 0 if case is None else position_in(self._cases.labels, case, "case")
+        outcome, trail = self._outcomes[position], self._trails[0][1]
+        replay = Replay(self._network, market.system, self._steps, awards.operating, outcome, trail)
+        n = without_operation(self._given, self._cleared.market.snapshots, self._steps)
+        return with_series(n, series_of(replay, market, awards))
 
     def plot_day(self, day: object = None, *, case: object = None) -> Figure:
         """The buyers' forecast and actuals, who moved off their schedules, and both prices.

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Integral
 from typing import Any
 
@@ -24,7 +25,7 @@ from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.periods import in_its_period
 from pypsa_flexoptions.system.system import check_network
-from pypsa_flexoptions.system.tables import as_duration
+from pypsa_flexoptions.system.tables import as_duration, ratio
 
 _FINE = np.array(
     [0.002, 0.008, 0.02, 0.04, 0.08, 0.1, 0.15, 0.2, 0.15, 0.1, 0.08, 0.04, 0.02, 0.008, 0.002]
@@ -60,12 +61,7 @@ def sample_actuals(
             f"`cases` is {cases!r} and `seed` {seed!r}. Give whole numbers, from 1 and from 0."
         )
 
-    def sampled(n: Network, design: Design, market: Market) -> pd.DataFrame:
-        rows, drawn = draw(n, design, market, cases, (seed,), step)
-        index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
-        names = market.buyers.labels.rename("name")
-        return pd.DataFrame(drawn.reshape(len(index), -1), index, names)
-
+    sampled = partial(drawn_table, cases=cases, seed=seed, step=step)
     stored = stored_or_default(n)
     if len(n.periods) > 1:
         check_network(n, with_periods=True)
@@ -79,13 +75,38 @@ def sample_actuals(
     return table
 
 
+def drawn_table(
+    n: Network, design: Design, market: Market, cases: int, seed: int, step: Any
+) -> pd.DataFrame:
+    rows, drawn = draw(n, design, market, cases, (seed,), step)
+    index = rows if cases == 1 else case_rows(pd.RangeIndex(1, cases + 1), rows)
+    names = market.buyers.labels.rename("name")
+    return pd.DataFrame(drawn.reshape(len(index), -1), index, names)
+
+
+def are_independent(actuals: Any, available: np.ndarray) -> bool:
+    """Whether all cases were sampled here, and none is a copy or a multiple of another.
+
+    `available` has the cases as its last axis.
+    """
+    values = available.reshape(-1, available.shape[-1])
+    shapes = ratio(values, np.abs(values).max(axis=0)) if len(values) > 1 else values
+    are_distinct = np.unique(shapes.round(9), axis=1).shape == shapes.shape
+    return _sources(actuals) == {"sampled"} and are_distinct
+
+
 def source_of(actuals: Any) -> str:
     """Whether they are the "levels", were "sampled" here, or were "given"."""
+    if actuals is None:
+        return "levels"
+    return "sampled" if "sampled" in _sources(actuals) else "given"
+
+
+def _sources(actuals: Any) -> set[str]:
     if isinstance(actuals, Mapping | list | tuple):
         parts = actuals.values() if isinstance(actuals, Mapping) else actuals
-        return "sampled" if "sampled" in map(source_of, parts) else "given"
-    is_sampled = getattr(actuals, "attrs", {}).get("sampled")
-    return "levels" if actuals is None else "sampled" if is_sampled else "given"
+        return {source for part in parts for source in _sources(part)}
+    return {"sampled" if getattr(actuals, "attrs", {}).get("sampled") else "given"}
 
 
 def draw(
@@ -109,10 +130,8 @@ def draw(
             continue
         sites, site = np.unique(buyers.bus[leader[own]], return_inverse=True)
         alike = correlations(kind, sites, places[sites])
-        score = [
-            scores(kind, hours, alike, np.random.default_rng([seeds[0], case, number, *seeds[1:]]))
-            for case in range(cases)
-        ]
+        streams = ([seeds[0], case, number, *seeds[1:]] for case in range(cases))
+        score = np.array([scores(kind, hours, alike, np.random.default_rng(s)) for s in streams])
         share = np.bincount(site, size[own]) / (size[own].sum() or 1)
         for buyer, column in zip(own.tolist(), site, strict=True):
             levels, probabilities = _levels(
@@ -121,10 +140,7 @@ def draw(
             sign = -1 if buyers.is_load[buyer] else 1  # a load's first level is its highest
             levels, probabilities = blend(sign * levels[:, ::sign]), probabilities[::sign]
             most = np.inf if sign < 0 else np.maximum(size[buyer], levels[:, -1])
-            for case in range(cases):
-                drawn[case, :, buyer] = outcomes(
-                    levels, probabilities, most, sign * score[case][:, column]
-                )
+            drawn[..., buyer] = outcomes(levels, probabilities, most, sign * score[..., column])
     return rows, drawn
 
 

@@ -85,6 +85,7 @@ def simulate_real_time(
         options.setdefault("mip_rel_gap", gap)  # no more precise than the schedule it starts from
     choice = SolverChoice.silent(solver_name, options)
     with _pypsa.quiet():
+        given = _pypsa.plain_copy(n, market.snapshots)
         twin = _pypsa.plain_copy(n)
     lift_free_capacities(twin, market.buyers.name)
     at_levels = actuals is None and market.traded.by_level and not steps.are_finer
@@ -105,7 +106,8 @@ def simulate_real_time(
         replace(in_sequence(parts), gap=float(np.max([part.gap for part in parts])))
         for parts in zip(*by_solve, strict=True)
     ]
-    return RealTime(cleared, steps, cases, outcomes, twin, trails, extra_functionality is not None)
+    has_own_costs = extra_functionality is not None
+    return RealTime(cleared, steps, cases, outcomes, given, twin, trails, has_own_costs)
 
 
 def _cleared_together(solves: np.ndarray) -> list[np.ndarray]:

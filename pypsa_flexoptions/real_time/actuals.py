@@ -34,6 +34,11 @@ class Cases(Timed):
     available: np.ndarray  # snapshots x buyers x cases, as injections in MW
     outages: Outages
 
+    def only(self, case: int) -> Cases:
+        own, outages = [case], self.outages
+        outages = replace(outages, out=outages.out[..., own], was_out=outages.was_out[..., own])
+        return Cases(self.labels[own], np.ones(1), self.available[..., own], outages)
+
 
 def read_steps(
     actuals: Any,

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from enum import Enum, auto
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,7 @@ from pypsa_flexoptions.stages.market_day import stages
 from pypsa_flexoptions.study.benchmarks import BENCHMARKS, FORESIGHT
 from pypsa_flexoptions.study.findings import TIE
 from pypsa_flexoptions.study.results import Study
-from pypsa_flexoptions.study.statistics import LEAST_DAYS
+from pypsa_flexoptions.study.statistics import LEAST_DAYS, MOST_DRAWS, draws_to_decide
 from pypsa_flexoptions.study.totals import CONSUMERS
 
 _TIE_BREAKS = 1e-3  # of the cost: how far breaking ties otherwise has moved a study of RTS-GMLC
@@ -30,6 +31,42 @@ _ACTUALS = {
     "given": "The actuals were given to the study, and are taken as measured.",
     None: "This study's folder does not record where its actuals came from.",
 }
+
+
+class Verdict(Enum):
+    """How far a difference can be trusted."""
+
+    TIE = auto()
+    SMALL = auto()  # the solver could explain it
+    UNTESTED = auto()  # it has no interval
+    UNCLEAR = auto()
+    CLEAR = auto()
+
+
+def verdict(percent: float, low: float, high: float, gap: float) -> Verdict:
+    """The bounds are in per cent too, and `gap` is the proven one.
+
+    A small figure with a wide interval is no tie: it is not known.
+    """
+    reach = np.nanmax(np.abs([percent, low, high]))
+    if reach <= 100 * TIE:
+        return Verdict.TIE
+    is_unclear = low <= 0 <= high
+    if (reach if is_unclear else abs(percent)) <= 100 * max(_TIE_BREAKS, gap):
+        return Verdict.SMALL
+    if np.isnan(low):
+        return Verdict.UNTESTED
+    return Verdict.UNCLEAR if is_unclear else Verdict.CLEAR
+
+
+def _verdicts(study: Study) -> pd.DataFrame:
+    """For each market but the cheapest: its cost above that in `percent`, and the `verdict`."""
+    markets = _markets(study)
+    above = study.cost_differences(markets.index[0]).loc[markets.index[1:]].iloc[:, :3]
+    percent = 100 * above / (abs(markets["expected_cost"].iloc[0]) or 1.0)
+    gap = markets["gap"].max()
+    found = [verdict(value, low, high, gap) for value, low, high in percent.to_numpy()]
+    return pd.DataFrame({"percent": percent.iloc[:, 0], "verdict": found})
 
 
 def money(amount: float, currency: str) -> str:
@@ -51,8 +88,8 @@ def finding(study: Study, currency: str) -> list[str]:
             f"{_name(summary.index[0])} cost {money(summary['expected_cost'].iloc[0], currency)}."
         ]
     best, cost = markets.index[0], markets["expected_cost"].iloc[0]
-    others = study.cost_differences(best).loc[markets.index[1:]]
-    tied = others["cost_difference"] <= TIE * abs(cost)
+    others = _verdicts(study)
+    tied = others["verdict"] == Verdict.TIE
     if len(others) and tied.all():
         sentences = [f"All market designs cost the same: {money(cost, currency)}"]
     else:
@@ -64,7 +101,7 @@ def finding(study: Study, currency: str) -> list[str]:
         sentences[0] += f", which is {abs(above):.2f}% {side} perfect foresight"
     sentences[0] += "."
     if not tied.all():
-        sentences += _differences(others, tied, float(markets["gap"].max()))
+        sentences += _differences(study, others)
     return sentences + _risk(markets, currency)
 
 
@@ -78,7 +115,7 @@ def unranked(study: Study, currency: str) -> list[str]:
     else:
         lead = "They came to"
         figures = markets["expected_cost"].map(lambda cost: money(cost, currency))
-    costs = _joined([f"{figure} under {words(name)}" for name, figure in figures.items()])
+    costs = joined([f"{figure} under {words(name)}" for name, figure in figures.items()])
     return [
         "This study names no winner, since the checks above could explain how the costs differ.",
         f"{lead} {costs}.",
@@ -104,15 +141,18 @@ def winners(study: Study, design: str, reference: str, currency: str) -> list[st
     saved, paid = gains.get(CONSUMERS, 0.0), study.summary.at[reference, "load_payment"]
     change = _change(-saved, currency)
     change += f" ({abs(saved / paid):.1%})" if abs(paid) > least else ""
+    _, low, high = study.intervals(reference).loc[(design, "load_payment_difference")]
     sentences = [
         f"Against {words(reference)}, consumers pay "
         f"{change if abs(saved) > least else 'the same'} under {words(design)}."
     ]
+    if abs(saved) > least and low <= 0 <= high:
+        sentences.append("Chance could explain that, for its interval includes zero.")
     for label, sign in (("gains", 1), ("losses", -1)):
         amounts = sign * gains.drop(CONSUMERS, errors="ignore")
         if (largest := amounts[amounts > max(least, 0.01 * gains.abs().max())].nlargest(3)).size:
             named = [f"{who} ({money(amount, currency)})" for who, amount in largest.items()]
-            sentences.append(f"The largest {label} go to {_joined(named)}.")
+            sentences.append(f"The largest {label} go to {joined(named)}.")
     if len(study.checks):
         sentences.append("The checks above put the figures on payments and risk in doubt.")
     return sentences
@@ -127,7 +167,7 @@ def causes(study: Study, design: str, reference: str, currency: str) -> str:
     named = [f"{_change(parts[k], currency)} {_CAUSES.get(k, f'for {words(k)}')}" for k in largest]
     return (
         f"Under {words(design)} the system costs {_change(parts.sum(), currency)} than under "
-        f"{words(reference)}. It spends {_joined(named)}."
+        f"{words(reference)}. It spends {joined(named)}."
     )
 
 
@@ -142,7 +182,7 @@ def when(differences: pd.Series, days: pd.Index, reference: str, currency: str) 
     return (
         f"{_name(differences.name)} cost less than {words(reference)} on {(differences < 0).sum()} "
         f"of {len(differences)} days, and {_change(differences.sum(), currency)} in all. On "
-        f"{_joined([*map(day_name, days)])} alone it was "
+        f"{joined([*map(day_name, days)])} alone it was "
         f"{_change(differences[days].sum(), currency)}."
     )
 
@@ -155,40 +195,63 @@ def _change(amount: float, currency: str) -> str:
     return f"{money(abs(amount), currency)} {'more' if amount > 0 else 'less'}"
 
 
-def _differences(others: pd.DataFrame, tied: pd.Series, gap: float) -> list[str]:
-    def listing(rows: pd.DataFrame) -> str:
-        return _joined(
-            [
-                f"{words(name)} (+{row['cost_difference_percent']:.2f}%)"
-                for name, row in rows.iterrows()
-            ]
-        )
-
-    sentences = [f"It ties with {_joined([*others.index[tied].map(words)])}."] if tied.any() else []
-    is_small = ~tied & (others["cost_difference_percent"] <= 100 * max(gap, _TIE_BREAKS))
-    if is_small.any():
+def _differences(study: Study, others: pd.DataFrame) -> list[str]:
+    is_drawn = study._totals.are_draws
+    leads = {
+        Verdict.TIE: "It ties with",
+        Verdict.SMALL: "So close that the proven gap, or a solver's choice among equally good "
+        "schedules, could explain it:",
+        Verdict.UNTESTED: "Dearer on these days:",
+        Verdict.CLEAR: "Clearly dearer:",
+        Verdict.UNCLEAR: f"Too close to trust, since other {'draws' if is_drawn else 'days'} could "
+        "reverse the order:",
+    }
+    verdicts = others["verdict"]
+    sentences = []
+    for kind, lead in leads.items():
+        form = "{}" if kind is Verdict.TIE else "{} (+{:.2f}%)"
+        own = others["percent"][verdicts == kind]
+        if named := [form.format(words(name), percent) for name, percent in own.items()]:
+            sentences.append(f"{lead} {joined(named)}.")
+    if (verdicts == Verdict.UNTESTED).any():
         sentences.append(
-            "So close that the proven gap, or a solver's choice among equally good schedules, "
-            f"could explain it: {listing(others[is_small])}."
-        )
-    if (others := others[~tied & ~is_small]).empty:
-        return sentences
-    if others["cost_difference_low"].isna().any():
-        return [
-            *sentences,
-            f"Dearer on these days: {listing(others)}.",
-            f"With fewer than {LEAST_DAYS} days, none of these differences can be told from "
-            "chance.",
-        ]
-    clear = others["cost_difference_low"] > 0
-    if clear.any():
-        sentences.append(f"Clearly dearer: {listing(others[clear])}.")
-    if not clear.all():
-        sentences.append(
-            "Too close to trust, since other days could reverse the order: "
-            f"{listing(others[~clear])}."
+            f"Without draws, and with fewer than {LEAST_DAYS} days, none of these differences can "
+            "be told from chance."
         )
     return sentences
+
+
+def close_calls(study: Study) -> list[str]:
+    """How many draws would tell the cheapest market from those whose interval includes zero."""
+    totals, markets = study._totals, _markets(study)
+    if not totals.are_draws or len(markets) < 2:
+        return []
+    best, sentences = markets.index[0], []
+    costs = (data["cost"].to_numpy()[:, totals.good].sum(axis=1) for data in totals.data)
+    by_draw = dict(zip(totals.designs, costs, strict=True))
+    for design, found in _verdicts(study)["verdict"].items():
+        if found is Verdict.UNCLEAR:
+            count = draws_to_decide(by_draw[design] - by_draw[best])
+            needed = f"About {count}" if count else f"More than {MOST_DRAWS:,}"
+            sentences.append(
+                f"{needed} draws in all would decide between {words(best)} and {words(design)}, "
+                "if their difference stays as it is."
+            )
+    return sentences
+
+
+def conditions(study: Study) -> str:
+    """What the study's intervals say, and what they leave out."""
+    days, cases = int(study._totals.good.sum()), len(study.probabilities)
+    if study._totals.are_draws:
+        return (
+            f"The 95% intervals are over {cases} draws of the forecast error. They hold for "
+            f"{'this day' if days == 1 else f'these {days} days'} and for this model of the error. "
+            "They leave out other days, other assumptions, and rare events that no draw has met."
+        )
+    if days >= LEAST_DAYS:
+        return "The 95% intervals say how far other days like these could move a difference."
+    return f"An interval needs draws, or {LEAST_DAYS} days or more."
 
 
 def _risk(markets: pd.DataFrame, currency: str) -> list[str]:
@@ -255,9 +318,12 @@ def assumptions(study: Study) -> list[str]:
 
 
 def _name(design: str) -> str:
-    text = words(design)
+    return capitalised(words(design))
+
+
+def capitalised(text: str) -> str:
     return text[:1].upper() + text[1:]
 
 
-def _joined(items: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
+def joined(items: list[str], word: str = "and") -> str:
+    return f" {word} ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -84,10 +84,12 @@ def checks_text(study: Study) -> str:
     """The checks that fired, for a terminal."""
     lines = []
     for check, findings, remedy in by_check(study.checks):
-        lines += ["", f"Check {check}:"]
-        for text in (*findings, f"Remedy: {remedy}"):
-            lines += textwrap.wrap(text, 100, initial_indent="  ", subsequent_indent="    ")
+        lines += ["", f"Check {check}:", *wrapped([*findings, f"Remedy: {remedy}"])]
     return "\n".join(lines) or "No check fired."
+
+
+def wrapped(texts: list[str]) -> list[str]:
+    return [textwrap.fill(t, 100, initial_indent="  ", subsequent_indent="    ") for t in texts]
 
 
 def figures(study: Study, part: str, currency: str = "") -> pd.DataFrame:
@@ -133,6 +135,23 @@ def margins(study: Study) -> dict[str, Any]:
     return {"margins": tables, "participants": len(size), "shown_participants": len(shown)}
 
 
+def intervals(study: Study, reference: str) -> Table | None:
+    """Against the reference, in per cent. None if the study has no intervals."""
+    headings = {
+        "cost_difference_percent": f"Cost above {words(reference)}",
+        "load_payment_difference_percent": f"Consumers' payments above {words(reference)}",
+        "risk_removed_percent": "Risk of wind and solar owners that the product removes",
+    }
+    table = study.intervals(reference)
+    others = [design for design in study._markets if design != reference]
+    rows = {
+        f"{heading} (%)": with_interval(own, 2)
+        for figure, heading in headings.items()
+        if (own := table.xs(figure, level="figure").loc[others])["low"].notna().any()
+    }
+    return Table.of(pd.DataFrame(rows).T) if rows else None
+
+
 def hedge(study: Study) -> Table | None:
     names = {"unhedged_departure": "without the product's payments", "departure": "with them"}
     risk = study.risk[list(names)].rename(columns=names).dropna()
@@ -165,6 +184,16 @@ def setting(value: Any) -> str:
         more = f" and {len(value) - MOST:,} more" if len(value) > MOST else ""
         return ", ".join(map(setting, value[:MOST])) + more or "none"
     return "default" if value is None else f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def with_interval(table: pd.DataFrame, digits: int) -> pd.Series:
+    """Each row of (value, low, high) as one text."""
+    texts = [
+        number(value, digits)
+        + ("" if pd.isna(low) else f" ({number(low, digits)} to {number(high, digits)})")
+        for value, low, high in table.to_numpy()
+    ]
+    return pd.Series(texts, table.index, str)
 
 
 def number(value: float, digits: int = 0) -> str:

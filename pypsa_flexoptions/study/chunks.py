@@ -68,7 +68,7 @@ State = dict[str, np.ndarray]  # what some snapshots left: by PyPSA's variable, 
 
 @dataclass(frozen=True)
 class Schedule:
-    """How the days are run. All of it can change the results, so a study folder records it."""
+    """How the days are run. All of it can change what is kept, so a study folder records it."""
 
     look_ahead: float
     look_ahead_step: float | None  # in hours
@@ -79,6 +79,8 @@ class Schedule:
     solver_options: dict[str, Any]
     real_time: RollingDispatch | None
     transmission_losses: Any  # as given; a `Setup` spells them out
+    seed: int | None  # of the draws, if there are any
+    keep_dispatch: bool
 
     def solver(self) -> SolverChoice:
         return SolverChoice.silent(self.solver_name, self.solver_options)
@@ -102,9 +104,10 @@ class Chunk:
     design: int
     days: range
     opens_block: bool
+    draw: int = 0  # a study without `draws` has all its cases in one chunk
 
 
-Tell = Callable[[int, int, float], None]  # that a design's day is done, and in how many seconds
+Tell = Callable[[int, float], None]  # that a day is done, and in how many seconds
 
 
 @dataclass(frozen=True)

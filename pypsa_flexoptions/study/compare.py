@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 import logging
-import shutil
-import tempfile
-import weakref
+import math
 from collections.abc import Callable, Mapping, Sequence
+from numbers import Integral
 from os import PathLike
 from typing import Any
 
@@ -21,10 +20,11 @@ from pypsa_flexoptions.real_time.settings import Duration, RollingDispatch, chec
 from pypsa_flexoptions.study.chunks import Schedule
 from pypsa_flexoptions.study.designs import USUAL, MarketDesign, read_designs
 from pypsa_flexoptions.study.doubts import by_check
-from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.folder import Home
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.study.setup import Setup
-from pypsa_flexoptions.study.workers import run_study
+from pypsa_flexoptions.study.statistics import MOST_DRAWS
+from pypsa_flexoptions.study.workers import Machines, Run, run_studies
 from pypsa_flexoptions.system.kinds import runs_in_fractions
 from pypsa_flexoptions.system.periods import by_time_step, in_its_period
 from pypsa_flexoptions.system.picking import picked
@@ -38,11 +38,14 @@ def compare(
     designs: Sequence[str | Product | MarketDesign] = USUAL,
     actuals: Any = None,
     *,
+    draws: int | None = None,
+    seed: int = 0,
     snapshots: Any = None,
     period: Any = None,
     scenario: Any = None,
     real_time: RollingDispatch | None = None,
     folder: str | PathLike[str] | None = None,
+    keep_dispatch: bool = False,
     look_ahead: float = 12,
     look_ahead_step: Duration | None = None,
     linearized_unit_commitment: bool | None = None,
@@ -66,11 +69,15 @@ def compare(
         designs: Names, products or `MarketDesign`s. Their settings go on top of those stored on
             `n`, and change the day-ahead market and its settlement alone.
         actuals: As for `simulate_real_time`. By default each level of the triggers is a case.
+        draws: In place of `actuals`, so many courses of events are sampled, the same for every
+            design. They give the figures an interval. A `folder` can be given more of them later.
+        seed: The same seed gives the same draws, which are those of `sample_actuals`.
         snapshots: Study only the days that hold these snapshots, starting from the plan's state.
         period, scenario: The investment period or PyPSA scenario to study, if `n` has several.
             The study has the assets that are active then, and its costs are not discounted.
         real_time: A `RollingDispatch`. By default, real time knows each day's actuals at once.
         folder: Where finished chunks are kept. Run again with the same folder to resume.
+        keep_dispatch: Whether to keep each step's dispatch, flows and prices, for `to_network`.
         look_ahead: Hours of the next day that each day-ahead market sees.
         look_ahead_step: A time such as "3h". Those hours are then solved in steps of that length,
             which is quicker and less exact. By default they have the detail of the day itself.
@@ -80,7 +87,7 @@ def compare(
         solver_name, solver_options: As in `n.optimize`, for both markets.
         extra_functionality: Your own constraints, for both markets.
         block_days: Cut the horizon into blocks that run in parallel, each from the plan's
-            storage levels and the units' initial state. By default only the designs do.
+            storage levels and the units' initial state. By default only designs and draws do.
         piece_days: Days per built model and per file. By default up to 14, by the network's size.
         workers: Local processes; one per core by default. 1 runs everything in this process.
         client: A `distributed.Client`, or a scheduler's address, in place of local processes.
@@ -94,41 +101,34 @@ def compare(
         >>> round(float(study.summary.at["flexibility_options", "expected_cost"]))  # Table III
         1055
     """
-    if workers is not None and not (isinstance(workers, int) and workers > 0):
-        raise InputError(f"`workers` is {workers!r} and must be a whole number, 1 or more.")
-    check_real_time(real_time)
-    with _pypsa.quiet():
-        n = picked(n, period, scenario)
-    if linearized_unit_commitment is None:
-        linearized_unit_commitment = runs_in_fractions(n)
-    schedule = Schedule(
-        look_ahead,
-        _in_hours(look_ahead_step),
-        block_days,
-        piece_days,
-        bool(linearized_unit_commitment),
-        solver_name,
-        dict(solver_options or {}),
-        real_time,
-        transmission_losses,
+    machines = Machines(workers, client, progress)
+    setup = set_up(
+        n,
+        designs,
+        actuals,
+        draws=draws,
+        seed=seed,
+        snapshots=snapshots,
+        period=period,
+        scenario=scenario,
+        real_time=real_time,
+        keep_dispatch=keep_dispatch,
+        look_ahead=look_ahead,
+        look_ahead_step=look_ahead_step,
+        linearized_unit_commitment=linearized_unit_commitment,
+        transmission_losses=transmission_losses,
+        solver_name=solver_name,
+        solver_options=solver_options,
+        extra_functionality=extra_functionality,
+        block_days=block_days,
+        piece_days=piece_days,
     )
-    chosen = read_designs(designs)
-    if len(n.periods):
-        own = by_time_step([design.settings for design in chosen], n.periods[0])
-        chosen = [MarketDesign(d.product, d.name, **kw) for d, kw in zip(chosen, own, strict=True)]
-    setup = in_its_period(Setup)(n, chosen, actuals, snapshots, schedule, extra_functionality)
-    path = tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder
-    try:
-        with Folder.claimed(path, setup) as store:
-            if folder is None:
-                weakref.finalize(store, shutil.rmtree, path, ignore_errors=True)
-            run_study(setup, store, client, workers, progress)
-    except KeyboardInterrupt:
-        kept = f"The finished days are in {path}. Run the same again to resume."
-        lost = "Nothing was kept. To be able to resume a study, give it a `folder` (`--folder`)."
-        logger.warning("The study was interrupted. %s", lost if folder is None else kept)
-        raise
-    study = Study(store)
+    home = Home(folder)
+    with home.resumable():
+        run = Run(setup, home.path)
+        run.folder.home = home
+        run_studies(iter([run]), 1, machines, _raise_any)
+    study = Study(run.folder)
     for finding in study._findings:
         logger.warning(finding)
     for check, findings, remedy in by_check(study.checks):
@@ -140,6 +140,62 @@ def compare(
             some(days["day"] + " (" + days["design"] + ")", 10),
         )
     return study
+
+
+def set_up(
+    n: Network,
+    designs: Any,
+    actuals: Any = None,
+    *,
+    draws: int | None,
+    seed: int,
+    snapshots: Any,
+    period: Any,
+    scenario: Any,
+    extra_functionality: Callable[[Network, pd.Index], None] | None,
+    **schedule: Any,
+) -> Setup:
+    """Check all the arguments of `compare` that say what is studied. Nothing is solved."""
+    _check_draws(actuals, draws, seed)
+    check_real_time(schedule["real_time"])
+    with _pypsa.quiet():
+        n = picked(n, period, scenario)
+    is_linearized = schedule["linearized_unit_commitment"]
+    if is_linearized is None:
+        is_linearized = runs_in_fractions(n)
+    schedule |= {
+        "look_ahead_step": _in_hours(schedule["look_ahead_step"]),
+        "linearized_unit_commitment": bool(is_linearized),
+        "solver_options": dict(schedule["solver_options"] or {}),
+        "seed": int(seed) if draws else None,
+        "keep_dispatch": bool(schedule["keep_dispatch"]),
+    }
+    chosen = read_designs(designs)
+    if len(n.periods):
+        own = by_time_step([design.settings for design in chosen], n.periods[0])
+        chosen = [MarketDesign(d.product, d.name, **kw) for d, kw in zip(chosen, own, strict=True)]
+    inputs = chosen, actuals, draws, snapshots, Schedule(**schedule), extra_functionality
+    return in_its_period(Setup)(n, *inputs)
+
+
+def _raise_any(run: Run, error: Exception | None) -> None:
+    if error is not None:
+        raise error
+
+
+def _check_draws(actuals: Any, draws: Any, seed: Any) -> None:
+    def is_whole(value: Any, least: int, most: float) -> bool:
+        is_number = isinstance(value, Integral) and not isinstance(value, bool)
+        return is_number and least <= value <= most
+
+    if not (draws is None or is_whole(draws, 1, MOST_DRAWS)):
+        raise InputError(f"`draws` is {draws!r} and must be a whole number from 1 to {MOST_DRAWS}.")
+    if not is_whole(seed, 0, math.inf):
+        raise InputError(f"`seed` is {seed!r} and must be a whole number, 0 or more.")
+    if draws and actuals is not None:
+        raise InputError("`draws` samples the actuals, so give either `draws` or `actuals`.")
+    if seed and not draws:
+        raise InputError("`seed` is that of the `draws`. Give those too, or leave it out.")
 
 
 def _in_hours(look_ahead_step: Duration | None) -> float | None:

@@ -91,13 +91,14 @@ class _Days:
         histories = [History(job, self.program, states[c] if states else None) for c in cases]
         days = [(int(edges[start]), int(edges[end])) for start, end, _ in job.windows]
         has_own_costs = job.extra_functionality is not None
-        record = Record(job.network, self.market, days, len(histories), has_own_costs, job.planned)
+        kept = job.planned, job.schedule.keep_dispatch
+        record = Record(job.network, self.market, days, len(histories), has_own_costs, *kept)
         for number, day in enumerate(job.chunk.days):
             began = time.monotonic()
             self._last = None
             for case, history in enumerate(histories):
                 self._run_day(number, case, history, record)
-            job.tell(job.chunk.design, day, time.monotonic() - began + self._build_per_day)
+            job.tell(day, time.monotonic() - began + self._build_per_day)
         remarks = percentile_remarks(self.market, self.layout.percentiles)
         remarks += market_day.remarks(self.market)
         return record.dataset([history.state() for history in histories], job.notes, remarks)

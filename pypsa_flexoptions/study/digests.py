@@ -41,7 +41,7 @@ def system_digest(setup: Setup) -> str:
     digest.add(
         system.buyers.triggers, system.buyers.scarcity, system.offers.bid, system.offers.ramp
     )
-    outages = setup.cases.outages
+    outages = setup.cases_in(0).outages
     digest.add(outages.name, outages.out, system.ramp_limits.rate, system.reserves.requirement)
     digest.add(*(market.offer_price for market in setup.markets))
     totalled = (m.buyers for m in setup.markets if (m.buyers.joint != m.buyers.triggers).any())
@@ -56,7 +56,8 @@ def input_digest(setup: Setup) -> str:
     """A hash of the network's inputs, the designs' numbers, the actuals and the user's source."""
     n, digest = setup.network, _Digest()
     add = digest.add
-    add(n.snapshots.astype(str), n.snapshot_weightings, setup.cases.available, setup.cases.labels)
+    cases = setup.cases_in(0)  # further draws may be added to a folder
+    add(n.snapshots.astype(str), n.snapshot_weightings, cases.available, cases.labels)
     for component in (*COMPONENTS, "Bus", "Carrier", "GlobalConstraint"):
         c = n.c[component]
         inputs = inputs_of(c).drop("control", errors="ignore")

@@ -290,7 +290,7 @@ CHECKS = {
     "few_steps": Check(
         _few_steps,
         True,
-        "Other weather would give another answer. Study more days, or more cases of `actuals`.",
+        "Other weather would give another answer. Study more days, or more `draws`.",
     ),
     "beats_foresight": Check(
         _beats_foresight,

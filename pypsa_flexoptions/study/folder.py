@@ -5,6 +5,9 @@ from __future__ import annotations
 import json
 import logging
 import os
+import shutil
+import tempfile
+import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import MISSING, fields
@@ -13,17 +16,25 @@ from importlib.metadata import version
 from numbers import Integral
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import locket
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design, as_plain, described, upgraded
 from pypsa_flexoptions.design.settings import Rules
-from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.output.files import check_output, opened_netcdf, write_netcdf, writing
+from pypsa_flexoptions.errors import InputError, NoResultsError
+from pypsa_flexoptions.output.files import (
+    check_output,
+    opened_netcdf,
+    read_network,
+    write_netcdf,
+    write_network,
+    writing,
+)
 from pypsa_flexoptions.products import Product
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.solving.options import decisive, without_secrets
@@ -31,14 +42,19 @@ from pypsa_flexoptions.study.chunks import Chunk
 from pypsa_flexoptions.study.designs import DESIGNS
 from pypsa_flexoptions.study.digests import input_digest, own_code_digest, system_digest
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
+from pypsa_flexoptions.study.kept import KEPT
+from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
+_SAME_RULES_SINCE = 6  # folders of this version and later can be continued
 MANIFEST = "study.json"
+SWEEP_MANIFEST = "sweep.json"
 _PLAN = "plan.npz"
 _LOCK = "study.lock"
+_NETWORK = "network.nc"
 _OTHER_CODE = "code, or other values that a product or `extra_functionality` reads"
 _PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
@@ -47,15 +63,48 @@ class FolderInUse(InputError):
     """Another run is adding to the folder."""
 
 
+class Part(NamedTuple):
+    """Of a study: its first so many draws, in the chunks that start on these days."""
+
+    draws: int
+    pieces: list[int]
+
+
+class Home:
+    """The user's folder, or else a temporary one that lasts as long as this object."""
+
+    def __init__(self, folder: str | PathLike[str] | None) -> None:
+        self.is_temporary = folder is None
+        self.path = _located(tempfile.mkdtemp(prefix="flexoptions-") if folder is None else folder)
+        if self.is_temporary:
+            weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
+
+    @contextmanager
+    def resumable(self) -> Iterator[None]:
+        """Tell a user who interrupts the run what is left of it."""
+        try:
+            yield
+        except KeyboardInterrupt:
+            kept = f"The finished days are in {self.path}. Run the same again to resume."
+            lost = (
+                "Nothing was kept. To be able to resume a study, give it a `folder` (`--folder`)."
+            )
+            logger.warning("The study was interrupted. %s", lost if self.is_temporary else kept)
+            raise
+
+
 class Folder:
+    home: Home | None = None  # keeps a temporary folder in being
+
     def __init__(self, path: str | PathLike[str]) -> None:
         self.path = path = _located(path)
         try:
             self.manifest: dict[str, Any] = json.loads((path / MANIFEST).read_text("utf-8"))
             found = self.manifest["format_version"]
         except (OSError, ValueError, KeyError, TypeError) as error:
+            advice = " Read a sweep with `open_sweep`." * (path / SWEEP_MANIFEST).exists()
             raise InputError(
-                f"{path} is not a study folder: it has no readable {MANIFEST}."
+                f"{path} is not a study folder: it has no readable {MANIFEST}.{advice}"
             ) from error
         if found not in range(1, FORMAT_VERSION + 1):
             raise InputError(
@@ -70,6 +119,7 @@ class Folder:
             # It was true by default, and held for reserves alone.
             design["rules"]["virtual_bidder"] &= design["product"]["has_bidder"]
         settings = self.manifest["settings"]
+        self.draws = len(self.manifest["cases"]) if self.is_drawn else 1
         options = settings.get("solver_options", {})
         if (shared := without_secrets(options)) != options:
             settings["solver_options"] = shared
@@ -86,19 +136,23 @@ class Folder:
         manifest = json.loads(json.dumps(_manifest(setup), default=str))
         path = _located(path)
         if (path / MANIFEST).exists():
-            if (folder := cls(path)._agreeing(manifest, setup)).is_finished:
+            if (folder := cls(path)._agreeing(manifest, setup)._asked_for(setup)).is_finished:
                 yield folder  # which may be read-only
                 return
-        elif path.is_file() or any(not _is_leftover(file) for file in path.glob("*")):
+        elif not is_empty(path):
             raise InputError(f"{path} is not empty and holds no study. Choose another folder.")
         check_output(path, folder=True).mkdir(parents=True, exist_ok=True)
         with _locked(path):
             # Another run may have come first.
-            if not ((path / MANIFEST).exists() and cls(path)._agreeing(manifest, setup).is_begun):
-                text = json.dumps(manifest, indent=1)
-                _atomically(path / MANIFEST, lambda to: to.write_text(text, "utf-8"))
+            old = cls(path)._agreeing(manifest, setup) if (path / MANIFEST).exists() else None
+            if old is None or not old.is_begun:
+                write_json(path / MANIFEST, manifest)
                 (path / _PLAN).unlink(missing_ok=True)
-            folder = cls(path)
+                if setup.to_keep is not None:
+                    _atomically(path / _NETWORK, partial(write_network, setup.to_keep))
+            elif old.draws < (setup.draws or 1):
+                write_json(path / MANIFEST, manifest | {"versions": old.manifest["versions"]})
+            folder = cls(path)._asked_for(setup)
             if (versions := folder.manifest["versions"]) != manifest["versions"]:
                 logger.warning("This study was begun with other versions: %s.", versions)
             yield folder
@@ -107,12 +161,37 @@ class Folder:
 
     @property
     def is_begun(self) -> bool:
-        return any(self.path.glob("*.nc"))
+        return has_chunks(self.path)
+
+    @property
+    def is_drawn(self) -> bool:
+        """Whether each case is a draw, with chunks of its own."""
+        return self.manifest["settings"].get("seed") is not None
+
+    @property
+    def whole(self) -> Part:
+        return Part(self.draws, self.manifest["pieces"])
 
     @property
     def is_finished(self) -> bool:
-        designs = range(len(self.manifest["designs"]))
-        return all(self.file(d, day).exists() for d in designs for day in self.manifest["pieces"])
+        return self.finished_part() == self.whole
+
+    def finished_part(self) -> Part:
+        """The draws before the first that is unfinished, or else the finished days of the first.
+
+        Later draws do not count, for those that finish early may be the easy ones.
+        """
+        designs, pieces = range(len(self.manifest["designs"])), self.manifest["pieces"]
+        for draw in range(self.draws):
+            done = [day for day in pieces if all(self.file(d, day, draw).exists() for d in designs)]
+            if done != pieces:
+                return Part(draw, pieces) if draw else Part(1, done)
+        return self.whole
+
+    def _asked_for(self, setup: Setup) -> Folder:
+        """The same folder, for more draws than it has or for fewer."""
+        self.draws = setup.draws or 1
+        return self
 
     def _agreeing(self, manifest: dict[str, Any], setup: Setup) -> Folder:
         """This folder, unless it holds another study than the one of `manifest`."""
@@ -121,7 +200,7 @@ class Folder:
         # Earlier releases stored no such hash. Until a chunk is finished, code may still be mended.
         if self.is_begun and self.manifest.get("code", manifest["code"]) != manifest["code"]:
             changed.append(_OTHER_CODE)
-        if self.manifest["format_version"] < FORMAT_VERSION:
+        if self.manifest["format_version"] < _SAME_RULES_SINCE:
             return self._outdated(is_same=set(changed) <= {"system"})
         if changed:
             raise InputError(
@@ -146,31 +225,46 @@ class Folder:
 
     @contextmanager
     def planned(self, make: Callable[[], Horizon]) -> Iterator[Horizon]:
-        """The plan. It stays on disk unless the block ends well, so a resumed study has it."""
+        """The plan. It stays on disk for a study that must be resumed, and for further draws."""
         file = self.path / _PLAN
         if (horizon := read_plan(file)) is None:
             horizon = make()
             _atomically(file, partial(write_plan, horizon))
         yield horizon
-        file.unlink(missing_ok=True)
+        if not self.is_drawn:
+            file.unlink(missing_ok=True)
 
-    def file(self, design: int, first_day: int) -> Path:
-        return self.path / f"design-{design + 1}-day-{first_day + 1:04d}.nc"
+    def file(self, design: int, first_day: int, draw: int) -> Path:
+        name = f"design-{design + 1}-day-{first_day + 1:04d}"
+        return self.path / (f"{name}-draw-{draw + 1}.nc" if self.is_drawn else f"{name}.nc")
 
     def has(self, chunk: Chunk) -> bool:
-        return self.file(chunk.design, chunk.days[0]).exists()
+        return self.file(chunk.design, chunk.days[0], chunk.draw).exists()
 
     def write(self, chunk: Chunk, data: xr.Dataset) -> None:
         large = "cash", "margin", "sold", "scheduled", "moves", "congested"
-        encoding = {name: {"zlib": True} for name in large}
-        file = self.file(chunk.design, chunk.days[0])
+        kept = (name for name in data if str(name).startswith(KEPT))
+        encoding = {str(name): {"zlib": True} for name in (*large, *kept)}
+        file = self.file(chunk.design, chunk.days[0], chunk.draw)
         _atomically(file, partial(write_netcdf, data, encoding=encoding))
 
-    def read(self, design: int, first_day: int) -> xr.Dataset:
-        file = self.file(design, first_day)
+    def network(self) -> Network:
+        """The inputs of the studied steps, without their operation."""
+        if not self.manifest["settings"].get("keep_dispatch"):
+            raise NoResultsError(
+                "The study has not kept its dispatch. Run it with `keep_dispatch=True`, in another "
+                "folder."
+            )
+        return read_network(self.path / _NETWORK)
+
+    def read(self, design: int, first_day: int, draw: int, also: str = "") -> xr.Dataset:
+        """What the tables need of a chunk, and `also` the variables of `STATE` or of `KEPT`."""
+        unwanted = tuple({STATE, KEPT} - {also})
+        file = self.file(design, first_day, draw)
         try:
             with opened_netcdf(file) as data:
-                return data.load()
+                others = [name for name in data.variables if str(name).startswith(unwanted)]
+                return data.drop_vars(others).load()
         except FileNotFoundError:
             raise InputError(
                 f"The study in {self.path} is not finished: {file.name} is missing. Run `compare` "
@@ -208,13 +302,23 @@ def _defining(manifest: dict[str, Any], setup: Setup) -> dict[str, Any]:
     }
 
 
+def has_chunks(path: Path) -> bool:
+    return any(path.glob("design-*.nc"))
+
+
+def write_json(file: Path, content: dict[str, Any]) -> None:
+    _atomically(file, lambda to: to.write_text(json.dumps(content, indent=1), "utf-8"))
+
+
 def _located(path: str | PathLike[str]) -> Path:
     """In full, for a study reads its chunks later, when the working directory may be another."""
     return Path(path).expanduser().absolute()
 
 
-def _is_leftover(file: Path) -> bool:
-    return file.suffix == ".partial" or file.name == _LOCK
+def is_empty(path: Path) -> bool:
+    """Whether it is no file, and holds no more than what a killed run leaves over."""
+    files = path.glob("*")
+    return not path.is_file() and all(f.suffix == ".partial" or f.name == _LOCK for f in files)
 
 
 @contextmanager
@@ -254,6 +358,7 @@ def _manifest(setup: Setup) -> dict[str, Any]:
     settings = vars(setup.schedule) | {
         "solver_options": without_secrets(setup.schedule.solver_options),
         "real_time": rolling and rolling.described(),
+        "keep_dispatch": setup.schedule.keep_dispatch or None,  # as in folders from before it
     }
     dated = isinstance(snapshots, pd.DatetimeIndex)
     return {
@@ -276,6 +381,7 @@ def _manifest(setup: Setup) -> dict[str, Any]:
         "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
         "weights": (system.weight[steps.owner] * steps.share)[studied, 0].tolist(),
         "actuals": setup.source_of_actuals,
+        "independent": setup.are_independent,
         "notes": setup.notes,
         "rigid": setup.rigidities,
         "off_forecast": setup.off_forecast,

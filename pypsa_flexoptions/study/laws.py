@@ -16,8 +16,8 @@ from pypsa_flexoptions.products import EnergyOnly, Product
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.compare import compare
 from pypsa_flexoptions.study.designs import MarketDesign
+from pypsa_flexoptions.study.pool import check_can_be_sent
 from pypsa_flexoptions.study.results import Study
-from pypsa_flexoptions.study.workers import check_can_be_sent
 
 Verdict = tuple[str, bool, str]  # a law, whether it holds, and what was found
 _SNAPSHOTS = pd.date_range("2030-01-01", periods=6, freq="8h")

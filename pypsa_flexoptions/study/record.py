@@ -18,12 +18,14 @@ from pypsa_flexoptions.checks.costs import CAUSES
 from pypsa_flexoptions.checks.replay import Replay
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.plugin.as_network import series_of
 from pypsa_flexoptions.plugin.real_time import day_tables, movers
 from pypsa_flexoptions.settlement.postings import participants
 from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.study.chunks import State
 from pypsa_flexoptions.study.history import EnergyDay
+from pypsa_flexoptions.study.kept import Kept
 from pypsa_flexoptions.study.operated import Capacities
 from pypsa_flexoptions.study.places import are_full, places
 from pypsa_flexoptions.study.symptoms import (
@@ -71,6 +73,7 @@ class Record:
         cases: int,
         own_costs: bool,
         planned: Capacities,
+        keep_dispatch: bool,
     ) -> None:
         """`windows` has each day's first step, and the step after its last."""
         self._windows, self._own_costs = windows, own_costs
@@ -89,6 +92,7 @@ class Record:
             "stock_size": ("stock", energy_limits.size),
             "series": np.array(["forecast", "schedule", "actual"]),
             "mover": movers(market.system).to_numpy(str),
+            "mover_colour": ("mover", _colours(n, movers(market.system))),
             "market": np.array(["day_ahead_price", "real_time_price"]),
             "bottleneck": np.array([x for own in self._bottlenecks.values() for x in own], str),
             **places(n, market.system),
@@ -102,6 +106,7 @@ class Record:
             "branch": len(self._coords["label"][1]),
             "stock": len(energy_limits),
         }
+        self._kept = Kept(cases, sizes["snapshot"]) if keep_dispatch else None
         self._dims = dict(_DIMS)
         for figure in market_day.figures():
             self._dims[figure.name] = ("snapshot",) if figure.is_mean else ("day",)
@@ -184,6 +189,8 @@ class Record:
         steps = slice(start - first, end - first)
         for key, value in values.items():
             self._data[key][case, day if self._dims[key][0] == "day" else steps] = value
+        if self._kept is not None:
+            self._kept.add(case, steps, series_of(replay, market, awards))
 
     def dataset(self, states: list[State], notes: list[str], remarks: list[str]) -> xr.Dataset:
         """`notes` are those of the plan, and `remarks` those on this design."""
@@ -193,8 +200,14 @@ class Record:
         data["failure"] = (("case", "day"), self._failure)
         data["worst_violation"] = (("case", "day"), self._worst)
         data[STATE + "arrays"] = ("byte",), _packed(states)
+        data |= self._kept.variables() if self._kept else {}
         texts = {"notes": json.dumps(notes), "remarks": json.dumps(remarks)}
         return xr.Dataset(data, self._coords | {"item": np.array([*self._cash])}, texts)
+
+
+def _colours(n: Network, carriers: pd.Index) -> np.ndarray:
+    """The network's own. They are empty where it has none."""
+    return n.c.carriers.static["color"].reindex(carriers).fillna("").to_numpy(str)
 
 
 def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:

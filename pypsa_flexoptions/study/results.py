@@ -1,8 +1,9 @@
-"""The tables of a finished study."""
+"""The tables of a study."""
 
 from __future__ import annotations
 
 import json
+import logging
 from collections.abc import Sequence
 from functools import cached_property
 from os import PathLike
@@ -11,12 +12,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from pypsa import Network
 
 from pypsa_flexoptions.checks.adequacy import nothing_traded_remark, unbacked_remark
-from pypsa_flexoptions.errors import InputError, some
+from pypsa_flexoptions.errors import InputError, NoResultsError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.output.tables import write_tables
+from pypsa_flexoptions.plugin.as_network import with_series
+from pypsa_flexoptions.plugin.results import position_in
 from pypsa_flexoptions.stages.virtual import bidder_remarks
 from pypsa_flexoptions.study.benchmarks import FORESIGHT
 from pypsa_flexoptions.study.doubts import doubts
@@ -28,6 +32,7 @@ from pypsa_flexoptions.study.findings import (
     tie_remark,
 )
 from pypsa_flexoptions.study.folder import Folder
+from pypsa_flexoptions.study.intervals import Intervals
 from pypsa_flexoptions.study.summary import PRICES, cost_differences, risks, summarise
 from pypsa_flexoptions.study.totals import (
     Totals,
@@ -42,6 +47,8 @@ from pypsa_flexoptions.system.energy_limits import STORAGE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+logger = logging.getLogger(__name__)
 
 _DAILY = ["cost", "unserved", "curtailed", "dumped", "virtual", "gap"]
 _MOST_NAMED = 25  # participants
@@ -105,8 +112,47 @@ class Study(Views, Summarised):
         return summarise(self._totals, self.reference)
 
     def cost_differences(self, reference: str | None = None) -> pd.DataFrame:
-        """Each design's cost above the reference's, with a 95% confidence interval over days."""
+        """Each design's cost above the reference's, with a 95% confidence interval."""
         return cost_differences(self._totals, self._baseline(reference or self.reference))
+
+    def intervals(self, reference: str | None = None) -> pd.DataFrame:
+        """Rows (design, figure): its `value`, and its 95% confidence interval from `low` to `high`.
+
+        The figures are the cost and the loads' payment above the reference's, the share of the
+        buyers' risk that the product removes, and the summary's totals and means. Without draws
+        only the differences have an interval, and only from 14 days on.
+        """
+        return self._intervals.against(self._baseline(reference or self.reference))
+
+    @cached_property
+    def _intervals(self) -> Intervals:
+        return Intervals(self._totals, self.summary, self._foresight)
+
+    def to_network(self, design: str, case: object = None) -> Network:
+        """An ordinary network that holds what happened under a design, as `RealTime.to_network`.
+
+        It needs `keep_dispatch=True`, and has the days that count. `case` is the first by default.
+        """
+        totals, n = self._totals, self._folder.network()
+        position = 0 if case is None else position_in(totals.cases, case, "case")
+        if not totals.good.any():
+            raise NoResultsError("No day was solved under every design. See `failed`.")
+        n.set_snapshots(n.snapshots[totals.steps[totals.good_steps]])
+        n.name = self._baseline(design)
+        return with_series(n, totals.dispatch(self._designs.get_loc(n.name), position))
+
+    @cached_property
+    def _unfinished(self) -> str | None:
+        """What a reader must know if only a part of the study has run."""
+        part, whole = self._totals.part, self._folder.whole
+        if part == whole:
+            return None
+        days = f"{len(self.days)} of its {len(self._folder.manifest['day_starts']) - 1} days"
+        if part.pieces == whole.pieces:
+            done = f"{part.draws} of its {whole.draws} draws"
+        else:
+            done = days + (" in the first draw" if self._folder.is_drawn else "")
+        return f"The study is not finished. Its figures are those of {done}."
 
     @cached_property
     def daily(self) -> pd.DataFrame:
@@ -239,8 +285,8 @@ class Study(Views, Summarised):
     def notes(self) -> list[str]:
         """What the study took from its plan, and what to know before trusting its figures."""
         planned = json.loads(self._data[0].attrs.get("notes", "[]"))
-        notes = [*self._folder.manifest.get("notes", []), *planned, *self._findings]
-        return list(dict.fromkeys(notes))
+        notes = [self._unfinished, *self._folder.manifest.get("notes", []), *planned]
+        return list(dict.fromkeys(filter(None, [*notes, *self._findings])))
 
     @cached_property
     def _findings(self) -> list[str]:
@@ -314,7 +360,8 @@ class Study(Views, Summarised):
 
     def to_csv(self, folder: str | PathLike[str]) -> None:
         """Write each table to `folder`. Names that a spreadsheet would run get a leading `'`."""
-        write_tables({name: getattr(self, name) for name in _TABLES}, folder)
+        tables = {name: getattr(self, name) for name in _TABLES}
+        write_tables(tables | {"intervals": self.intervals()}, folder)
 
     def _summary(self) -> tuple[str, pd.DataFrame]:
         shown = {
@@ -330,11 +377,15 @@ class Study(Views, Summarised):
             headline += (
                 f". It is doubtful: see its `checks` ({some(self.checks['check'].unique())})"
             )
-        return f"{headline}. Read its {len(self.notes)} `notes` too.", table
+        headline = f"{headline}. Read its {len(self.notes)} `notes` too."
+        return " ".join(filter(None, [headline, self._unfinished])), table
 
 
 def open_study(folder: str | PathLike[str]) -> Study:
-    """The finished study that `compare(..., folder=folder)` wrote.
+    """The study that `compare(..., folder=folder)` wrote, as far as it has come.
+
+    Of an unfinished one it reads the draws, or else the days, that every design has run. A
+    warning and its notes then say so.
 
     Args:
         folder: One of any release. Opening it runs no code that it names.
@@ -344,4 +395,7 @@ def open_study(folder: str | PathLike[str]) -> Study:
         >>> len(fo.open_study("study").days)
         1
     """
-    return Study(Folder(folder))
+    study = Study(Folder(folder))
+    if study._unfinished:
+        logger.warning(study._unfinished)
+    return study

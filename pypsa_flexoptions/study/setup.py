@@ -23,8 +23,9 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
+from pypsa_flexoptions.plugin.as_network import without_operation
 from pypsa_flexoptions.plugin.remarks import input_remarks, log_choices
-from pypsa_flexoptions.plugin.sample import source_of
+from pypsa_flexoptions.plugin.sample import are_independent, drawn_table, source_of
 from pypsa_flexoptions.plugin.stored_design import has_design, remove_stored
 from pypsa_flexoptions.products import EnergyOnly
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
@@ -55,7 +56,7 @@ _FORECASTS = {"triggers", "triggers_pu", "forecast_error", "probabilities", "buy
 _ON_LEVELS = (
     "There are no actuals, so each level is a case: the error stays at that level for the whole "
     "study, and is always one that the market foresaw. That overstates lasting droughts and "
-    "understates ramps. Pass `actuals`, such as `sample_actuals(n)` (`--actuals sample`)."
+    "understates ramps. Pass `actuals`, or `draws=8` (`--draws 8`) to sample them."
 )
 _NO_MARGIN = (
     "Real time orders fast starts for its bare forecast, so they often fall short. That favours "
@@ -71,6 +72,7 @@ class Setup:
         n: Network,
         designs: list[MarketDesign],
         actuals: Any,
+        draws: int | None,
         snapshots: Any,
         schedule: Schedule,
         extra_functionality: Callable[[Network, pd.Index], None] | None,
@@ -78,9 +80,11 @@ class Setup:
         check_network(n)
         self._identity = uuid.uuid4()
         self.names = [design.name for design in designs]
+        self.draws = draws
         losses, notes = read_losses(n, schedule.transmission_losses)
         self.schedule = replace(schedule, transmission_losses=losses)
         self.extra_functionality = extra_functionality
+        given = n
         stored, problems = stored_or_default(n), Problems()
         with _pypsa.quiet():
             self.network = n = _pypsa.plain_copy(n)
@@ -100,7 +104,11 @@ class Setup:
                 "all designs share. Store them on the network instead."
             )
         self._check(problems)
+        if draws:
+            actuals = self._drawn(draws)
         self.steps, self.cases = self._read_cases(actuals)
+        self.source_of_actuals = "sampled" if draws else source_of(actuals)
+        self.are_independent = bool(draws) or are_independent(actuals, self.cases.available)
         log_choices(n, self.base, self.plain)
         assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
         self.notes += [_ON_LEVELS] if actuals is None else []
@@ -111,10 +119,11 @@ class Setup:
         for note in (*self.notes, *self.off_forecast):
             logger.warning(note)
         self.notes[:0] = [*assumed, *input_remarks(n, self.base, self.plain)]
-        self.source_of_actuals, self.rigidities = source_of(actuals), rigidities(n, self.system)
+        self.rigidities = rigidities(n, self.system)
         if not self.rigidities and sum(not isinstance(d.product, Benchmark) for d in designs) > 1:
             logger.warning("All market designs will tie. %s", NOTHING_RIGID)
         remove_stored(n)
+        self.to_keep = self._inputs_by_step(given) if schedule.keep_dispatch else None
 
     def plan(self, solve: Solve) -> Horizon:
         schedule, n = self.schedule, self.network
@@ -136,10 +145,19 @@ class Setup:
         size = (calendar.end - calendar.start).max() * self.system.size
         step = self.schedule.piece_days or int(np.clip(_CHUNK_SIZE // size, 1, _MOST_CHUNK_DAYS))
         return [
-            [Chunk(design, block[day : day + step], day == 0) for day in range(0, len(block), step)]
+            [Chunk(design, block[d : d + step], d == 0, draw) for d in range(0, len(block), step)]
+            for draw in range(self.draws or 1)
             for design in range(len(self.names))
             for block in self._blocks()
         ]
+
+    @property
+    def days_to_run(self) -> int:
+        return len(self.calendar) * len(self.names) * (self.draws or 1)
+
+    def cases_in(self, draw: int) -> Cases:
+        """Those that a chunk runs."""
+        return self.cases.only(draw) if self.draws else self.cases
 
     def job(self, chunk: Chunk, horizon: Horizon, tell: Tell) -> Job:
         """The chunk's snapshots, with the past that binds them and the last day's look-ahead."""
@@ -162,7 +180,7 @@ class Setup:
             build_key=(self._identity, span.start, span.stop),
             market=self.markets[chunk.design].window(span).planned(plan.window(span)),
             steps=steps,
-            cases=self.cases.window(self.steps.within(span)),
+            cases=self.cases_in(chunk.draw).window(self.steps.within(span)),
             windows=[(a, b, c) for a, b, c in (windows - first).tolist()],
             last=int(run_end - first),
             history=None if is_one_day else self._history,
@@ -209,6 +227,18 @@ class Setup:
         return [
             run[day : day + size] for run in self.calendar.runs for day in range(0, len(run), size)
         ]
+
+    def _inputs_by_step(self, given: Network) -> Network:
+        """Without `meta`, where a workflow may keep its solver's licence."""
+        studied = self.calendar.positions
+        n = without_operation(given, self.system.snapshots[studied], self.steps.window(studied))
+        n.meta = {}
+        return n
+
+    def _drawn(self, draws: int) -> pd.DataFrame:
+        seed, rolling = self.schedule.seed or 0, self.schedule.real_time
+        step = rolling and rolling.step
+        return drawn_table(self.network, self.base, self.plain, draws, seed, step)
 
     def _read_cases(self, actuals: Any) -> tuple[Steps, Cases]:
         """For the whole horizon, though actuals are needed for the studied days alone."""

@@ -12,7 +12,7 @@ import xarray as xr
 from pypsa_flexoptions.settlement.postings import CONGESTION, OPERATOR
 from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.stages.stage import Figure
-from pypsa_flexoptions.study.statistics import total_with_interval
+from pypsa_flexoptions.study.statistics import mean_with_interval, total_with_interval
 from pypsa_flexoptions.study.totals import Totals, by_role
 
 PRICES = ["day_ahead_price", "real_time_price"]
@@ -41,11 +41,20 @@ def summarise(study: Totals, reference: str) -> pd.DataFrame:
 
 
 def cost_differences(study: Totals, reference: str) -> pd.DataFrame:
-    costs = [study.expected(data["cost"]).to_numpy()[study.good] for data in study.data]
-    base = costs[study.designs.get_loc(reference)]
+    costs = [data["cost"].to_numpy() for data in study.data]
     columns = ["cost_difference", "cost_difference_low", "cost_difference_high"]
-    table = pd.DataFrame([total_with_interval(c - base) for c in costs], study.designs, columns)
-    return table.assign(cost_difference_percent=100 * table[columns[0]] / abs(base.sum()))
+    table = pd.DataFrame(differences(study, costs, reference), study.designs, columns)
+    base = float(study.total(study.data[study.designs.get_loc(reference)]["cost"]))
+    return table.assign(cost_difference_percent=100 * table[columns[0]] / abs(base))
+
+
+def differences(study: Totals, amounts: list[np.ndarray], reference: str) -> np.ndarray:
+    """By design: its total above the reference's, and the bounds. `amounts` are cases x days."""
+    base = amounts[study.designs.get_loc(reference)]
+    above = [(own - base)[:, study.good] for own in amounts]
+    if study.are_draws and study.good.any():
+        return np.array([mean_with_interval(own.sum(axis=1)) for own in above])
+    return np.array([total_with_interval(study.probabilities.to_numpy() @ own) for own in above])
 
 
 def _totals(study: Totals, data: xr.Dataset) -> dict:
@@ -104,22 +113,31 @@ def _of_stage(study: Totals, data: xr.Dataset, figure: Figure) -> Any:
 
 
 def risks(study: Totals, foresight: xr.Dataset | None, grouped: Grouping) -> pd.DataFrame:
-    """Weather moves margins under perfect foresight too. The rest is due to forecast error."""
     tables = []
     for data in study.data:
-        margins, who = grouped(data)
-        known = margins * np.nan
-        if foresight is not None:
-            benchmark, its_own = grouped(foresight)
-            at = its_own.get_indexer(who)
-            known = np.where(at >= 0, benchmark[..., at], 0.0)
-        hedge = grouped(data.assign(margin=data["product_payments"]))[0]
-        outcomes = {
-            "margin": margins,
-            "departure": margins - known,
-            "unhedged_departure": margins - hedge - known,
-        }
-        tables.append(
-            pd.DataFrame({k: study.described(v, who)["spread"] for k, v in outcomes.items()})
-        )
+        outcomes, who = departures(data, foresight, grouped)
+        spreads = {name: study.described(own, who)["spread"] for name, own in outcomes.items()}
+        tables.append(pd.DataFrame(spreads))
     return pd.concat(tables, keys=study.designs)
+
+
+def departures(
+    data: xr.Dataset, foresight: xr.Dataset | None, grouped: Grouping
+) -> tuple[dict[str, np.ndarray], pd.Index]:
+    """Weather moves margins under perfect foresight too. The rest is due to forecast error.
+
+    Returns cases x days x groups for each column of `Study.risk`, and the groups.
+    """
+    margins, who = grouped(data)
+    known = margins * np.nan
+    if foresight is not None:
+        benchmark, its_own = grouped(foresight)
+        at = its_own.get_indexer(who)
+        known = np.where(at >= 0, benchmark[..., at], 0.0)
+    hedge = grouped(data.assign(margin=data["product_payments"]))[0]
+    outcomes = {
+        "margin": margins,
+        "departure": margins - known,
+        "unhedged_departure": margins - hedge - known,
+    }
+    return outcomes, who

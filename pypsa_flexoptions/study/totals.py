@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import itertools
+from collections.abc import Iterator
 from functools import cached_property
 from typing import Any
 
@@ -10,9 +12,11 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from pypsa_flexoptions.errors import InputError
+from pypsa_flexoptions.plugin.as_network import Series
 from pypsa_flexoptions.stages.market_day import market_items
 from pypsa_flexoptions.study.folder import Folder
-from pypsa_flexoptions.study.record import STATE
+from pypsa_flexoptions.study.kept import KEPT, series_in
 from pypsa_flexoptions.study.statistics import spread_and_tail
 from pypsa_flexoptions.system.tables import sum_by
 
@@ -21,22 +25,50 @@ _OF_SELLERS = {"seller_premiums": "option_premium", "seller_payoffs": "option_pa
 
 
 class Totals:
-    """`data` has a `Record`'s dataset for each design. Days that are not `good` do not count."""
+    """`data` has a `Record`'s dataset for each design. Days that are not `good` do not count.
+
+    Of an unfinished study it has only the `part` that all designs have run.
+    """
 
     def __init__(self, folder: Folder) -> None:
         self._folder, manifest = folder, folder.manifest
+        self.part = folder.finished_part()
+        if not self.part.pieces:
+            raise InputError(
+                f"The study in {folder.path} is not finished, and no day has been run under every "
+                "design. Run `compare` again with the same arguments to finish it."
+            )
         self.designs = pd.Index(list(manifest["designs"]), name="design")
-        self.cases = pd.Index(manifest["cases"], name="case")
-        self.probabilities = pd.Series(manifest["probabilities"], self.cases, name="probability")
-        snapshots = pd.Index(manifest["snapshots"], name="snapshot")
+        self.probabilities = _probabilities(folder, self.part.draws)
+        self.cases = self.probabilities.index
+        is_sampled = manifest.get("independent", manifest.get("actuals") == "sampled")
+        self.are_draws: bool = is_sampled and len(self.cases) > 1
+
+        lengths, pieces = np.diff(manifest["day_starts"]), np.array(manifest["pieces"])
+        piece = pieces[pieces.searchsorted(np.arange(len(lengths)), "right") - 1]
+        is_run = np.isin(piece, self.part.pieces)
+        self.steps = np.flatnonzero(np.repeat(is_run, lengths))  # among those of the whole study
+        snapshots = pd.Index(manifest["snapshots"], name="snapshot")[self.steps]
         self.snapshots = pd.to_datetime(snapshots) if manifest["dated"] else snapshots
-        self.day_starts = starts = np.array(manifest["day_starts"])
-        numbers = pd.Index(np.arange(1, len(starts)))
+        self.day_starts = starts = np.r_[0, lengths[is_run].cumsum()]
+        numbers = pd.Index(np.flatnonzero(is_run) + 1)
         days = self.snapshots[starts[:-1]].normalize() if manifest["dated"] else numbers
         self.days = days.rename("day")
+
         self.data = [self._read(design) for design in range(len(self.designs))]
         self.good = ~np.any([(d["failure"] != "").any("case") for d in self.data], axis=0)
-        self._weights = np.array(manifest["weights"]) * np.repeat(self.good, np.diff(starts))
+        self.good_steps = np.repeat(self.good, np.diff(starts))
+        self._weights = np.array(manifest["weights"])[self.steps] * self.good_steps
+
+    def only(self, case: int) -> Totals:
+        """As if this case were certain. The same days count."""
+        own = copy.copy(self)
+        own.data = [data.isel(case=[case]) for data in self.data]
+        own.cases = self.cases[[case]]
+        own.probabilities = pd.Series(1.0, own.cases)
+        own.are_draws = False
+        own.ledgers = {k: v[v.index.isin(own.cases, "case")] for k, v in self.ledgers.items()}
+        return own
 
     @property
     def hours(self) -> float:
@@ -113,9 +145,10 @@ class Totals:
                 [(case, *who) for case in self.cases for who in participants_of(data)],
                 names=["case", "component", "name"],
             )
-            for first in self._folder.manifest["pieces"]:
-                chunk = self._folder.read(design, first)
+            first = 0
+            for chunk in self._chunks(design):
                 good = self.good[first : first + chunk.sizes["day"]]
+                first += len(good)
                 items = chunk["item"].to_numpy()  # a product's own are there where it posted them
                 columns = {"cash": items, "sold": ["up", "down"], "scheduled": ["energy"]}
                 for name, own in parts.items():
@@ -126,23 +159,41 @@ class Totals:
                 tables[name].append(total[np.tile(listed(data), len(self.cases))])
         return {k: pd.concat(own, keys=self.designs).fillna(0.0) for k, own in tables.items()}
 
+    def dispatch(self, design: int, case: int) -> Series:
+        """What `keep_dispatch` has kept of the days that count."""
+        draw, case = (case, 0) if self._folder.is_drawn else (0, case)
+        chunks = [self._folder.read(design, first, draw, KEPT) for first in self.part.pieces]
+        return series_in(chunks, case, self.good_steps)
+
+    def _chunks(self, design: int) -> Iterator[xr.Dataset]:
+        """In the order of their days, each with all cases."""
+        for first in self.part.pieces:
+            draws = [self._folder.read(design, first, draw) for draw in range(self.part.draws)]
+            items = pd.unique(np.concatenate([draw["item"] for draw in draws]))
+            draws = [draw.reindex(item=items, fill_value=0.0) for draw in draws]
+            yield xr.concat(draws, "case", "all", "minimal", "override", join="override")
+
     def _read(self, design: int) -> xr.Dataset:
         chunks = []
-        for first in self._folder.manifest["pieces"]:
-            chunk = self._folder.read(design, first)
+        for chunk in self._chunks(design):
             own = ~chunk["item"].isin(market_items())
             chunk["product_payments"] = (chunk["cash"] * own).sum("item", skipna=False)
             for name, item in _OF_SELLERS.items() if "role" in chunk else ():
                 counts = (chunk["role"] == "seller") & (chunk["item"] == item)
                 chunk[name] = (chunk["cash"] * counts).sum(["participant", "item"], skipna=False)
-            chunks.append(
-                chunk.drop_vars([*_SUMMED, *(k for k in chunk if str(k).startswith(STATE))])
-            )
+            chunks.append(chunk.drop_vars(_SUMMED))
         joined = {
             name: xr.Variable.concat([p[name].variable for p in chunks], variable.dims[1])
             for name, variable in chunks[0].data_vars.items()
         }
         return xr.Dataset(joined, chunks[0].coords, chunks[0].attrs)
+
+
+def _probabilities(folder: Folder, draws: int) -> pd.Series:
+    cases, probabilities = folder.manifest["cases"], folder.manifest["probabilities"]
+    if folder.is_drawn:
+        cases, probabilities = cases[:draws], 1 / draws
+    return pd.Series(probabilities, pd.Index(cases, name="case"), name="probability")
 
 
 CONSUMERS = "consumers"  # the loads, where their gains are told

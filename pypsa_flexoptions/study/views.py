@@ -79,7 +79,8 @@ class Views:
 
         By default it shows the day on which their costs differ most, in the case in which they do.
         """
-        return charts.day(self._day_tables(day, case)[1], self._totals.designs)
+        tables = self._day_tables(day, case)[1]
+        return charts.day(tables, self._totals.designs, self._carrier_colours)
 
     def plot_map(self, design: str | None = None) -> Figure:
         """Where: mean prices by bus and the branches that were full, both in real time."""
@@ -116,6 +117,12 @@ class Views:
             branches = pd.DataFrame(ends | {"congested": means["congested"]}, data["label"].data)
             tables[design] = charts.MapTables(buses, branches)
         return tables
+
+    @property
+    def _carrier_colours(self) -> dict[str, str]:
+        """Folders up to format version 6 have none."""
+        data = self._totals.data[0]
+        return data["mover_colour"].to_series().to_dict() if "mover_colour" in data else {}
 
     @property
     def _has_map(self) -> bool:

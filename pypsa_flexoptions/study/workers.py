@@ -1,252 +1,226 @@
-"""Running a study's chunks, here or on Dask. Only this process writes to the folder."""
+"""Running the chunks of one study or many on one pool. Only this process writes to the folders."""
 
 from __future__ import annotations
 
 import itertools
 import logging
-import sys
-import uuid
-import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from os import PathLike
+from typing import Any, NamedTuple
 
-import linopy
-import pypsa
 import xarray as xr
-from tqdm.auto import tqdm
 
-from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.errors import InputError
-from pypsa_flexoptions.operation.planning import Planned
-from pypsa_flexoptions.solving.progress import Progress, heartbeat
-from pypsa_flexoptions.study.chunks import Chunk, Job, State, Tell
-from pypsa_flexoptions.study.days import forget_build, run_chunk
+from pypsa_flexoptions.solving.progress import heartbeat
+from pypsa_flexoptions.study.chunks import Chunk, Job, State
+from pypsa_flexoptions.study.days import run_chunk
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.horizon import Horizon, Stretch
 from pypsa_flexoptions.study.pace import Pace
-from pypsa_flexoptions.study.record import states_of
+from pypsa_flexoptions.study.pool import (
+    DaskPool,
+    Pool,
+    connected,
+    script_shown,
+)
+from pypsa_flexoptions.study.record import STATE, states_of
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
 Chain = list[Chunk]
-Inputs = Callable[[Chunk], tuple[Job, list[State] | None]]
-Finish = Callable[[Chunk, xr.Dataset], None]
-_HIDDEN: dict[str, Any] = {}  # the script's `__file__` and `__spec__`, while local workers run
 
 
-def run_study(
-    setup: Setup, folder: Folder, client: Any, workers: int | None, progress: bool
-) -> None:
-    """Run the chunks that the folder lacks."""
-    chains = [[chunk for chunk in chain if not folder.has(chunk)] for chain in setup.chains()]
-    if not (chains := [chain for chain in chains if chain]):
-        return
-    chains.sort(key=lambda chain: chain[0].days[0])  # the designs of one block can share a build
-    # Starting processes takes longer than one small day, and one chain has no use for them.
-    alone = workers == 1 or (workers is None and (len(setup.calendar) == 1 or len(chains) == 1))
-    if not (is_local := client is None and alone):
-        check_can_be_sent("`extra_functionality`", setup.extra_functionality)
-        check_can_be_sent("`solver_options`", setup.schedule.solver_options)
-        for rules in (market.rules for market in setup.markets):
-            check_can_be_sent(f"The product {rules.kind!r}", rules.product)
-    with (
-        nullcontext() if is_local else _connected(client, workers, len(chains)) as connection,
-        folder.planned(partial(_plan, setup, connection)) as horizon,
-    ):
-        for note in horizon.notes:
+@dataclass(frozen=True)
+class Machines:
+    """Where studies run, as `compare` is told it. None of this changes a result."""
+
+    workers: int | None = None
+    client: Any = None
+    progress: bool = True
+
+    def __post_init__(self) -> None:
+        if self.workers is not None and not (isinstance(self.workers, int) and self.workers > 0):
+            raise InputError(
+                f"`workers` is {self.workers!r} and must be a whole number, 1 or more."
+            )
+
+
+class Run:
+    """A study on its way. It holds its folder until it ends."""
+
+    def __init__(self, setup: Setup, path: str | PathLike[str]) -> None:
+        self.setup = setup
+        self.held = ExitStack()
+        self.folder = self.held.enter_context(Folder.claimed(path, setup))
+        lacking = ([c for c in chain if not self.folder.has(c)] for chain in setup.chains())
+        self.chains: list[Chain] = [chain for chain in lacking if chain]
+        self.lacking = sum(map(len, self.chains))  # chunks
+        self.horizon: Horizon
+
+    @property
+    def is_small(self) -> bool:
+        """Starting processes takes longer than one small day, and one chain has no use for them."""
+        is_one_day = len(self.setup.calendar) == 1 and not self.setup.draws
+        return is_one_day or len(self.chains) == 1
+
+    def plan(self, pool: Pool) -> None:
+        pool.check("`extra_functionality`", self.setup.extra_functionality)
+        pool.check("`solver_options`", self.setup.schedule.solver_options)
+        for rules in (market.rules for market in self.setup.markets):
+            pool.check(f"The product {rules.kind!r}", rules.product)
+        with heartbeat(lambda: "still planning the horizon"):
+            solve = partial(self.setup.plan, partial(pool.map, Stretch.solve))
+            self.horizon = self.held.enter_context(self.folder.planned(solve))
+        for note in self.horizon.notes:
             logger.info(note)
-        _run_chains(setup, folder, horizon, chains, connection, progress)
 
+    def inputs(self, chunk: Chunk, tell: Callable) -> tuple[Job, list[State] | None]:
+        job = self.setup.job(chunk, self.horizon, tell)
+        if chunk.opens_block:
+            return job, None
+        before = max(day for day in self.folder.manifest["pieces"] if day < chunk.days[0])
+        return job, states_of(self.folder.read(chunk.design, before, chunk.draw, STATE))
 
-def _plan(setup: Setup, client: Any) -> Horizon:
-    with heartbeat(lambda: "still planning the horizon"):
-        return setup.plan(partial(_solve_on, client))
+    def finish(self, chunk: Chunk, data: xr.Dataset) -> None:
+        self.folder.write(chunk, data)
+        self.lacking -= 1
 
-
-def _run_chains(
-    setup: Setup, folder: Folder, horizon: Horizon, chains: list[Chain], client: Any, progress: bool
-) -> None:
-    total = len(setup.calendar) * len(setup.names)
-    done = total - sum(len(chunk.days) for chain in chains for chunk in chain)
-    bar = tqdm(None, "Comparing", total, initial=done, unit="day", disable=not progress or None)
-    pace = Pace(chains, total, 1 if client is None else _threads(client), bar)
-    lines = Progress(pause=0)
-
-    with bar, heartbeat(pace.__str__), _news_for(pace, client) as tell:
-
-        def inputs(chunk: Chunk) -> tuple[Job, list[State] | None]:
-            job = setup.job(chunk, horizon, tell)
-            if chunk.opens_block:
-                return job, None
-            before = max(day for day in folder.manifest["pieces"] if day < chunk.days[0])
-            return job, states_of(folder.read(chunk.design, before))
-
-        def finish(chunk: Chunk, data: xr.Dataset) -> None:
-            folder.write(chunk, data)
-            pace.finish(chunk)
-            if progress and bar.disable:  # in a log file, lines take the place of the bar
-                lines.say(str(pace))
-
-        if client is None:
-            _run_here(chains, inputs, finish)
+    def end(self, error: BaseException | None) -> None:
+        """After an error, the folder keeps what a resumed run needs."""
+        if error is None:
+            self.held.close()
         else:
-            _run_on(client, chains, inputs, finish)
+            self.held.__exit__(type(error), error, error.__traceback__)
 
 
-@contextmanager
-def _news_for(pace: Pace, client: Any) -> Iterator[Tell]:
-    """The function by which a chunk tells of a finished day, wherever it runs."""
-    if client is None:
-        yield pace.add
+Ended = Callable[[Run, Exception | None], None]  # hears of each study's end, and may raise
+
+
+def run_studies(runs: Iterator[Run], count: int, machines: Machines, ended: Ended) -> None:
+    """Run what the folders of up to `count` studies lack.
+
+    A study is taken from `runs` only when a worker would be idle, so few are in memory at once.
+    """
+    while (first := next(runs, None)) and not first.chains:
+        first.end(None)
+        ended(first, None)
+        count -= 1
+    if first is None:
         return
-    topic = f"flexoptions-{uuid.uuid4()}"
-    client.subscribe_topic(topic, lambda event: pace.add(*event[1]))
-    try:
-        yield partial(_tell_client, topic)
-    finally:
-        client.unsubscribe_topic(topic)
-
-
-def _tell_client(topic: str, *news: float) -> None:
-    from distributed import get_worker
-
-    get_worker().log_event(topic, news)
-
-
-def _threads(client: Any) -> int:
-    return max(sum(client.nthreads().values()), 1)
-
-
-def _solve_on(client: Any, stretches: Iterator[Stretch]) -> list[Planned]:
-    if client is None:
-        return [stretch.solve() for stretch in stretches]
-    futures = [_submit(client, Stretch.solve, stretch) for stretch in stretches]
-    try:
-        return [future.result() for future in futures]
-    finally:
-        client.cancel(futures)
-
-
-def check_can_be_sent(what: str, code: object) -> None:
-    import cloudpickle
-
-    try:
-        # Loading it here would tie a script's own class to copies of the script's constants.
-        cloudpickle.dumps(code)
-    except Exception as error:  # each kind of object has errors of its own
-        raise InputError(
-            f"{what} cannot be sent to a worker: {error}. Keep open files, locks and the like out "
-            "of it, or pass `workers=1`."
-        ) from error
-
-
-def _run_here(chains: list[Chain], inputs: Inputs, finish: Finish) -> None:
-    """All designs take their turn at the same days, so that they share a build."""
-    try:
-        for chunk in sorted(itertools.chain(*chains), key=lambda chunk: chunk.days[0]):
-            finish(chunk, run_chunk(*inputs(chunk)))
-    finally:
-        forget_build()
-
-
-def _run_on(client: Any, chains: list[Chain], inputs: Inputs, finish: Finish) -> None:
-    """Each task carries its own inputs, so Dask can run it again if its worker dies."""
-    from distributed import as_completed
-
-    running: dict[Any, Chain] = {}
-    waiting, finished = list(chains), as_completed(loop=client.loop)
-    try:
-        while waiting or running:
-            while waiting and len(running) <= _threads(client):
-                chain = waiting.pop(0)
-                future = _submit(client, run_chunk, *inputs(chain[0]))
-                running[future] = chain
-                finished.add(future)
-            future = next(finished)
-            chunk, *rest = running.pop(future)
-            finish(chunk, future.result())
-            future.release()
-            waiting += [rest] if rest else []
-    finally:
-        client.cancel(list(running))
-
-
-def _submit(client: Any, work: Callable, *inputs: Any) -> Any:
-    """With the caller's options, and with the `__file__` that a callback of its script may use."""
-    import cloudpickle
-
-    with _main_as(_HIDDEN):
-        task = work, inputs, _pypsa.changed_options(), linopy.options["semantics"]
-        packed = cloudpickle.dumps(task)
-    with warnings.catch_warnings():  # a large network's task is large on purpose
-        warnings.filterwarnings("ignore", "Sending large graph")
-        return client.submit(_run_packed, packed, pure=False)
-
-
-def _run_packed(packed: bytes) -> Any:
-    import cloudpickle
-
-    try:
-        work, inputs, options, semantics = cloudpickle.loads(packed)
-    except ImportError as error:
-        raise InputError(
-            f"A worker cannot load your product or callback: {error}. Install that module on the "
-            "workers, or put its code in the script that calls `compare`."
-        ) from None
-    pairs = itertools.chain.from_iterable(options.items())
-    with pypsa.option_context(*pairs), linopy.options as settings:
-        settings.set_value(semantics=semantics)
-        return work(*inputs)
+    with first.held, _pool_for(first, count, machines) as pool:
+        pace = Pace(count, pool.threads, machines.progress)
+        with closing(pace), heartbeat(pace.__str__), pool.news_to(pace.add) as tell:
+            queue = _Queue(pool, pace, tell, ended)
+            queue.work_off(itertools.chain([first], runs))
 
 
 @contextmanager
-def _connected(client: Any, workers: int | None, chains: int) -> Iterator[Any]:
-    from dask.system import CPU_COUNT
-    from distributed import Client, LocalCluster
-
-    if isinstance(client, str):
-        with Client(client, set_as_default=False) as connection:
-            yield connection
-    elif client is not None:
-        yield client
-    else:
-        with (
-            _pypsa.quiet("distributed"),
-            _main_hidden(),
-            LocalCluster(
-                n_workers=min(workers or CPU_COUNT, chains),
-                threads_per_worker=1,
-                memory_limit=0,
-                host="127.0.0.1",
-                dashboard_address=None,
-                scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-                silence_logs=logging.ERROR,
-            ) as cluster,
-            Client(cluster, set_as_default=False) as connection,
-        ):
-            yield connection
+def _pool_for(first: Run, count: int, machines: Machines) -> Iterator[Pool]:
+    is_small = machines.workers is None and count == 1 and first.is_small
+    if machines.client is None and (machines.workers == 1 or is_small):
+        with closing(Pool()) as pool:
+            yield pool
+        return
+    most = len(first.chains) + (count - 1) * len(first.setup.chains())
+    with (
+        connected(machines.client, machines.workers, most) as client,
+        closing(DaskPool(client)) as pool,
+    ):
+        yield pool
 
 
-@contextmanager
-def _main_hidden() -> Iterator[None]:
-    """Keep new processes from running the user's script again, so it needs no `__main__` guard."""
-    with _main_as(dict.fromkeys(("__file__", "__spec__"))) as shown:
-        _HIDDEN.update(shown)
+class _Next(NamedTuple):
+    """What is left of a chain. The least comes first.
+
+    So an unfinished study has whole draws. Within a draw, all designs take their turn at the same
+    days, so that they share a build.
+    """
+
+    study: int
+    draw: int
+    turn: int
+    day: int
+    design: int
+    chain: Chain
+
+    @classmethod
+    def of(cls, study: int, turn: int, chain: Chain) -> _Next:
+        chunk = chain[0]
+        return cls(study, chunk.draw, turn, chunk.days[0], chunk.design, chain)
+
+
+class _Queue:
+    def __init__(self, pool: Pool, pace: Pace, tell: Callable, ended: Ended) -> None:
+        self._pool = pool
+        self._pace = pace
+        self._tell = tell
+        self._ended = ended
+        self._open: dict[int, Run] = {}  # by their numbers
+        self._waiting: list[_Next] = []
+
+    def work_off(self, runs: Iterator[Run]) -> None:
+        numbered = enumerate(runs)
+        try:
+            self._fill(numbered)
+            while len(self._pool):
+                self._collect()
+                self._fill(numbered)
+        except BaseException as error:
+            for run in self._open.values():
+                run.end(error)
+            raise
+
+    def _fill(self, numbered: Iterator[tuple[int, Run]]) -> None:
+        while len(self._pool) < self._pool.room:
+            if self._waiting:
+                self._start(min(self._waiting))
+                continue
+            with script_shown():
+                found = next(numbered, None)
+            if found is None:
+                return
+            self._begin(*found)
+
+    def _begin(self, study: int, run: Run) -> None:
+        self._open[study] = run
+        self._pace.begin(study, run.chains, run.setup.days_to_run)
+        with self._on_behalf_of(study):
+            if run.chains:
+                run.plan(self._pool)
+            self._waiting += [_Next.of(study, 0, chain) for chain in run.chains]
+
+    def _start(self, entry: _Next) -> None:
+        self._waiting.remove(entry)
+        with self._on_behalf_of(entry.study):
+            tell = partial(self._tell, entry.study, entry.draw, entry.design)
+            inputs = self._open[entry.study].inputs(entry.chain[0], tell)
+            self._pool.start(entry, run_chunk, *inputs)
+
+    def _collect(self) -> None:
+        entry, result = self._pool.next_finished()
+        if entry.study not in self._open:  # another of its chunks has failed
+            return
+        chunk, *rest = entry.chain
+        with self._on_behalf_of(entry.study):
+            self._open[entry.study].finish(chunk, result())
+            self._pace.finish(entry.study, chunk)
+            if rest:
+                self._waiting.append(_Next.of(entry.study, entry.turn + 1, rest))
+
+    @contextmanager
+    def _on_behalf_of(self, study: int) -> Iterator[None]:
+        """The study ends if this fails, or leaves it nothing to run."""
+        run, failure = self._open[study], None
         try:
             yield
-        finally:
-            _HIDDEN.clear()
-
-
-@contextmanager
-def _main_as(values: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    main = vars(sys.modules["__main__"])
-    before = {key: main[key] for key in values if key in main}
-    main.update({key: values[key] for key in before})
-    try:
-        yield before
-    finally:
-        main.update(before)
+        except Exception as error:
+            failure = error
+        if failure or not run.lacking:
+            self._waiting = [entry for entry in self._waiting if entry.study != study]
+            self._pace.end(study)
+            self._open.pop(study).end(failure)
+            self._ended(run, failure)

@@ -147,6 +147,7 @@ def test_the_finding_says_which_differences_to_trust():
         ),
         _markets=table.index,
         _kinds=["energy_only"] * len(extra),
+        _totals=SimpleNamespace(are_draws=False),
         cost_differences=lambda reference: table,
     )
     first, small, clear, unclear, risk = story.finding(study, "EUR")

@@ -18,7 +18,7 @@ from pypsa_flexoptions import (
     simulate_real_time,
 )
 from pypsa_flexoptions.study.statistics import spread_and_tail, total_with_interval
-from tests.coverage import coverage
+from tests.coverage import coverage_over_days
 
 HERE = {"workers": 1, "progress": False}
 
@@ -247,7 +247,7 @@ def test_the_interval_is_read_from_the_slow_waves():
 
 @pytest.mark.parametrize("shape", ["normal", "lognormal"])
 def test_the_interval_covers_skewed_and_persistent_differences(shape):
-    assert coverage(shape, 0.5, 28, runs=500) == pytest.approx(0.95, abs=0.03)
+    assert coverage_over_days(shape, 0.5, 28, runs=500)[0] == pytest.approx(0.95, abs=0.03)
 
 
 def test_designs_share_a_build_and_no_rule_of_theirs(monkeypatch, own_build):

@@ -21,6 +21,7 @@ from pypsa_flexoptions.cli.commands import _removed_on_failure
 from pypsa_flexoptions.solving.options import decisive, without_secrets
 from pypsa_flexoptions.study import workers
 from pypsa_flexoptions.study.folder import FolderInUse
+from pypsa_flexoptions.study.pool import check_can_be_sent
 from pypsa_flexoptions.study.setup import Setup
 from pypsa_flexoptions.study.user_code import code_digest
 from tests.small import network, with_options
@@ -328,6 +329,6 @@ def test_checking_that_a_class_can_be_sent_leaves_it_its_constants():
     """In a notebook, the next study must see a constant that was changed in between."""
     notebook = {"__name__": "__main__"}
     exec("NEED = 10\nclass Own:\n    def need(self): return NEED", notebook)
-    workers.check_can_be_sent("It", notebook["Own"]())
+    check_can_be_sent("It", notebook["Own"]())
     notebook["NEED"] = 30
     assert notebook["Own"]().need() == 30

@@ -1,0 +1,1 @@
+"""A study at each point of a grid."""
