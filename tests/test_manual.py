@@ -17,6 +17,7 @@ PRINTED = {  # by page that has code to run: a word of its output
     "tutorial": "overload",
     "forecasts": "stated_at_most",
     "studies": "expected_cost",
+    "sweeps": "cost_difference_low",
     "own-product": "ramp_payment",
     "real-time": "energy_day_ahead",
     "settlement": "option_payoff",

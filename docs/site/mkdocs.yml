@@ -41,6 +41,7 @@ nav:
       - own-network.md
       - forecasts.md
       - studies.md
+      - sweeps.md
       - checks.md
       - report.md
       - own-product.md
