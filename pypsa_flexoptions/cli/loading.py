@@ -77,7 +77,8 @@ def _add(n: pypsa.Network, added: Mapping[str, Any]) -> None:
                 )
             if "carrier" in own and str(own["carrier"]) not in n.c.carriers.static.index:
                 n.add("Carrier", str(own["carrier"]))
-            n.add(component, str(name), **own | buses)
+            own |= buses
+            n.add(component, str(name), **own)
 
 
 def _open_network(args: Namespace) -> pypsa.Network:

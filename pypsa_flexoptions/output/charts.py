@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -238,11 +239,17 @@ def _colours(shown: pd.Index, designs: pd.Index) -> list[str]:
 
 
 def _carrier_colours(carriers: pd.Index, given: Mapping[str, str]) -> list[str]:
-    from matplotlib.colors import is_color_like, to_hex
+    """One that has none gets the colour that is furthest from those in use."""
+    from matplotlib.colors import is_color_like, to_hex, to_rgb
 
     own = {name: to_hex(given[name]) for name in carriers if is_color_like(given.get(name, ""))}
-    spare = (colour for colour in _COLOURS if colour not in own.values())
-    return [own.get(name) or next(spare) for name in carriers]
+
+    def distance(colour: str) -> float:
+        return min(math.dist(to_rgb(colour), to_rgb(used)) for used in (_GREY, *own.values()))
+
+    for name in carriers.difference(list(own), sort=False):
+        own[name] = max(_COLOURS, key=distance)
+    return [own[name] for name in carriers]
 
 
 def _text(label: object) -> str:

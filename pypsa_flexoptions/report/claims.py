@@ -12,7 +12,8 @@ from pypsa_flexoptions.output.plots import words
 from pypsa_flexoptions.report.story import Verdict, capitalised, joined, verdict
 from pypsa_flexoptions.study.doubts import undermine_ranking
 from pypsa_flexoptions.sweeps.grid import Point, shown_as
-from pypsa_flexoptions.sweeps.results import Result, Sweep
+from pypsa_flexoptions.sweeps.point_result import Result
+from pypsa_flexoptions.sweeps.results import Sweep
 
 HOLDS, TURNS, OPEN = "What holds at every point", "What turns over", "What is not settled"
 _MOST_LISTED = 2  # points

@@ -234,8 +234,8 @@ def close_calls(study: Study) -> list[str]:
             count = draws_to_decide(by_draw[design] - by_draw[best])
             needed = f"About {count}" if count else f"More than {MOST_DRAWS:,}"
             sentences.append(
-                f"{needed} draws in all would decide between {words(best)} and {words(design)}, "
-                "if their difference stays as it is."
+                f"{needed} draws in all would tell the difference between {words(best)} and "
+                f"{words(design)} from chance, if it stays as it is."
             )
     return sentences
 

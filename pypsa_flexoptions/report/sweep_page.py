@@ -13,7 +13,8 @@ from pypsa_flexoptions.report import story
 from pypsa_flexoptions.report.claims import claims
 from pypsa_flexoptions.report.tables import Table, number, with_interval, wrapped
 from pypsa_flexoptions.study.doubts import CHECKS, by_check
-from pypsa_flexoptions.sweeps.results import Result, Sweep
+from pypsa_flexoptions.sweeps.point_result import Result
+from pypsa_flexoptions.sweeps.results import Sweep
 
 _FIGURES = {
     "cost_difference_percent": "Cost above {reference}, in per cent",

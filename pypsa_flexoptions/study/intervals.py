@@ -81,7 +81,7 @@ class Intervals:
             left, whole = (
                 np.cov(x[cases].ravel(), aweights=weights, ddof=0) for x in (hedged, bare)
             )
-            return 0.5 * np.log(np.maximum(left / whole, 1e-18)) if whole > 1e-12 else np.nan
+            return 0.5 * np.log(max(float(left / whole), 1e-18)) if whole > 1e-12 else np.nan
 
         if hedged.size < 2:
             return np.nan, np.nan, np.nan

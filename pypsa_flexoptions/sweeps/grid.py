@@ -36,6 +36,9 @@ class Point:
         readable = re.sub(r"[^a-z0-9_.]+", "-", shown.lower())[:40]
         return f"at-{readable}-{hashlib.sha256(text.encode()).hexdigest()[:10]}"
 
+    def without(self, parameter: str) -> Point:
+        return Point({name: value for name, value in self.values.items() if name != parameter})
+
     def __str__(self) -> str:
         return ", ".join(f"{name} = {shown_as(value)}" for name, value in self.values.items())
 

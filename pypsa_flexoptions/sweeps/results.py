@@ -3,8 +3,6 @@
 from __future__ import annotations
 
 import logging
-from collections.abc import Iterator
-from dataclasses import dataclass
 from os import PathLike
 from typing import TYPE_CHECKING, Any
 
@@ -19,6 +17,7 @@ from pypsa_flexoptions.study.folder import Folder, Home
 from pypsa_flexoptions.study.intervals import COLUMNS
 from pypsa_flexoptions.study.results import Study
 from pypsa_flexoptions.sweeps.grid import Point, plain, read_points
+from pypsa_flexoptions.sweeps.point_result import Result, notes_on, tidy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -26,39 +25,6 @@ if TYPE_CHECKING:
 logger = logging.getLogger(__name__)
 
 _NOT_RUN = "It has not run yet."
-
-
-@dataclass(frozen=True)
-class Result:
-    """What a sweep keeps of one point's study."""
-
-    point: Point
-    summary: pd.DataFrame
-    intervals: dict[str, pd.DataFrame]  # by the reference
-    checks: pd.DataFrame
-    markets: list[str]
-    reference: str
-    unfinished: str | None
-    buyers: tuple[str, ...]
-    has_draws: bool
-
-    @classmethod
-    def of(cls, point: Point, study: Study) -> Result:
-        totals, first = study._totals, study._data[0]
-        intervals = {design: study.intervals(design) for design in study.summary.index}
-        return cls(
-            point=point,
-            summary=_tidy(study.summary, intervals[study.reference]).assign(
-                cases=len(totals.cases)
-            ),
-            intervals=intervals,
-            checks=study.checks,
-            markets=list(study._markets),
-            reference=study.reference,
-            unfinished=study._unfinished,
-            buyers=tuple(first["name"].to_numpy()[first["role"] == "buyer"]),
-            has_draws=totals.are_draws,
-        )
 
 
 class Sweep(Summarised):
@@ -118,7 +84,9 @@ class Sweep(Summarised):
     @property
     def notes(self) -> list[str]:
         """What to know before comparing the points. Each study has notes of its own too."""
-        return list(self._notes())
+        count = f"{len(self._failures)} of the {len(self._points)} points"
+        lacking = [f"{count} have no results. See `failed`."] if self._failures else []
+        return [*lacking, *notes_on(self._results)]
 
     def study(self, **point: Any) -> Study:
         """The whole study of one point, such as `sweep.study(battery=2, error=0.05)`."""
@@ -168,12 +136,15 @@ class Sweep(Summarised):
             raise InputError(f"The sweep has no figure {figure!r}. It has {some(known, 99)}.")
         is_difference, rows = "difference" in figure, []
         for result in (result for result in self._results if reference in result.intervals):
-            table = _tidy(result.summary, result.intervals[reference])
+            table = tidy(result.summary, result.intervals[reference])
             own = table.reindex(columns=[figure, f"{figure}_low", f"{figure}_high"])
             own = own.set_axis(COLUMNS, axis=1).drop([reference] if is_difference else [])
             rows += [
                 {"design": design, **row, "is_doubtful": not result.checks.empty}
-                | {"x": result.point.values[parameter], "panel": _others(result.point, parameter)}
+                | {
+                    "x": result.point.values[parameter],
+                    "panel": str(result.point.without(parameter)),
+                }
                 for design, row in own.dropna(subset="value").iterrows()
             ]
         if not rows:
@@ -231,34 +202,6 @@ class Sweep(Summarised):
         codes, levels = zip(*found, strict=True)
         return table.set_axis(pd.MultiIndex(levels, codes, names=list(labels)))
 
-    def _notes(self) -> Iterator[str]:
-        results = self._results
-        if self._failures:
-            count = f"{len(self._failures)} of the {len(self._points)} points"
-            yield f"{count} have no results. See `failed`."
-        for result in (result for result in results if result.unfinished):
-            yield f"At {result.point}: {result.unfinished}"
-        for result in (result for result in results if result.summary["failed_days"].any()):
-            yield (
-                f"At {result.point} some days failed. Its totals are over fewer days, so do not "
-                "compare them with those of other points."
-            )
-        if len({result.buyers for result in results}) > 1 and any(r.has_draws for r in results):
-            yield "The points have different buyers, so their draws may not be paired."
-        for name in (name for name, values in self.grid.items() if len(values) > 1):
-            if self._changes_nothing(name):
-                yield (
-                    f"The parameter {name!r} changes no figure. If it is the capacity of an "
-                    "extendable unit, mind that a study reads `p_nom_opt` and not `p_nom`."
-                )
-
-    def _changes_nothing(self, parameter: str) -> bool:
-        alike: dict[str, list[pd.DataFrame]] = {}
-        for result in self._results:
-            alike.setdefault(_others(result.point, parameter), []).append(result.summary)
-        same = [other.equals(first) for first, *others in alike.values() for other in others]
-        return bool(same) and all(same)
-
     def _summary(self) -> tuple[str, pd.DataFrame]:
         shown = {
             "expected_cost": "expected cost",
@@ -291,20 +234,3 @@ def open_sweep(folder: str | PathLike[str]) -> Sweep:
     for note in result.notes:
         logger.warning(note)
     return result
-
-
-def _tidy(summary: pd.DataFrame, intervals: pd.DataFrame) -> pd.DataFrame:
-    """The summary with each figure of `intervals`, followed by its bounds."""
-    columns: dict[str, pd.Series] = {}
-    figures = list(intervals.index.unique("figure"))
-    for figure in dict.fromkeys([*summary.columns, *figures]):
-        if figure in figures:
-            value, low, high = (intervals[k].xs(figure, level="figure") for k in COLUMNS)
-            columns |= {figure: value, f"{figure}_low": low, f"{figure}_high": high}
-        else:
-            columns.setdefault(figure, summary[figure])
-    return pd.DataFrame(columns, summary.index)
-
-
-def _others(point: Point, parameter: str) -> str:
-    return str(Point({name: value for name, value in point.values.items() if name != parameter}))

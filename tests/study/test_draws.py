@@ -207,7 +207,7 @@ def test_the_report_says_what_the_interval_holds_for_and_what_would_decide(study
     costs = study.daily["cost"].groupby(["design", "case"]).sum()
     count = draws_to_decide((costs["energy_only"] - costs["flexibility_options"]).to_numpy())
     (sentence,) = story.close_calls(study)
-    assert sentence.startswith(f"About {count} draws in all would decide")
+    assert sentence.startswith(f"About {count} draws in all would tell")
 
 
 @pytest.mark.slow

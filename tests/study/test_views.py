@@ -47,6 +47,18 @@ def test_when_and_why(study):
     assert moves["unserved or dumped"] == [30] and moves["gas"] == [30]
 
 
+def test_a_day_has_one_legend_and_the_networks_colours(tmp_path):
+    n = two_days()
+    n.c.carriers.static.loc["gas", "color"] = "teal"
+    actuals = pd.DataFrame({"wind": [50.0, 10]}, n.snapshots)
+    study = fo.compare(n, DESIGNS, actuals, workers=1)
+    bars = {t.name: t.marker.color for t in study.plot_day().data if t.type == "bar"}
+    assert bars["gas"] == "#008080" and len(set(bars.values())) == len(bars)
+    fo.write_report(study, tmp_path / "report.html")
+    page = (tmp_path / "report.html").read_text("utf-8")
+    assert page.count('style="background: #008080"></span>gas<') == page.count('class="key"') == 1
+
+
 def test_who(study):
     gains = study.gains()["cautious"]
     assert gains.sum() == approx(-sum(EXTRA))

@@ -146,6 +146,22 @@ def test_memory_does_not_grow_with_the_grid(monkeypatch):
     assert max(most) <= 2
 
 
+@pytest.mark.parametrize("days", [1, 2])
+def test_costs_of_a_part_of_the_horizon_are_not_compared_unwarned(days):
+    """Gas is dearer on the second day, so a larger battery makes the first day cost more."""
+
+    def with_battery(size):
+        n = half_days(2)
+        n.generators_t.marginal_cost["gas"] = [50.0, 50, 80, 80]
+        n.add("StorageUnit", "battery", bus="bus", p_nom=size, max_hours=12)
+        return armed(n), {"snapshots": n.snapshots[: 2 * days]}
+
+    result = run({"size": [10, 20]}, make=with_battery, actuals={"wind": 100})
+    more = result.summary["expected_cost"].diff().iloc[-1]
+    assert more == approx(120 * (50 if days == 1 else 50 - 80))
+    assert any("energy in storage for later days" in note for note in result.notes) == (days == 1)
+
+
 def test_a_parameter_that_changes_nothing_is_named():
     result = run({"size": [None, ("a", 1)]}, make=lambda size: make(10))
     assert "'size' changes no figure" in result.notes[0]
