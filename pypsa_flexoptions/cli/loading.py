@@ -63,9 +63,9 @@ def _add(n: pypsa.Network, added: Mapping[str, Any]) -> None:
     for component in sorted(added, key=lambda component: component != "Bus"):
         for name, given in (added[component] or {}).items():
             own = {attr: value for attr, value in (given or {}).items() if value is not None}
-            buses = {
-                end: str(own.get(end)) for end in n.c[component].static.filter(regex="^bus[01]?$")
-            }
+            needed = n.c[component].static.filter(regex="^bus[01]?$")
+            ends = [*needed, *(attr for attr in own if attr.startswith("bus"))]
+            buses = {end: str(own.get(end)) for end in ends}
             if str(name) in n.c[component].static.index:
                 raise InputError(
                     f"The network has a {component} {name!r} already. Add another name."

@@ -12,11 +12,12 @@ from typing import Any
 from pypsa.components.types import get as component_type
 
 from pypsa_flexoptions.design.products import setting_names
-from pypsa_flexoptions.design.settings import AMOUNT, SETTINGS, SWITCH, Check, one_of
+from pypsa_flexoptions.design.settings import AMOUNT, SETTINGS, SWITCH, Check, between, one_of
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.files.plain_yaml import read_yaml
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.study.designs import DESIGNS, USUAL
+from pypsa_flexoptions.system.tables import NOMINAL
 
 Content = dict[str, Any]
 
@@ -50,6 +51,7 @@ FLAGS = {
 OUTPUTS = ("folder", "currency", "reference")  # they hold for the whole grid
 _SECTIONS = ("add", "market", "designs", "real_time", "scale", "solver_options")
 _ADDED = ("Bus", "Generator", "StorageUnit", "Store", "Link")
+_SHARES = ("efficiency_store", "efficiency_dispatch", "standing_loss")
 _SCALED = ("capacity", "cost")
 
 
@@ -164,14 +166,24 @@ def _check_added(added: Content, problems: Problems) -> None:
     """By component and name: the keywords of `n.add`."""
     _check_names(added, _ADDED, "`add`", problems)
     for component in added.keys() & _ADDED:
-        units, defaults = _section(added, component, problems), component_type(component).defaults
-        inputs = defaults.index[defaults["status"].str.startswith("Input")].drop("name")
+        units = _section(added, component, problems)
+        checks = _attributes(component)
         for name in units:
             given, where = _section(units, name, problems), f"add.{component}.{name}"
-            _check_names(given, list(inputs), f"`{where}`", problems)
-            for attr in given.keys() & inputs:
-                check = _BY_TYPE.get(defaults.at[attr, "typ"], _NUMBER)
-                _check_value(f"{where}.{attr}", given[attr], check, problems)
+            _check_names(given, checks, f"`{where}`", problems)
+            for attr in given.keys() & checks.keys():
+                _check_value(f"{where}.{attr}", given[attr], checks[attr], problems)
+            if component in NOMINAL and given.get(NOMINAL[component]) is None:
+                problems.add(f"`{where}` has no capacity. Give its `{NOMINAL[component]}`.")
+
+
+def _attributes(component: str) -> dict[str, Check]:
+    defaults = component_type(component).defaults.drop("name")
+    types = defaults["typ"][defaults["status"].str.startswith("Input")]
+    checks = {attr: _BY_TYPE.get(kind, _NUMBER) for attr, kind in types.items()}
+    for port in range(2, 10) if component == "Link" else ():
+        checks |= {f"bus{port}": _LABEL, f"efficiency{port}": _NUMBER}
+    return checks | dict.fromkeys(checks.keys() & _SHARES, between(0, 1, "SHARE"))
 
 
 def _section(content: Content, name: str, problems: Problems) -> Content:

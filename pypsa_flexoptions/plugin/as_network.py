@@ -135,11 +135,12 @@ def _real_time(r: Replay) -> _Found:
     yield from _operation(r, r.outcome.dispatch)
     net = sum(output for _, output, _ in _balancing(r))
     for c, end, injection in injections(r):
+        at = buses.get_indexer(r.n.c[c].static.loc[r.names(c), end])
+        injection = np.where(at >= 0, injection, 0.0)  # not every link has every port
         if end != "bus":
             yield c, end.replace("bus", "p"), r.names(c), -injection
         if c not in PASSIVE:
-            at = buses.get_indexer(r.n.c[c].static.loc[r.names(c), end])
-            net = net + sum_by(np.where(at >= 0, injection, 0.0), at, len(buses))
+            net = net + sum_by(injection, at, len(buses))
     yield "Bus", "p", buses, np.asarray(net)
     yield "Bus", "marginal_price", buses, r.outcome.dispatch.prices
     for c in (*UNITS, *LEVELS):

@@ -10,15 +10,18 @@ from typing import Any
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.design.totals import TOTAL
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.plugin.stored_design import PREFIX, load_design
 from pypsa_flexoptions.system.buyers import Buyers
-from pypsa_flexoptions.system.tables import Key
+from pypsa_flexoptions.system.ramp_limits import RAMP_RATE
+from pypsa_flexoptions.system.tables import NOMINAL, Key
+from pypsa_flexoptions.system.unlimited import lift_free_capacities
 
 _COMPONENTS = ("Generator", "StorageUnit", "Store", "Link", "Process", "Load")
 _GROWING_UNITS = ("MW", "MWh", "MVar", "currency", "currency/h")  # in PyPSA's table of attributes
-_IN_MW = re.compile(rf"{PREFIX}(trigger_\d+|ramp)|actual")
+_IN_MW = re.compile(rf"{PREFIX}(trigger_\d+|ramp)|{RAMP_RATE}|actual")
 _SQUARE = "marginal_cost_quadratic"
 
 
@@ -40,6 +43,7 @@ def scale_capacity(n: Network, factors: Mapping[Key, float], buyers: Buyers) -> 
     A plant's assumed error keeps its share of the plant's capacity.
     """
     _check_joint_triggers(n, factors, buyers)
+    _settle_free_capacities(n, factors, buyers)
     for component, own in _by_component(factors).items():
         c = n.c[component]
         growing = c.defaults.index[c.defaults["unit"].isin(_GROWING_UNITS)]
@@ -81,16 +85,34 @@ def _by_component(factors: Mapping[Key, float]) -> dict[str, pd.Series]:
 
 
 def _multiply(c: Any, attr: str, factors: pd.Series) -> None:
-    """What is infinite stays so, also under a factor of zero."""
+    """A factor of zero leaves nothing, also of what is infinite."""
 
     def times(values: Any, by: pd.Series) -> Any:
-        return (values * by).mask(values.abs() == float("inf"), values)
+        return (values * by).mask((values * by).isna() & values.notna(), 0.0)
 
     if attr in c.static:
         column = c.static[attr].astype(float)
         c.static[attr] = times(column, factors.reindex(column.index, fill_value=1.0))
     if attr in c.dynamic and not (table := c.dynamic[attr]).empty:
         c.dynamic[attr] = times(table, factors.reindex(table.columns, fill_value=1.0))
+
+
+def _settle_free_capacities(n: Network, factors: Mapping[Key, float], buyers: Buyers) -> None:
+    """A study tells from the solution whether an extendable capacity was free or was planned.
+
+    Scaling would mislead it, so each scaled one gets the maximum that says which it is.
+    """
+    with _pypsa.quiet():
+        lift_free_capacities(lifted := _pypsa.plain_copy(n), buyers.name)
+    for component, name in (unit for unit in factors if unit[0] in NOMINAL):
+        units, nominal = n.c[component].static, NOMINAL[component]
+        if not units.at[name, f"{nominal}_extendable"]:
+            continue
+        if lifted.c[component].static.at[name, f"{nominal}_extendable"]:
+            units.loc[name, f"{nominal}_max"] = units.at[name, f"{nominal}_opt"]
+        else:
+            units.loc[name, nominal] = units.at[name, f"{nominal}_max"]
+            units.loc[name, f"{nominal}_extendable"] = False
 
 
 def _check_joint_triggers(n: Network, factors: Mapping[Key, float], buyers: Buyers) -> None:

@@ -107,7 +107,7 @@ def _claim(question: Question, answers: list[Answer], points: int) -> tuple[str,
     are_tied = all(answer.verdict is Verdict.TIE for answer in answers)
     if are_tied:
         sentences.append(f"{question.same}.")
-    elif signs == {0}:
+    elif signs == {0} and any(answer.value for answer in answers):
         sentences.append(_undecided(question, answers))
     for kind, text in _UNDECIDED.items() if not are_tied else ():
         if own := [answer for answer in answers if answer.verdict is kind]:
@@ -123,11 +123,9 @@ def _claim(question: Question, answers: list[Answer], points: int) -> tuple[str,
 
 
 def _undecided(question: Question, answers: list[Answer]) -> str:
-    claim = question.lower[:1].lower() + question.lower[1:]
-    agree = sum(answer.value < 0 for answer in answers)
-    if 2 * agree < len(answers):
-        claim, agree = question.higher[:1].lower() + question.higher[1:], len(answers) - agree
-    return f"At {agree} of {len(answers)} points it seems that {claim}, but at none is that clear."
+    lower, higher = ([a for a in answers if sign * a.value > 0] for sign in (-1, 1))
+    claim, own = (question.lower, lower) if len(lower) >= len(higher) else (question.higher, higher)
+    return f"It seems that {claim[:1].lower()}{claim[1:]} {_where(own, answers)}, but not clearly."
 
 
 def _sizes(answers: list[Answer]) -> str:
@@ -138,7 +136,9 @@ def _sizes(answers: list[Answer]) -> str:
 def _where(own: list[Answer], answers: list[Answer]) -> str:
     """By one parameter's values if those pick out these points, and else point by point."""
     if len(own) == len(answers):
-        return f"at all {len(own)} points" if len(own) > 1 else "at the one point"
+        return {1: "at the one point", 2: "at both points"}.get(
+            len(own), f"at all {len(own)} points"
+        )
     for name in own[0].point.values:
         values = list(dict.fromkeys(answer.point.values[name] for answer in own))
         if sum(answer.point.values[name] in values for answer in answers) == len(own):

@@ -28,7 +28,6 @@ def content_of(sweep: Sweep, currency: str, reference: str | None) -> dict[str, 
     first, reference = sweep._results[0], sweep._baseline(reference)
     study = sweep._study(first.point)
     designs = study.settings["designs"]
-    costs = [result.summary["expected_cost"].map(number) for result in sweep._results]
     return {
         "network": study.settings["network"],
         "currency": currency,
@@ -42,7 +41,7 @@ def content_of(sweep: Sweep, currency: str, reference: str | None) -> dict[str, 
         "notes": [note.replace("`", "") for note in story.assumptions(study) + study.notes],
         "lines": {words(name): story.design_line(own) for name, own in designs.items()},
         "figures": _figures(sweep, reference),
-        "costs": Table.of(_by_point(sweep, costs)),
+        "costs": Table.of(_costs(sweep)),
         "failed": [(str(point), reason.replace("`", "")) for point, reason in sweep._failures],
         "versions": study.settings["versions"],
     }
@@ -53,7 +52,9 @@ def sweep_text(sweep: Sweep, reference: str | None) -> str:
     reference = sweep._baseline(reference)
     rows = [_of_figure(result, "cost_difference_percent", reference) for result in sweep._results]
     cells = [with_interval(own.drop(reference, errors="ignore"), 2) for own in rows]
-    lines = [f"Cost above {reference}, in per cent:", _by_point(sweep, cells).to_string()]
+    lines = ["Expected cost:", _costs(sweep).to_string()]
+    if any(len(row) for row in cells):
+        lines += ["", f"Cost above {reference}, in per cent:", _by_point(sweep, cells).to_string()]
     for heading, texts in claims(sweep, reference).items():
         lines += ["", f"{heading}:", *wrapped(texts)] if texts else []
     for check, remedy, found in _checks(sweep):
@@ -89,9 +90,12 @@ def _figures(sweep: Sweep, reference: str) -> dict[str, dict[str, Any]]:
 
 
 def _of_figure(result: Result, figure: str, reference: str) -> pd.DataFrame:
-    """Designs x (value, low, high). They are NaN at a point that lacks the reference."""
-    table = result.intervals.get(reference, result.intervals[result.reference] * float("nan"))
-    return table.xs(figure, level="figure")
+    """Designs x (value, low, high)."""
+    return result.intervals_against(reference).xs(figure, level="figure")
+
+
+def _costs(sweep: Sweep) -> pd.DataFrame:
+    return _by_point(sweep, [r.summary["expected_cost"].map(number) for r in sweep._results])
 
 
 def _by_point(sweep: Sweep, rows: list[pd.Series]) -> pd.DataFrame:

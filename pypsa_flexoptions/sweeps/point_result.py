@@ -25,7 +25,7 @@ class Result:
     markets: list[str]
     reference: str
     unfinished: str | None
-    buyers: tuple[str, ...]
+    sampling: tuple  # points have the same draws if they agree in this
     has_draws: bool
     stored: float  # the value of the energy that the plan puts into storage on these days
 
@@ -33,31 +33,41 @@ class Result:
     def of(cls, point: Point, study: Study) -> Result:
         totals, first = study._totals, study._data[0]
         intervals = {design: study.intervals(design) for design in study.summary.index}
+        seed = study.settings["settings"].get("seed")
+        buyers = first["name"].to_numpy()[first["role"] == "buyer"]
         return cls(
             point=point,
-            summary=tidy(study.summary, intervals[study.reference]).assign(cases=len(totals.cases)),
+            summary=study.summary.assign(cases=len(totals.cases)),
             intervals=intervals,
             checks=study.checks,
             markets=list(study._markets),
             reference=study.reference,
             unfinished=study._unfinished,
-            buyers=tuple(first["name"].to_numpy()[first["role"] == "buyer"]),
+            sampling=(seed, len(totals.snapshots) / len(totals.days), *buyers),
             has_draws=totals.are_draws,
             stored=_stored_by_plan(study),
         )
 
+    def intervals_against(self, reference: str) -> pd.DataFrame:
+        """A point that lacks this design has no differences."""
+        if reference in self.intervals:
+            return self.intervals[reference]
+        table = self.intervals[self.reference].copy()
+        table[table.index.get_level_values("figure").str.contains("difference")] = np.nan
+        return table
 
-def tidy(summary: pd.DataFrame, intervals: pd.DataFrame) -> pd.DataFrame:
-    """The summary with each figure of `intervals`, followed by its bounds."""
-    columns: dict[str, pd.Series] = {}
-    figures = list(intervals.index.unique("figure"))
-    for figure in dict.fromkeys([*summary.columns, *figures]):
-        if figure in figures:
-            value, low, high = (intervals[k].xs(figure, level="figure") for k in COLUMNS)
-            columns |= {figure: value, f"{figure}_low": low, f"{figure}_high": high}
-        else:
-            columns.setdefault(figure, summary[figure])
-    return pd.DataFrame(columns, summary.index)
+    def table(self, reference: str) -> pd.DataFrame:
+        """The summary with each figure of the intervals, followed by its bounds."""
+        intervals = self.intervals_against(reference)
+        columns: dict[str, pd.Series] = {}
+        figures = list(intervals.index.unique("figure"))
+        for figure in dict.fromkeys([*self.summary.columns, *figures]):
+            if figure in figures:
+                value, low, high = (intervals[k].xs(figure, level="figure") for k in COLUMNS)
+                columns |= {figure: value, f"{figure}_low": low, f"{figure}_high": high}
+            elif figure not in columns:
+                columns[figure] = self.summary[figure]
+        return pd.DataFrame(columns, self.summary.index)
 
 
 def notes_on(results: list[Result]) -> Iterator[str]:
@@ -75,13 +85,13 @@ def notes_on(results: list[Result]) -> Iterator[str]:
             f"values differ by up to {apart:,.0f}. So compare designs within a point. To compare "
             "the total costs of two points, study the network's whole horizon."
         )
-    if len({result.buyers for result in results}) > 1 and any(r.has_draws for r in results):
-        yield "The points have different buyers, so their draws may not be paired."
-    for name in (name for name in results[0].point.values if _changes_nothing(results, name)):
+    if len({result.sampling for result in results}) > 1 and any(r.has_draws for r in results):
         yield (
-            f"The parameter {name!r} changes no figure. If it is the capacity of an extendable "
-            "unit, mind that a study reads `p_nom_opt` and not `p_nom`."
+            "The points differ in their buyers, their seed or the step of real time, so their "
+            "draws are not paired. Differences between them are partly chance."
         )
+    for name in (name for name in results[0].point.values if _changes_nothing(results, name)):
+        yield f"The parameter {name!r} changes no figure."
 
 
 def _changes_nothing(results: list[Result], parameter: str) -> bool:

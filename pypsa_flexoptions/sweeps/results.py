@@ -16,8 +16,8 @@ from pypsa_flexoptions.output.tables import write_tables
 from pypsa_flexoptions.study.folder import Folder, Home
 from pypsa_flexoptions.study.intervals import COLUMNS
 from pypsa_flexoptions.study.results import Study
-from pypsa_flexoptions.sweeps.grid import Point, plain, read_points
-from pypsa_flexoptions.sweeps.point_result import Result, notes_on, tidy
+from pypsa_flexoptions.sweeps.grid import Point, plain, read_points, shown_as
+from pypsa_flexoptions.sweeps.point_result import Result, notes_on
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -51,8 +51,14 @@ class Sweep(Summarised):
 
     @property
     def reference(self) -> str:
-        """What differences are against by default: perfect foresight, or else the first design."""
-        return self._results[0].reference
+        """What differences are against by default: perfect foresight, or else the first design.
+
+        If the points have different designs, it is one that they all have, if there is any.
+        """
+        first = self._results[0]
+        choices = [first.reference, *first.intervals]
+        shared = (name for name in choices if all(name in r.intervals for r in self._results))
+        return next(shared, first.reference)
 
     @property
     def summary(self) -> pd.DataFrame:
@@ -60,13 +66,13 @@ class Sweep(Summarised):
 
         A figure's 95% interval has the columns `<figure>_low` and `<figure>_high`.
         """
-        return self._joined([(result.point, result.summary) for result in self._results])
+        reference = self.reference
+        return self._joined([(result.point, result.table(reference)) for result in self._results])
 
     def intervals(self, reference: str | None = None) -> pd.DataFrame:
         """Rows (parameters, design, figure): `Study.intervals`, against any of the designs."""
         reference = self._design(reference or self.reference)
-        having = (result for result in self._results if reference in result.intervals)
-        return self._joined([(result.point, result.intervals[reference]) for result in having])
+        return self._joined([(r.point, r.intervals_against(reference)) for r in self._results])
 
     @property
     def checks(self) -> pd.DataFrame:
@@ -132,13 +138,15 @@ class Sweep(Summarised):
         parameter = parameter or max(grid, key=lambda name: len(grid[name]))
         if parameter not in grid:
             raise InputError(f"The sweep has no parameter {parameter!r}. It has {some(grid, 20)}.")
-        if figure not in (known := self._results[0].summary.columns):
+        if figure not in (known := self._results[0].table(reference).columns):
             raise InputError(f"The sweep has no figure {figure!r}. It has {some(known, 99)}.")
         is_difference, rows = "difference" in figure, []
-        for result in (result for result in self._results if reference in result.intervals):
-            table = tidy(result.summary, result.intervals[reference])
-            own = table.reindex(columns=[figure, f"{figure}_low", f"{figure}_high"])
-            own = own.set_axis(COLUMNS, axis=1).drop([reference] if is_difference else [])
+        for result in self._results:
+            own = result.table(reference).reindex(
+                columns=[figure, f"{figure}_low", f"{figure}_high"]
+            )
+            own = own.set_axis(COLUMNS, axis=1)
+            own = own[own.index != reference] if is_difference else own
             rows += [
                 {"design": design, **row, "is_doubtful": not result.checks.empty}
                 | {
@@ -193,12 +201,12 @@ class Sweep(Summarised):
         """The levels keep the grid's order, and may mix types, which pandas could not sort."""
         table = pd.concat([own for _, own in parts])
         labels = {
-            name: [point.values[name] for point, own in parts for _ in range(len(own))]
+            name: [_label(point.values[name]) for point, own in parts for _ in range(len(own))]
             for name in self.grid
         }
         if with_own_index:
             labels |= {name: list(table.index.get_level_values(name)) for name in table.index.names}
-        found = [pd.Index(own, tupleize_cols=False).factorize() for own in labels.values()]
+        found = [pd.Index(own).factorize() for own in labels.values()]
         codes, levels = zip(*found, strict=True)
         return table.set_axis(pd.MultiIndex(levels, codes, names=list(labels)))
 
@@ -234,3 +242,8 @@ def open_sweep(folder: str | PathLike[str]) -> Sweep:
     for note in result.notes:
         logger.warning(note)
     return result
+
+
+def _label(value: Any) -> Any:
+    """In an index, pandas would take None for a missing value, and a tuple for several levels."""
+    return shown_as(value) if value is None or isinstance(value, tuple) else value

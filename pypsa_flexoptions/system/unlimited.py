@@ -17,6 +17,7 @@ from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.tables import NOMINAL, active, dense, has_curve, has_solution
 
 _ROUNDING = 1e-3  # relative: of a solution by interior point
+_LEAST_FLOW = 1.0  # MW: such a solution's noise is less
 
 
 def lift_free_capacities(n: Network, buyers: Collection[str] = ()) -> list[str]:
@@ -100,7 +101,8 @@ def _were_tied(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:
     is_full = ((flow >= upper - slack) & (upper > 0)) | ((flow <= lower + slack) & (lower < 0))
     has_spare_room = ~is_full.any(axis=0) & (size > units["p_nom_min"].to_numpy() + slack)
     has_rent = earn_rent([*receipts, -solved("marginal_cost") * flow])
-    return has_rent | (has_spare_room & _have_opposite(n, component, units))
+    was_cut_by_hand = (flow > upper + slack + _LEAST_FLOW).any(axis=0)
+    return has_rent | was_cut_by_hand | (has_spare_room & _have_opposite(n, component, units))
 
 
 def _have_opposite(n: Network, component: str, units: pd.DataFrame) -> np.ndarray:

@@ -64,6 +64,28 @@ def test_a_study_keeps_each_design_and_case_in_steps(tmp_path):
     assert b"made-up" not in (tmp_path / "network.nc").read_bytes()
 
 
+def test_without_error_the_series_are_those_of_pypsa():
+    """One link has a port for CO2, and the other has none."""
+    n = small.network()
+    n.add("Bus", ["far", "fuel", "air"], carrier=["AC", "gas", "co2"])
+    n.add("Load", "village", bus="far", p_set=5)
+    n.add("Link", "cable", bus0="bus", bus1="far", p_nom=10, efficiency=0.9)
+    n.add("Generator", "well", bus="fuel", p_nom=100, marginal_cost=2)
+    n.add("Store", "air", bus="air", e_nom=1000)
+    ports = {"bus0": "fuel", "bus1": "bus", "bus2": "air", "efficiency": 0.5, "efficiency2": 0.2}
+    n.add("Link", "turbine", p_nom=20, **ports)
+    small.solve(small.with_options(n, triggers={"wind": [40, 40, 40]}))
+    real = fo.simulate_real_time(n, {"wind": 40}).to_network()
+    for component, attr in (
+        *(("links", f"p{port}") for port in "012"),
+        ("stores", "e"),
+        ("buses", "p"),
+    ):
+        ours, theirs = (own.c[component].dynamic[attr] for own in (real, n))
+        assert ours[theirs.columns].to_numpy() == approx(theirs.to_numpy(), abs=1e-6)
+    assert real.links_t.p2.iloc[0].to_dict() == {"cable": 0, "turbine": approx(-0.2 * 20)}
+
+
 def test_a_draw_is_a_case():
     n = armed(half_days(1))
     real = fo.compare(n, ["energy_only"], draws=2, keep_dispatch=True, **HERE).to_network(

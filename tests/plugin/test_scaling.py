@@ -8,6 +8,8 @@ import pypsa_flexoptions as fo
 from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.plugin.api import prepare, stored_or_default
 from pypsa_flexoptions.plugin.scaling import scale_capacity, scale_cost, scaled_actuals, units_of
+from pypsa_flexoptions.system.tables import built_capacity
+from pypsa_flexoptions.system.unlimited import lift_free_capacities
 from tests import small
 from tests.study.test_compare import HERE
 
@@ -41,16 +43,43 @@ def test_three_times_everything_costs_three_times_as_much():
     assert three[figures].to_numpy() == approx(3 * one[figures].to_numpy())
 
 
-def test_a_planned_capacity_is_scaled_and_no_limit_is_lost():
+def test_planned_capacities_and_ramp_rates_are_scaled():
     n = mixed()
-    n.generators.loc["base", "p_nom_opt"] = 80
+    n.generators.loc["base", ["p_nom_opt", "ramp_rate"]] = 80, 3
+    n.generators.loc["peak", "p_nom"] = float("inf")
     scale_capacity(n, {("Generator", "base"): 0.5, ("Generator", "peak"): 0.0}, buyers_of(n))
     assert n.generators["p_nom_opt"]["base"] == 40 and n.generators["p_nom"].tolist() == [
         100,
         35,
         0,
     ]
-    assert n.generators.at["peak", "e_sum_max"] == float("inf")
+    assert (
+        n.generators.at["base", "ramp_rate"] == 1.5 and n.generators.at["base", "p_nom_max"] > 1e30
+    )
+
+
+@pytest.mark.parametrize("factor", [0.0, 1 / 3, 0.3, 2.0])
+@pytest.mark.parametrize("is_tied", [True, False])
+def test_a_free_capacity_stays_free_and_a_tied_one_is_scaled(is_tied, factor):
+    """A discharger costs nothing. If it is tied to its charger, the plan makes it 60 MW for 20."""
+    n = small.with_options(small.network())
+    n.add("Bus", "battery", carrier="battery")
+    size = 60.0 if is_tied else 20.0
+    n.add("Link", "in", bus0="bus", bus1="battery", p_nom_extendable=True, capital_cost=1)
+    n.add("Link", "out", bus0="battery", bus1="bus", p_nom_extendable=True, p_nom_opt=size)
+    n.links_t.p0["out"], n.buses_t.marginal_price["bus"] = 20.0, 0.0
+    scale_capacity(n, {("Link", "out"): factor}, buyers_of(n))
+    lift_free_capacities(n)
+    expected = 60 * factor if is_tied or not factor else float("inf")
+    assert built_capacity(n, "Link")["out"] == approx(expected)
+
+
+def test_a_capacity_that_was_cut_by_hand_is_not_taken_for_free():
+    n = small.network()
+    n.add("Bus", "battery", carrier="battery")
+    n.add("Link", "out", bus0="battery", bus1="bus", p_nom_extendable=True, p_nom_opt=18.0)
+    n.links_t.p0["out"], n.buses_t.marginal_price["bus"] = 20.0, 0.0
+    assert lift_free_capacities(n) == []
 
 
 def test_cost_is_the_marginal_cost_in_every_form():

@@ -162,10 +162,25 @@ def test_costs_of_a_part_of_the_horizon_are_not_compared_unwarned(days):
     assert any("energy in storage for later days" in note for note in result.notes) == (days == 1)
 
 
-def test_a_parameter_that_changes_nothing_is_named():
+def test_points_with_other_designs_and_steps():
+    def varied(step):
+        designs = DESIGNS if step == "12h" else DESIGNS[:1]
+        return make(10), {"real_time": fo.RollingDispatch(step), "designs": designs}
+
+    result = run({"step": ["12h", "6h"]}, make=varied, actuals=None, draws=2)
+    assert result.reference == "energy_only" and "draws are not paired" in result.notes[0]
+    assert result.summary["cost_difference"].xs("energy_only", level="design").tolist() == [0, 0]
+    lacking = result.intervals("perfect_foresight").loc["6h", "energy_only", "cost_difference"]
+    assert lacking.isna().all()
+
+
+def test_a_parameter_that_changes_nothing_is_named(tmp_path):
     result = run({"size": [None, ("a", 1)]}, make=lambda size: make(10))
     assert "'size' changes no figure" in result.notes[0]
     assert len(result.plot("expected_cost").axes[0].get_xticks()) == 2
+    result.to_csv(tmp_path)
+    labels = pd.read_csv(tmp_path / "summary.csv", keep_default_na=False)["size"]
+    assert labels.tolist() == ["None", "[a, 1]"]
 
 
 @pytest.mark.parametrize(
