@@ -119,7 +119,11 @@ def run(args: Namespace) -> int:
         if not file.grid:
             return _export(_compared(*make(), args), args)
         machines = {"workers": args.workers, "client": args.scheduler}
-        return _export(fo.sweep(make, file.grid, folder=args.folder, **machines), args)
+        try:
+            result = fo.sweep(make, file.grid, folder=args.folder, **machines)
+        except fo.NoResultsError as error:
+            raise SolveError(str(error)) from error
+    return _export(result, args)
 
 
 def report(args: Namespace) -> int:

@@ -10,22 +10,16 @@ import tempfile
 import weakref
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import MISSING, fields
 from functools import partial
-from importlib.metadata import version
-from numbers import Integral
 from os import PathLike
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import locket
-import numpy as np
-import pandas as pd
 import xarray as xr
 from pypsa import Network
 
-from pypsa_flexoptions.design.design import Design, as_plain, described, upgraded
-from pypsa_flexoptions.design.settings import Rules
+from pypsa_flexoptions.design.design import upgraded
 from pypsa_flexoptions.errors import InputError, NoResultsError
 from pypsa_flexoptions.output.files import (
     check_output,
@@ -35,20 +29,17 @@ from pypsa_flexoptions.output.files import (
     write_network,
     writing,
 )
-from pypsa_flexoptions.products import Product
-from pypsa_flexoptions.real_time.settings import RollingDispatch
-from pypsa_flexoptions.solving.options import decisive, without_secrets
+from pypsa_flexoptions.solving.options import without_secrets
 from pypsa_flexoptions.study.chunks import Chunk
 from pypsa_flexoptions.study.designs import DESIGNS
-from pypsa_flexoptions.study.digests import input_digest, own_code_digest, system_digest
 from pypsa_flexoptions.study.horizon import Horizon, read_plan, write_plan
 from pypsa_flexoptions.study.kept import KEPT
+from pypsa_flexoptions.study.manifest import FORMAT_VERSION, defining, manifest_of
 from pypsa_flexoptions.study.record import STATE
 from pypsa_flexoptions.study.setup import Setup
 
 logger = logging.getLogger(__name__)
 
-FORMAT_VERSION = 7
 _SAME_RULES_SINCE = 6  # folders of this version and later can be continued
 MANIFEST = "study.json"
 SWEEP_MANIFEST = "sweep.json"
@@ -56,7 +47,6 @@ _PLAN = "plan.npz"
 _LOCK = "study.lock"
 _NETWORK = "network.nc"
 _OTHER_CODE = "code, or other values that a product or `extra_functionality` reads"
-_PACKAGES = ("pypsa-flexoptions", "pypsa", "linopy", "highspy", "pandas", "numpy")
 
 
 class FolderInUse(InputError):
@@ -133,7 +123,7 @@ class Folder:
     @contextmanager
     def claimed(cls, path: str | PathLike[str], setup: Setup) -> Iterator[Folder]:
         """A new folder, or one that holds part of this very study. No other run can add to it."""
-        manifest = json.loads(json.dumps(_manifest(setup), default=str))
+        manifest = json.loads(json.dumps(manifest_of(setup), default=str))
         path = _located(path)
         if (path / MANIFEST).exists():
             if (folder := cls(path)._agreeing(manifest, setup)._asked_for(setup)).is_finished:
@@ -195,7 +185,7 @@ class Folder:
 
     def _agreeing(self, manifest: dict[str, Any], setup: Setup) -> Folder:
         """This folder, unless it holds another study than the one of `manifest`."""
-        old, new = (_defining(each, setup) for each in (self.manifest, manifest))
+        old, new = (defining(each, setup) for each in (self.manifest, manifest))
         changed = [key for key in new if old[key] != new[key]]
         # Earlier releases stored no such hash. Until a chunk is finished, code may still be mended.
         if self.is_begun and self.manifest.get("code", manifest["code"]) != manifest["code"]:
@@ -274,34 +264,6 @@ class Folder:
             raise InputError(f"{file} is damaged. Delete it and run `compare` again.") from error
 
 
-def _defining(manifest: dict[str, Any], setup: Setup) -> dict[str, Any]:
-    """What a resumed study must agree on. A setting that a manifest lacks has its default."""
-
-    def filled(design: dict[str, Any], product: Product) -> dict[str, Any]:
-        default = described(Design(Rules(product)))
-        own = {f.name: f.default for f in fields(product) if f.default is not MISSING}
-        rules = default["rules"] | as_plain(own) | design["rules"]
-        if rules["virtual_bidder"] is None:
-            rules["virtual_bidder"] = product.has_bidder
-        return default | design | {"rules": rules, "product": None, "shelved": None}
-
-    products = {name: d.rules.product for name, d in zip(setup.names, setup.designs, strict=True)}
-    settings = {name: value for name, value in manifest["settings"].items() if value is not None}
-    settings["solver_options"] = decisive(settings.get("solver_options", {}))
-    if "real_time" in settings:
-        settings["real_time"] = RollingDispatch().described() | settings["real_time"]
-    return {
-        "designs": {
-            name: filled(design, products[name]) if name in products else design
-            for name, design in manifest["designs"].items()
-        },
-        "settings": settings,
-        "inputs": manifest["inputs"],
-        "system": "system" in manifest and filled(manifest["system"], setup.base.rules.product),
-        "snapshots": manifest["snapshots"],
-    }
-
-
 def has_chunks(path: Path) -> bool:
     return any(path.glob("design-*.nc"))
 
@@ -347,42 +309,3 @@ def _atomically(file: Path, write: Callable[[Path], object]) -> None:
             partial.replace(file)
     finally:
         partial.unlink(missing_ok=True)
-
-
-def _manifest(setup: Setup) -> dict[str, Any]:
-    calendar, system = setup.calendar, setup.system
-    steps, rolling = setup.steps, setup.schedule.real_time
-    studied = steps.within(calendar.positions)
-    snapshots = steps.index[studied]
-    lengths = steps.edges[calendar.end] - steps.edges[calendar.start]
-    settings = vars(setup.schedule) | {
-        "solver_options": without_secrets(setup.schedule.solver_options),
-        "real_time": rolling and rolling.described(),
-        "keep_dispatch": setup.schedule.keep_dispatch or None,  # as in folders from before it
-    }
-    dated = isinstance(snapshots, pd.DatetimeIndex)
-    return {
-        "format_version": FORMAT_VERSION,
-        "network": setup.network.name,
-        "versions": {package: version(package) for package in _PACKAGES},
-        "settings": settings,
-        "designs": {
-            name: described(d) | {"order": i}
-            for i, (name, d) in enumerate(zip(setup.names, setup.designs, strict=True))
-        },
-        "inputs": input_digest(setup),
-        "code": own_code_digest(setup),
-        "system": described(setup.base) | {"inputs": system_digest(setup)},
-        "cases": [int(c) if isinstance(c, Integral) else str(c) for c in setup.cases.labels],
-        "probabilities": setup.cases.probabilities.tolist(),
-        "pieces": sorted({chunk.days[0] for chain in setup.chains() for chunk in chain}),
-        "dated": dated,
-        "day_starts": np.r_[0, lengths.cumsum()].tolist(),
-        "snapshots": [int(s) if isinstance(s, Integral) else str(s) for s in snapshots],
-        "weights": (system.weight[steps.owner] * steps.share)[studied, 0].tolist(),
-        "actuals": setup.source_of_actuals,
-        "independent": setup.are_independent,
-        "notes": setup.notes,
-        "rigid": setup.rigidities,
-        "off_forecast": setup.off_forecast,
-    }

@@ -80,7 +80,7 @@ class Setup:
         check_network(n)
         self._identity = uuid.uuid4()
         self.names = [design.name for design in designs]
-        self.draws = draws
+        self.draws = draws and int(draws)
         losses, notes = read_losses(n, schedule.transmission_losses)
         self.schedule = replace(schedule, transmission_losses=losses)
         self.extra_functionality = extra_functionality

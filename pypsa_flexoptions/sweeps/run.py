@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import logging
+import shutil
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import fields
 from pathlib import Path
@@ -105,7 +106,7 @@ class _Points:
         self._folder = folder
         self._points = points
         self._running: dict[Run, Point] = {}
-        self._errors: list[Exception] = []
+        self._first_error: Exception | None = None
         self._is_written = False
 
     def runs(self, set_up: Callable[[Point], Setup]) -> Iterator[Run]:
@@ -129,11 +130,13 @@ class _Points:
             raise error
         if error is not None:
             self._fail(point, error)
+            if not run.folder.is_begun:  # so that its inputs may be mended
+                shutil.rmtree(run.folder.path, ignore_errors=True)
 
     def close(self) -> None:
-        if len(self._errors) == len(self._points):
-            self._errors[0].add_note("Every point of the sweep failed. This is the first's error.")
-            raise self._errors[0]
+        if self._first_error and all(point.failure for point in self._points):
+            self._first_error.add_note("Every point of the sweep failed. This error came first.")
+            raise self._first_error
         if not ((self._folder / SWEEP_MANIFEST).exists() and self._is_listed()):
             self._write()
 
@@ -141,7 +144,7 @@ class _Points:
         is_ours = isinstance(error, InputError | SolveError)
         point.failure = str(error) if is_ours else repr(error)
         logger.warning("The point %s failed. %s", point, point.failure)
-        self._errors.append(error)
+        self._first_error = self._first_error or error
         if self._is_written:
             self._write()
 

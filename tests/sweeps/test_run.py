@@ -111,6 +111,8 @@ def test_points_that_fail_do_not_stop_the_others(tmp_path):
     assert all(map(str.startswith, reasons, starts)) and "ramp" in reasons[1]
     assert "4 of the 5 points have no results" in result.notes[0]
     pd.testing.assert_frame_equal(fo.open_sweep(tmp_path).failed, result.failed)
+    mended = run({"case": ["make", "input", "callback"]}, tmp_path, lambda case: make(20))
+    assert mended.summary["expected_cost"].tolist() == approx([cost(20, 2000)] * 3)
 
 
 def test_an_interrupted_sweep_opens_as_far_as_it_has_come_and_resumes(tmp_path, monkeypatch):
