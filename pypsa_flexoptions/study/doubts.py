@@ -262,8 +262,9 @@ CHECKS = {
     "price_gap": Check(
         _price_gap,
         False,
-        "Choose the `margin` of a rolling dispatch at which the prices meet, allow more "
-        "`virtual_rounds`, or study more days.",
+        "On a congested grid, give options `deliverability=True`. Otherwise choose the `margin` "
+        "of a rolling dispatch at which the prices meet, allow more `virtual_rounds`, or study "
+        "more days.",
     ),
     "mispriced": Check(
         _mispriced,
