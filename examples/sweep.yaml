@@ -6,6 +6,7 @@ currency: $
 
 market:
   sellers: all
+  deliverability: true
   forecast_error: {solar: 0.03}
 
 designs:
