@@ -46,8 +46,8 @@ def test_a_closed_day_is_drawn_when_it_is_opened(page):
 
 
 def test_names_stay_text_in_the_charts(page):
-    texts = page.locator("svg text").all_text_contents()
-    assert {SCRIPT, "<i>_$options$"} <= set(texts)
+    assert "<i>_$options$" in page.locator("svg text").all_text_contents()
+    assert SCRIPT in page.locator(".key").first.text_content()
     assert page.title().startswith("</title><b>Grid</b>")
 
 

@@ -134,6 +134,7 @@ def test_an_interrupted_sweep_opens_as_far_as_it_has_come_and_resumes(tmp_path, 
     assert costs.tolist() == approx([cost(ramp, 2000) for ramp in grid["ramp"]])
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_the_grid(monkeypatch):
     alive, most, set_up = weakref.WeakSet(), [], Setup.__init__
 
