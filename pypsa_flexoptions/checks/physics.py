@@ -76,12 +76,12 @@ def _check_times(r: Replay, c: str) -> Iterator[Finding]:
 
 
 def _check_orders(r: Replay) -> Iterator[Finding]:
-    """A fast start starts as scheduled, or was ordered its start-up time before."""
-    c, names = "Generator", r.system.starters
-    unscheduled = r.switches(c)[0] * ~r.was_out(c)
-    at, scheduled = r.names(c).get_indexer(names), r.switches(c, r.schedule)[0]
+    """A unit that real time may start does so as scheduled, or was ordered in time."""
+    units, at, kinds = r.system.ramp_limits, r.outcome.startable, ("Generator", "Link")
+    started = np.hstack([r.switches(c)[0] * ~r.was_out(c) for c in kinds])
+    scheduled = np.hstack([r.switches(c, r.schedule)[0] for c in kinds])
     allowed = np.maximum(r.outcome.ordered, scheduled[:, at])
-    yield Finding("start_up_time", c, names, unscheduled[:, at] - allowed)
+    yield Finding("start_up_time", units.component[at], units.name[at], started[:, at] - allowed)
 
 
 def _ramp_limits(r: Replay, c: str, way: str, edge: str) -> tuple[np.ndarray, np.ndarray]:

@@ -10,7 +10,7 @@ from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices
 from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.shortage import solved_or_eased
 from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.real_time.rebalancing import Rebalancing
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solvers import SolverChoice
 
@@ -20,7 +20,7 @@ class Rehearsal:
 
     def __init__(self, model: Program, market: Market, window: Window, outages: Outages) -> None:
         self.market, self.window, self._outages = market, window, outages
-        self.real_time = Redispatch(model, market.system, window)
+        self.real_time = Rebalancing(model, market.system, window)
         self._failing = Failing(self.real_time.base, market.system, outages)
 
     def facing(self, program: Program, available: np.ndarray, size: np.ndarray | float) -> Program:

@@ -170,6 +170,13 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--step-margin", type=float, metavar="X", help="on that, in standard deviations")
     add("--start-up-time", metavar="TIME", help="of fast starts; default: 10min")
     add(
+        "--intraday",
+        type=_pair,
+        nargs="*",
+        metavar="NAME=TIME",
+        help="start slow units at their notice, such as CCGT=3h; default: their column `notice`",
+    )
+    add(
         "--outages",
         metavar="FILE",
         help="1 from the time that a unit is out and 0 from its return, or `sample`",

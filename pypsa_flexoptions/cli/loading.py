@@ -37,6 +37,7 @@ _ROLLING = {  # flag: the setting of `RollingDispatch`
     "step_margin": "margin",
     "start_up_time": "start_up_time",
     "outages": "outages",
+    "intraday": "intraday",
 }
 
 
@@ -284,6 +285,8 @@ def load_actuals(n: pypsa.Network, market: Market, args: Namespace) -> pd.DataFr
 
 def load_real_time(n: pypsa.Network, args: Namespace) -> fo.RollingDispatch | None:
     settings = {_ROLLING[flag]: value for flag, value in _given(args, *_ROLLING).items()}
+    if args.intraday is not None:
+        settings["intraday"] = dict(args.intraday) or True
     if args.outages not in (None, "sample"):
         names = [*n.c.generators.static.index, *n.c.links.static.index]
         settings["outages"] = _read(args.outages, "series", names, args)

@@ -27,7 +27,7 @@ _BUYERS_RESERVES = "buyers_reserves"
 class Balancing:
     """A dispatch in which shortage and surplus are priced, so that it is always feasible.
 
-    By itself this is perfect foresight. `Redispatch` ties it to a day-ahead schedule. With a
+    By itself this is perfect foresight. `Rebalancing` ties it to a day-ahead schedule. With a
     `window` it pays the plan's prices for caps; without one they are limits.
     """
 
@@ -117,6 +117,7 @@ class Balancing:
             gap=solution.gap,
             outages=Outages.none(len(available)),
             handed_on=np.zeros(system.energy_limits.kept.shape),
+            startable=system.fast_units,
             ordered=np.ones((len(available), len(system.starters))),
         )
 

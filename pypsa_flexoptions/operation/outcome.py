@@ -29,7 +29,8 @@ class Outcome(Timed):
     gap: float  # proven, where real time has commitments to decide
     outages: Outages
     handed_on: np.ndarray  # by energy limit: the part of `cost` that values what is left of it
-    ordered: np.ndarray  # by fast start: how much of it had been ordered in time to start
+    startable: np.ndarray  # the units of `RampLimits` that real time might start, as positions
+    ordered: np.ndarray  # by those: how much of it had been ordered in time to start
 
     def charged(self, energy_limits: EnergyLimits, amounts: np.ndarray) -> Outcome:
         """With each energy limit's owner charged its amount, in the last snapshot."""

@@ -30,7 +30,7 @@ class Past:
     output: np.ndarray  # by unit of `RampLimits`; NaN if it is not known
     ages: np.ndarray  # by earlier step: how many snapshots ago it began
     switches: np.ndarray  # (starts, stops) x earlier steps x fast starts
-    ordered: np.ndarray  # coming steps x fast starts: the starts that are ordered
+    ordered: np.ndarray  # coming steps x the units that real time may start: the starts ordered
 
     @classmethod
     def of(cls, system: System, output: np.ndarray | float = np.nan) -> Past:
@@ -91,9 +91,8 @@ def _still_binding(switches: Linear, steps: Steps, least: np.ndarray) -> Linear:
 
 def least_times(system: System) -> np.ndarray:
     """(up, down) x fast starts, in snapshots."""
-    ramp_limits = system.ramp_limits
-    units = ramp_limits.find(np.full(len(system.starters), "Generator", object), system.starters)
-    return np.array([ramp_limits.min_up[units], ramp_limits.min_down[units]])
+    units = system.ramp_limits
+    return np.array([units.min_up, units.min_down])[:, system.fast_units]
 
 
 def in_steps(
@@ -146,8 +145,8 @@ def _with_ramps(
 def _are_limited(system: System, has_rate: np.ndarray, past: Past) -> np.ndarray:
     """Steps x units x directions: by a ramp rate, or by what a fast start reaches as it starts."""
     units, buyers = system.ramp_limits, system.buyers
-    is_starter = (units.component == "Generator") & np.isin(units.name, system.starters)
-    limited = has_rate | (is_starter[:, None] & (units.switch < 1))
+    limited = has_rate.copy()
+    limited[:, system.fast_units] |= units.switch[:, system.fast_units] < 1
     follows_weather = units.find(buyers.component, buyers.name)[~buyers.is_load]
     limited[:, follows_weather] = False
     limited[0, np.isnan(past.output)] = False

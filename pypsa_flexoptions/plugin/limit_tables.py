@@ -14,12 +14,13 @@ import pandas as pd
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.files.reader import read_numbers_by_label
 from pypsa_flexoptions.system.kinds import STARTS_FAST
+from pypsa_flexoptions.system.ramp_limits import NOTICE
 
 SWITCHES = ["ramp_limit_start_up", "ramp_limit_shut_down"]
 RAMPS = ["ramp_limit_up", "ramp_limit_down"]
 TIMES = ["min_up_time", "min_down_time"]
 COSTS = ["start_up_cost", "shut_down_cost", "stand_by_cost"]
-_ATTRIBUTES = ["p_min_pu", *SWITCHES, *RAMPS, *TIMES, *COSTS, STARTS_FAST]
+_ATTRIBUTES = ["p_min_pu", *SWITCHES, *RAMPS, *TIMES, *COSTS, STARTS_FAST, NOTICE]
 
 PYPSA_EUR_2026 = "pypsa-eur-2026"
 
@@ -44,6 +45,9 @@ _AT_5C3E0947B = {
     "min_down_time": [0, 2, 8, 8, 10],
     "start_up_cost": [24, 60, 49, 49, 250],
 }
+# These hours are our assumptions, for plants that are still warm. PyPSA-Eur has none. A nuclear
+# plant is not started within a day.
+_NOTICES = {NOTICE: [1, 3, 6, 8, np.nan]}
 
 # By row, as patterns for a name's words. First come other names for the same kind of plant.
 _GAS = r"(?:(?:natural|fossil) )?gas"
@@ -99,9 +103,10 @@ def _matching(patterns: dict[str, str], carrier: str) -> str | None:
 def read_limit_table(given: Any) -> LimitTable:
     """Only the table of 2026 guesses, so that a call without it keeps its results."""
     if given is None:
-        return LimitTable(_checked(pd.DataFrame(_AT_739B282, _CARRIERS)))
+        return LimitTable(_checked(pd.DataFrame(_AT_739B282 | _NOTICES, _CARRIERS)))
     if isinstance(given, str) and given.lower() == PYPSA_EUR_2026:
-        return LimitTable(_checked(pd.DataFrame(_AT_5C3E0947B, _CARRIERS)), may_guess=True)
+        figures = pd.DataFrame(_AT_5C3E0947B | _NOTICES, _CARRIERS)
+        return LimitTable(_checked(figures), may_guess=True)
     if isinstance(given, str | PathLike):
         if not Path(given).expanduser().exists():
             raise InputError(

@@ -33,6 +33,7 @@ from pypsa_flexoptions.system.kinds import (
     plant_costs,
 )
 from pypsa_flexoptions.system.periods import in_its_period
+from pypsa_flexoptions.system.ramp_limits import NOTICE
 from pypsa_flexoptions.system.system import check_network
 from pypsa_flexoptions.system.tables import active, built_capacity, dense
 
@@ -63,7 +64,8 @@ def add_operating_limits(
             unit, `ramp_limit_up` and `ramp_limit_down` per unit and hour, and `min_up_time` and
             `min_down_time` in hours. `start_up_cost`, `shut_down_cost` and the hourly
             `stand_by_cost` are per MW of electric capacity. `starts_fast` is 1 for plants that may
-            start in real time, which by default are the open-cycle gas turbines.
+            start in real time, which by default are the open-cycle gas turbines. `notice` has the
+            hours in which the others can start under `RollingDispatch(intraday=True)`.
 
     Returns:
         The values that were set, with a row for each (component, name). One that varies with the
@@ -161,7 +163,10 @@ def _changes(n: Network, component: str, name: str, wanted: Values, remarks: Rem
         new[IS_FLEET] = True
     if limits.get(STARTS_FAST) and component == "Generator" and unit.get(STARTS_FAST) != 1:
         new[STARTS_FAST] = True
-    if new and unit["p_nom_extendable"]:
+    is_slow = STARTS_FAST not in new and unit.get(STARTS_FAST) != 1
+    if NOTICE in limits and is_slow and pd.isna(unit.get(NOTICE)):
+        new[NOTICE] = limits[NOTICE]
+    if new.keys() - {NOTICE} and unit["p_nom_extendable"]:
         new |= {"p_nom": unit["p_nom_opt"], "p_nom_extendable": False}
     return dict(sorted(new.items()))
 
@@ -182,7 +187,7 @@ def _apply(n: Network, component: str, name: str, changes: Values) -> None:
     c = n.c[component]
     for attr, value in changes.items():
         if attr not in c.static:
-            c.static[attr] = False
+            c.static[attr] = np.nan if attr == NOTICE else False
         c.static.loc[name, attr] = np.min(value)
         if np.ndim(value) and np.ptp(value) > 0:
             c.dynamic[attr][name] = value

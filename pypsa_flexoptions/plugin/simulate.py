@@ -148,7 +148,8 @@ def _planned(day: Day, awards: Awards) -> System:
     Results of format version 1 were stored without a plan.
     """
     market, system, rolling = day.market, day.market.system, day.actuals.rolling
-    myopic = rolling is not None and rolling.hours_ahead + 1e-9 < day.actuals.steps.hours[1:].sum()
+    seen = np.inf if rolling is None else rolling.hours_seen(system)
+    myopic = seen + 1e-9 < day.actuals.steps.hours[1:].sum()
     if not (lacking := (market.needs_plan | myopic) & ~system.plan.priced).any():
         return system
     plan = solve_plan(day.program, system, day.choice.open()).plan

@@ -81,6 +81,7 @@ def with_rolling_inputs(
             "rolling dispatch. Remove it, or leave `real_time` out."
         )
     rolling.start_up_hours(system)
+    rolling.notice_hours(system)
     check_updates(rolling, system, steps, len(cases.labels))
     return replace(cases, outages=read_outages(n, system, steps, rolling, len(cases.labels)))
 

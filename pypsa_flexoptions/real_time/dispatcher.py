@@ -19,7 +19,7 @@ from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import Pricing
-from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.real_time.rebalancing import Rebalancing
 from pypsa_flexoptions.real_time.rolling import Course, Roller
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.real_time.starts import Orders
@@ -63,10 +63,14 @@ class Dispatcher:
         self._steps, self._rolling, self._past = steps, rolling, past
         self._happened = steps.window(slice(window.binding))
         self._binding = len(self._happened)
-        self._real_time = Redispatch(
+        notices = np.nan * capacity if rolling is None else rolling.notice_hours(system)
+        intraday = np.where(np.isnan(notices), 0.0, capacity)
+        self._notices = notices[intraday > 0]
+        self._real_time = Rebalancing(
             in_steps(model, system, steps, capacity, past),
             self.system,
             replace(window, binding=self._binding),
+            intraday,
         )
         self.program = self._real_time.scheduled(schedule)
         self._x = schedule.as_columns(self.program)
@@ -82,7 +86,8 @@ class Dispatcher:
     ) -> RealTimeResult:
         """One case, on `self.program` or a variant of it. Raises `SolveError`."""
         failing, ordered = Failing(program, self.system, outages), None
-        in_time = np.ones((self._binding, len(self.system.starters)))
+        startable = self._real_time.startable
+        in_time = np.ones((self._binding, len(startable)))
         if (rolling := self._rolling) is None:
             solution = self._at_once(program, available, expected, pricing)
             gap = solution.gap
@@ -90,7 +95,7 @@ class Dispatcher:
             stops, lead = self._stops(rolling), self._lead(rolling)
             outlook = Outlook(rolling, self.system, self._steps, self._size, available)
             course = Course(outlook, outages.out, rolling.is_perfect, self._size, expected)
-            orders = Orders(program, self.system, self._x, lead, self._past, rolling.is_perfect)
+            orders = Orders(self._real_time, self._x, lead, self._past, rolling.is_perfect)
             roller = Roller(self._real_time, program, self._x, stops, failing)
             solution, gap = roller.run(course, orders, pricing)
             ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
@@ -98,7 +103,8 @@ class Dispatcher:
         found = read_result(
             self._real_time, solution, available, outages, self._happened, self._past, ordered
         )
-        return replace(found, outcome=replace(found.outcome, gap=gap, ordered=in_time))
+        outcome = replace(found.outcome, gap=gap, startable=startable, ordered=in_time)
+        return replace(found, outcome=outcome)
 
     def _at_once(
         self, program: Program, available: np.ndarray, expected: np.ndarray, pricing: Pricing
@@ -114,14 +120,22 @@ class Dispatcher:
         return solution
 
     def _stops(self, rolling: RollingDispatch) -> np.ndarray:
+        """By step: the end of its window, which holds the slowest start that it can order."""
         ends = self._steps.hours.cumsum()
-        return np.searchsorted(ends, ends[: self._binding] + rolling.hours_ahead + 1e-9)
+        seen = np.searchsorted(ends, ends[: self._binding] + rolling.hours_seen(self.system) + 1e-9)
+        slowest = np.arange(self._binding) + self._notice_steps().max(initial=0)
+        return np.maximum(seen, slowest + 1).clip(max=len(ends))
 
     def _lead(self, rolling: RollingDispatch) -> np.ndarray:
-        """By fast start: its start-up time in steps."""
+        """By unit that may start: the steps from its order to its start."""
         step = self._steps.hours.min()
-        lead = np.floor(rolling.start_up_hours(self.system) / step + 0.5)
-        return lead.clip(max=(rolling.hours_ahead + 1e-9) // step).astype(int)
+        fast = np.floor(rolling.start_up_hours(self.system) / step + 0.5)
+        fast = fast.clip(max=(rolling.hours_ahead + 1e-9) // step)
+        return np.r_[fast.astype(int), self._notice_steps()]
+
+    def _notice_steps(self) -> np.ndarray:
+        """Rounded up, so that no slow unit comes sooner than its notice."""
+        return np.ceil(self._notices / self._steps.hours.min() - 1e-9).astype(int)
 
 
 def read_result(
@@ -133,7 +147,7 @@ def read_result(
     past: Past,
     ordered: np.ndarray | None = None,
 ) -> RealTimeResult:
-    """In the solution's first steps. `ordered` are the fast starts that are to follow them."""
+    """In the solution's first steps. `ordered` are the starts that are to follow them."""
     program, system, first = balancing.base, balancing.system, slice(len(happened))
     failing, x = Failing(program, system, outages), Switches(program).real(solution.x)
     # An outage moves starts and stops, so they are booked apart from the rest.

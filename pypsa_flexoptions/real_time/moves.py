@@ -31,13 +31,21 @@ class SellerMoves:
     They hold in the first `binding` snapshots. Later ones will have a new schedule.
     """
 
-    def __init__(self, program: Program, system: System, binding: int) -> None:
+    def __init__(
+        self, program: Program, system: System, binding: int, intraday: np.ndarray
+    ) -> None:
+        """`intraday` has, by unit, the capacity of the slow ones that may start."""
         offers, self._system = system.offers, system
         moving = np.isin(offers.mode, (RUNNING, CHARGING))
         self._output = np.where(moving, program.columns_of(offers.variable, offers.name), -1)
         self._output[binding:] = -1
         self._second = _second_offers(offers)
-        self._can_start = (self._second >= 0) & (offers.mode[self._second] == OFFLINE)
+        is_fast = (self._second >= 0) & (offers.mode[self._second] == OFFLINE)
+        unit = system.ramp_limits.find(offers.component, offers.name)
+        capacity = take(intraday, np.where(offers.mode == RUNNING, unit, -1))
+        self._can_start = is_fast | (capacity > 0)
+        self._reach = np.where(is_fast, offers.ramp[:, self._second, 0], capacity)  # once started
+        self._needs_row = self._can_start | (self._second >= 0)
 
     def with_strikes(self, program: Program) -> Program:
         """(A.2a). PyPSA's objective has the cost, so a move pays what its strike adds to that."""
@@ -55,39 +63,41 @@ class SellerMoves:
 
     def with_ramps(self, program: Program) -> Program:
         """(A.5) where it spans two variables: storage's two sides, and output with a start."""
-        offers, second = self._system.offers, self._second
-        limited = np.isfinite(offers.ramp).any(axis=-1) & (second >= 0) & (self._output >= 0)
-        charging, started = self._second_offers_in(program)
+        offers = self._system.offers
+        limited = np.isfinite(offers.ramp).any(axis=-1) & self._needs_row
+        limited |= np.isfinite(offers.ramp_pu).any(axis=-1) & self._can_start
+        limited &= self._output >= 0
+        charging, started = self._charging_and_started(program)
         moved = Linear.of(self._output) - charging - started
         return program.constrain("ramp", moved, where=limited, kind=Kind.MOVE)
 
-    def _second_offers_in(self, program: Program) -> tuple[Linear, Linear]:
+    def _charging_and_started(self, program: Program) -> tuple[Linear, Linear]:
         """At a seller's first offer: what it charges, and the MW that being started gives it."""
         offers, second = self._system.offers, self._second
         status = Linear.of(program.columns_of(offers.component + "-status", offers.name))
         charging = Linear.of(self._output)[:, second].where((second >= 0) & ~self._can_start)
-        return charging, offers.ramp[:, second, 0] * status.where(self._can_start)
+        return charging, self._reach * status.where(self._can_start)
 
     def hold(self, program: Program, schedule: Dispatch, x: np.ndarray) -> None:
         """Centre the rows on the schedule, whose columns are `x`. Changes `program`'s bounds."""
         system, offers = self._system, self._system.offers
         ramp, status = schedule.ramp(system.offers), schedule.status(system.offers)[..., None]
         room = np.where(np.isfinite(ramp), np.nan_to_num(ramp, posinf=0) * status, np.inf)
-        up, down = room[..., 0], room[..., 1]
+        # From here on, the room of its variable. For a consumer, up is a fall.
+        factor = offers.factor[..., None]
+        rise, fall = np.moveaxis(np.where(factor > 0, room, room[..., ::-1]) / abs(factor), -1, 0)
         planned, activity = take(x, self._output), program.matrix @ x
 
-        # A seller with one offer needs no row. For a consumer, up is a fall.
-        single = np.where((self._second < 0) & (offers.mode == RUNNING), self._output, -1)
-        supplies, size = offers.factor > 0, np.abs(offers.factor)
-        put(program.lower, single, planned - np.where(supplies, down, up) / size)
-        put(program.upper, single, planned + np.where(supplies, up, down) / size)
+        single = np.where(~self._needs_row & (offers.mode == RUNNING), self._output, -1)
+        put(program.lower, single, planned - fall)
+        put(program.upper, single, planned + rise)
 
         # A start widens the way up only.
         rows = program.rows["ramp"].index
         centre = take(activity, rows)
-        put(program.row_upper, rows, centre + up)
-        put(program.row_lower, rows, np.where(self._can_start, -np.inf, centre - down))
-        put(program.lower, np.where(self._can_start, self._output, -1), planned - down)
+        put(program.row_upper, rows, centre + rise)
+        put(program.row_lower, rows, np.where(self._can_start, -np.inf, centre - fall))
+        put(program.lower, np.where(self._can_start, self._output, -1), planned - fall)
 
         if (block := program.rows.get("off_schedule")) is not None:
             program.hold(block.index, take(activity, block.index))
@@ -97,7 +107,7 @@ class SellerMoves:
         offers, size = self._system.offers, len(program.cost)
         statuses = program.columns_of(offers.component + "-status", offers.name)
         status = Linear.of(statuses)
-        charging, started = self._second_offers_in(program)
+        charging, started = self._charging_and_started(program)
         injection = offers.factor * Linear.of(self._output) - charging
         found = []
         for way, move in enumerate((injection - started, -1.0 * injection)):

@@ -14,7 +14,7 @@ from pypsa_flexoptions.operation.steering import EXIT, with_exits
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import PRICES, Pricing
-from pypsa_flexoptions.real_time.redispatch import Redispatch
+from pypsa_flexoptions.real_time.rebalancing import Rebalancing
 from pypsa_flexoptions.real_time.starts import Orders, Stops
 from pypsa_flexoptions.solving.narrowing import look_back
 from pypsa_flexoptions.solving.program import Program, put
@@ -39,7 +39,7 @@ class Roller:
 
     def __init__(
         self,
-        real_time: Redispatch,
+        real_time: Rebalancing,
         program: Program,
         x: np.ndarray,
         stops: np.ndarray,
@@ -65,8 +65,7 @@ class Roller:
         self._plain, self._program = program, program.copy()
         self._constant, self._windows = constant, Sliding(program, constant)
         self._last_resort, self._switches = LastResort.of(program), Switches(program)
-        self._resting = Stops(program, system)
-        self._statuses = program.positions("Generator-status", system.starters)
+        self._resting = Stops(program, real_time)
 
     def run(self, course: Course, orders: Orders, pricing: Pricing) -> tuple[Solution, float]:
         """The steps as they were decided and priced, and the largest proven gap among them."""
@@ -82,7 +81,8 @@ class Roller:
             if stop < self._end:
                 self._resting.limit(program, now, stop, windows.x)
             slivers = {PRICES: program.columns[PRICES].index[now : now + 1]}
-            named = slivers | {"Generator-status": self._statuses[now:stop]}
+            statuses = self._real_time.statuses[now:stop]
+            named = slivers | {"Generator-status": statuses}
             target = course.expected[now : now + 1] * system.weight[now]
             window = windows.window(program, now, stop, named)
             resort = self._last_resort.within(windows.rows(now, stop), windows.columns(now, stop))
@@ -90,7 +90,7 @@ class Roller:
             solution = solved_or_eased(solve, window, pricing.choice, resort)
             solution.require(f"The step at {system.snapshots[now]}")
             gap = max(gap, solution.gap)
-            orders.place(now, windows.values(solution, now, self._statuses[now:stop]))
+            orders.place(now, windows.values(solution, now, statuses))
             running = windows.values(solution, now, commitment[now:stop, :, 0])
             windows.keep(solution, now)
             windows.x = self._switches.real(windows.x)

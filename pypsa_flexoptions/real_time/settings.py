@@ -13,12 +13,14 @@ import pandas as pd
 
 from pypsa_flexoptions.errors import InputError, Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
+from pypsa_flexoptions.system.ramp_limits import NOTICE
 from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import as_duration
 
 Duration: TypeAlias = str | timedelta
 SHORTEST_STEP = pd.Timedelta(minutes=5)
 _START_UP_TIME = pd.Timedelta(minutes=10)
+_BEYOND_NOTICE = 1.0  # hours: a step must see something of the run that it orders
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +42,13 @@ class RollingDispatch:
         outages: A table of times x generators or links, true from the time that one is out. Or
             "sample", to draw them from the columns `forced_outage_rate` and `repair_time` (hours).
         seed: Of sampled outages.
+        intraday: The slow generators and links that a step may start or keep on, as `{name or
+            carrier: notice}`. True takes the notices from the column `notice` (hours). The
+            look-ahead then reaches at least an hour beyond the longest.
 
     Examples:
         >>> rolling = fo.RollingDispatch(step="15min", look_ahead="1h", margin=0.5)
+        >>> rolling = fo.RollingDispatch(margin=1, intraday={"CCGT": "3h", "coal": "6h"})
     """
 
     step: Duration | None = None
@@ -54,12 +60,20 @@ class RollingDispatch:
     start_up_time: Duration | Mapping[str, Duration] | None = None
     outages: pd.DataFrame | Literal["sample"] | None = None
     seed: int = 0
+    intraday: bool | Mapping[str, Duration] = False
 
     def __post_init__(self) -> None:
         problems, start_up = Problems(), self.start_up_time
         by_name = start_up.values() if isinstance(start_up, Mapping) else [start_up]
         optional = [("step", self.step), *(("start_up_time", time) for time in by_name)]
+        notices = self.intraday if isinstance(self.intraday, Mapping) else {}
+        if not isinstance(self.intraday, Mapping | bool | np.bool_ | None):
+            problems.add(
+                f"`intraday` is {self.intraday!r} and must be True, or notices by name or carrier "
+                "such as {'CCGT': '3h'}."
+            )
         for what, value in [
+            *(("intraday", notice) for notice in notices.values()),
             ("look_ahead", self.look_ahead),
             ("half_life", self.half_life),
             *(pair for pair in optional if pair[1] is not None),
@@ -104,8 +118,7 @@ class RollingDispatch:
                     f"`start_up_time` names {some(sorted(unknown))}: no fast start, nor the "
                     "carrier of one."
                 )
-            for key in sorted(given, key=lambda key: key in names):
-                hours[(names == key) | (carriers == key)] = pd.Timedelta(given[key]) / HOUR
+            hours = _with_given(hours, given, system.starters, carriers)
         elif given is not None:
             hours[:] = pd.Timedelta(given) / HOUR
         if (late := hours > self.hours_ahead + 1e-9).any():
@@ -114,6 +127,31 @@ class RollingDispatch:
                 "it could never be started in time. Look further ahead."
             )
         return hours
+
+    def notice_hours(self, system: System) -> np.ndarray:
+        """By unit of `RampLimits`; NaN for all but the slow units that a step may start."""
+        units, given = system.ramp_limits, self.intraday
+        hours = np.full(len(units.name), np.nan)
+        can_start = system.is_slow & ~units.in_modules
+        if isinstance(given, Mapping):
+            carriers = np.r_[system.carriers["Generator"], system.carriers["Link"]]
+            if unknown := set(given) - {*units.name[can_start], *carriers[can_start]}:
+                raise InputError(
+                    f"`intraday` names {some(sorted(map(str, unknown)))}: no slow unit, nor the "
+                    "carrier of one. That is a committable link, or a committable generator among "
+                    "the `sellers` that is no fast start. It cannot be built in modules."
+                )
+            hours = _with_given(hours, given, units.name, carriers)
+        elif given and np.isnan(hours := units.given_notice)[can_start].all():
+            raise InputError(
+                f"`intraday` is True, and no slow unit has a `{NOTICE}`. Give that column in "
+                "hours, as `add_operating_limits` does, or pass {name or carrier: notice}."
+            )
+        return np.where(can_start, hours, np.nan)
+
+    def hours_seen(self, system: System) -> float:
+        """The look-ahead, as the longest notice extends it."""
+        return np.nanmax(self.notice_hours(system) + _BEYOND_NOTICE, initial=self.hours_ahead)
 
     def described(self) -> dict[str, Any]:
         """As plain data. A table stands as a checksum."""
@@ -126,9 +164,20 @@ class RollingDispatch:
             if isinstance(value, Mapping):
                 return {key: plain(item) for key, item in value.items()}
             time = as_duration(value)
+            value = value.item() if isinstance(value, np.generic) else value
             return value if time is None else f"{time.total_seconds() / 60:g}min"
 
         return {field.name: plain(getattr(self, field.name)) for field in fields(self)}
+
+
+def _with_given(
+    hours: np.ndarray, given: Mapping[str, Duration], names: np.ndarray, carriers: np.ndarray
+) -> np.ndarray:
+    """A time that is given by name goes before that of the unit's carrier."""
+    for labels in (carriers, names):
+        for key, time in given.items():
+            hours = np.where(labels == key, pd.Timedelta(time) / HOUR, hours)
+    return hours
 
 
 def check_real_time(real_time: object) -> None:

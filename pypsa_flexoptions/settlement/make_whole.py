@@ -48,13 +48,13 @@ class MakeWhole:
         self.day_ahead = self._post_uplift("make_whole", self._repaid, awards.schedule)
 
     def real_time(self, postings: list[Posting], outcome: Outcome) -> list[Posting]:
-        """Units give back what was repaid in vain. Those that ran beyond their schedules, as fast
-        starts or on the operator's order, are made whole again.
+        """Units give back what was repaid in vain. Those that ran beyond their schedules, started
+        by real time or on the operator's order, are made whole again.
 
         `postings` are those of real time without the product's, which are the risk that was sold.
         """
         item, dispatch, system = "make_whole_real_time", outcome.dispatch, self._market.system
-        if not (system.starters.size or outcome.outages.out.any() or self._committed):
+        if not (outcome.startable.size or outcome.outages.out.any() or self._committed):
             return []
         returned = self._returned(outcome)
         so_far = self._traded + self.day_ahead + self._post_uplift(item, returned, dispatch)

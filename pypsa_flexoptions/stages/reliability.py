@@ -131,7 +131,7 @@ def _additions(rehearsal: Rehearsal, schedule: Dispatch, choice: SolverChoice) -
     scheduled = rehearsal.real_time.scheduled(schedule)
     planned = schedule.as_columns(scheduled)
     columns = system.ramp_limits.columns(scheduled, *_ATTRS)
-    is_slow = _can_be_added(system)
+    is_slow = system.is_slow
     capacity = schedule.capacity(system.ramp_limits)[is_slow]
 
     # Real time for the cautious forecast, in which slow units can be added at what that costs.
@@ -163,13 +163,6 @@ def _cautious_forecast(market: Market, size: np.ndarray) -> np.ndarray:
     return (buyers.joint @ weights * size).clip(min=np.where(buyers.is_load, -np.inf, 0.0))
 
 
-def _can_be_added(system: System) -> np.ndarray:
-    """By unit. One that real time holds to its schedule would be of no use."""
-    units = system.ramp_limits
-    excluded = [*system.starters, *system.names["Generator"][system.held]]
-    return units.committable & ~((units.component == "Generator") & np.isin(units.name, excluded))
-
-
 def _with_slow_units_free(
     program: Program, unscheduled: Program, columns: np.ndarray, capacity: np.ndarray
 ) -> Program:
@@ -191,7 +184,7 @@ def _at_commitment_cost(
 ) -> Program:
     """Shortages and what it costs to have a slow unit run count in full, all else by its weight."""
     units = system.ramp_limits
-    is_slow = _can_be_added(system)
+    is_slow = system.is_slow
     commitment = units.columns(program, "status", "start_up", "shut_down")
     in_full = program.columns_of_kind(Kind.SHORTAGE | Kind.SCARCITY)
     put(in_full, program.positions("Generator-p", system.names["Generator"][system.sheds]), True)

@@ -28,7 +28,7 @@ def look_ahead_steps(
     steps = np.full(len(hours), -1)
     if schedule.look_ahead_step is None:
         return steps
-    seen = 0.0 if schedule.real_time is None else schedule.real_time.hours_ahead
+    seen = 0.0 if schedule.real_time is None else schedule.real_time.hours_seen(system)
     first = today + np.searchsorted(np.r_[0, hours[today:].cumsum()], seen - 1e-9)
     steps[first:] = step_numbers(hours[first:], np.array(schedule.look_ahead_step))
     return np.where(_brings_a_change(program, system), -1, steps)

@@ -46,6 +46,8 @@ def system_digest(setup: Setup) -> str:
     digest.add(*(market.offer_price for market in setup.markets))
     totalled = (m.buyers for m in setup.markets if (m.buyers.joint != m.buyers.triggers).any())
     digest.add(*(buyers.joint for buyers in totalled))
+    if (rolling := setup.schedule.real_time) is not None and rolling.intraday:
+        digest.add(rolling.notice_hours(system))
     if len(system.energy_limits):
         held = held_dispatch(n, system)
         digest.add(held.prices, *held.values.values(), n.c.global_constraints.static["mu"])

@@ -251,8 +251,8 @@ CHECKS = {
     "lost_load_beside_idle_units": Check(
         _lost_load_beside_idle_units,
         True,
-        "A real operator would start them. Name those that can start within the hour in "
-        "`fast_start`, and give the design a `reliability_commitment`.",
+        "A real operator would start them. Let real time do so, with `RollingDispatch(intraday="
+        "...)` or `fast_start`, or give the design a `reliability_commitment`.",
     ),
     "planned_capacity_binds": Check(
         _planned_capacity_binds,

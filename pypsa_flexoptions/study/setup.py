@@ -59,7 +59,7 @@ _ON_LEVELS = (
     "understates ramps. Pass `actuals`, or `draws=8` (`--draws 8`) to sample them."
 )
 _NO_MARGIN = (
-    "Real time orders fast starts for its bare forecast, so they often fall short. That favours "
+    "Real time orders starts for its bare forecast, so they often fall short. That favours "
     "the designs which commit more day ahead. Try a `margin` of 0.5 (`--step-margin`)."
 )
 
@@ -255,7 +255,8 @@ class Setup:
         rolling = self.schedule.real_time
         if rolling is None or rolling.is_perfect or rolling.margin:
             return False
-        return bool(rolling.start_up_hours(self.system).any())
+        times = np.r_[rolling.start_up_hours(self.system), rolling.notice_hours(self.system)]
+        return bool((times > 0).any())
 
     def _unmatched(self) -> Iterator[str]:
         """Where a design counts on units that real time, which is the same for all, cannot use."""

@@ -35,13 +35,14 @@ def shed_beside(r: Replay) -> tuple[float, float]:
     cheapest_loss = system.buyers.scarcity[..., 0].min(axis=1, keepdims=True)
     is_short = system.grid.electric & (prices >= _FULL * cheapest_loss)
     idle, room = np.zeros((2, len(prices)))
+    may_start = np.isin(np.arange(len(system.ramp_limits.name)), r.outcome.startable)
     for c in ("Generator", "Link"):
         bus, is_plant, efficiency = _plants(r, c)
         counts = is_short[:, bus] & is_plant & ~r.out(c) & np.isnan(r.given(c, "p_set"))
         size, status = r.given(c, "p_max_pu") * r.size(c), r.status(c)
-        is_slow = ~r.names(c).isin(system.starters if c == "Generator" else [])
+        is_barred = ~may_start[system.ramp_limits.component == c]
         spare = np.fmin(size * status - r.value(c, "p"), _room_to_ramp(r, c))
-        idle += (counts * is_slow * efficiency * size * (1 - status)).sum(axis=1)
+        idle += (counts * is_barred * efficiency * size * (1 - status)).sum(axis=1)
         room += (counts * efficiency * spare).sum(axis=1)
     lost = r.outcome.not_served(system) @ system.grid.electric
     weight = system.weight[:, 0]

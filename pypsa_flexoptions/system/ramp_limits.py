@@ -13,6 +13,7 @@ from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.system.tables import Columns, active, dense, find_pairs
 
 RAMP_RATE = "ramp_rate"  # a column of the user's, in MW per minute; it replaces the ramp limits
+NOTICE = "notice"  # another, in hours: how long before its start a slow unit must be ordered
 
 
 @dataclass(frozen=True)
@@ -30,6 +31,13 @@ class RampLimits(Columns):
     switch_cost: np.ndarray  # snapshots x units x 2: of a start, and of a stop
     min_up: np.ndarray  # in snapshots
     min_down: np.ndarray
+    in_modules: np.ndarray  # its status counts the modules that run
+    notice: np.ndarray  # hours; NaN if not given, and negative if it is no such number
+
+    @property
+    def given_notice(self) -> np.ndarray:
+        _check(self.notice, self.name, NOTICE)
+        return self.notice
 
     @property
     def can_bind(self) -> np.ndarray:
@@ -79,6 +87,8 @@ def _read(n: Network, component: str, snapshots: pd.Index) -> RampLimits:
         switch_cost=np.nan_to_num(both("start_up_cost", "shut_down_cost")),
         min_up=units["min_up_time"].to_numpy(int),
         min_down=units["min_down_time"].to_numpy(int),
+        in_modules=units["p_nom_mod"].to_numpy(float) > 0,
+        notice=_numbers(units, NOTICE),
     )
 
 

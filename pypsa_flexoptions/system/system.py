@@ -72,6 +72,21 @@ class System(Timed):
         return self.offers.name[self.offers.mode == OFFLINE]
 
     @property
+    def fast_units(self) -> np.ndarray:
+        """The positions of those among the units of `ramp_limits`."""
+        return self.ramp_limits.find(
+            np.full(len(self.starters), "Generator", object), self.starters
+        )
+
+    @property
+    def is_slow(self) -> np.ndarray:
+        """By unit: the other committable ones, but for those that real time holds to schedule."""
+        is_slow = self.ramp_limits.committable.copy()
+        is_slow[self.fast_units] = False
+        is_slow[np.flatnonzero(self.held)] = False  # generators come first
+        return is_slow
+
+    @property
     def size(self) -> int:
         """The number of buses and components, which a snapshot's model grows with."""
         return len(self.grid.buses) + sum(map(len, self.names.values()))

@@ -24,18 +24,28 @@ from pypsa_flexoptions.system.system import System
 from pypsa_flexoptions.system.tables import NOMINAL
 
 
-class Redispatch(Balancing):
+class Rebalancing(Balancing):
     """Commitments stand, and sellers move off their schedules at their strikes.
 
     In the window's look-ahead only the commitments stand, so that real time keeps what the
     day-ahead market prepared for those snapshots.
+
+    Fast starts may run beyond their schedules. So may the slow units that have a capacity in
+    `intraday`, which is by unit of `RampLimits`.
+
+    Attributes:
+        startable: The positions of all these among the units, with the fast starts first.
+        statuses: Snapshots x those: their columns.
     """
 
-    def __init__(self, model: Program, system: System, window: Window) -> None:
+    def __init__(
+        self, model: Program, system: System, window: Window, intraday: np.ndarray | None = None
+    ) -> None:
         super().__init__(model, system, window)
+        intraday = np.zeros(len(system.ramp_limits.name)) if intraday is None else intraday
         self._binding = np.arange(len(system.snapshots))[:, None] < window.binding
-        self._starters = system.starters
-        self._moves = SellerMoves(self.base, system, window.binding)
+        self.startable = np.r_[system.fast_units, np.flatnonzero(intraday)]
+        self._moves = SellerMoves(self.base, system, window.binding, intraday)
         base = without_cycles(self.base, system.energy_limits)
         base = self._moves.with_ramps(self._moves.with_strikes(base))
         wired = np.where(system.grid.electric & self._binding, self.balance, -1)
@@ -44,8 +54,10 @@ class Redispatch(Balancing):
         scheduled |= base.columns_named(HELD)
         self._unit_rows = base.rows_of_kind(Kind.UNIT) & ~base.rows_touching(~scheduled)
         self._steady = np.flatnonzero(base.rows_named(STEADY))
-        self.stands = self._standing()
         commitment = system.ramp_limits.columns(base, "status", "start_up", "shut_down")
+        self.statuses = commitment[:, self.startable, 0]
+        self.stands = self._standing()
+        put(self.stands, commitment[:, self.startable], False)
         self.commitment = commitment[:, system.ramp_limits.committable]
 
     def scheduled(self, schedule: Dispatch) -> Program:
@@ -60,15 +72,14 @@ class Redispatch(Balancing):
             row_lower=row_lower,
             row_upper=row_upper,
         )
-        status = base.positions("Generator-status", self._starters)
-        put(program.lower, status, take(whole, status).clip(0, 1))  # they may start, not stop
+        put(program.lower, self.statuses, take(whole, self.statuses).clip(0, 1))  # they never stop
         self._keep_stored_energy(program.lower, x)
         self._moves.hold(program, schedule, x)
         return program
 
     def links_to_schedule(self) -> list[Link]:
         """What `scheduled` does for the columns that do not stand, as rows."""
-        status = self.base.positions("Generator-status", self._starters).ravel()
+        status = self.statuses.ravel()
         picked = Linear.of(status).as_matrix(len(self.base.cost))
         never_stop = Link(picked, -picked, np.zeros(len(status)), np.full(len(status), np.inf))
         return [never_stop, *self._moves.links(self.base)]
@@ -87,7 +98,7 @@ class Redispatch(Balancing):
         return program
 
     def _standing(self) -> np.ndarray:
-        """The columns that real time cannot change."""
+        """The columns that real time cannot change, were no unit to start."""
         stands = np.zeros(len(self.base.cost), bool)
         for component, nominal in NOMINAL.items():
             for attr in (*OPERATION.get(component, ()), nominal):
@@ -99,8 +110,6 @@ class Redispatch(Balancing):
     def _stands(self, component: str, attr: str) -> np.ndarray | bool:
         if component == "Generator" and attr == "p":
             return self.system.held & self._binding
-        if component == "Generator" and attr in ("status", "start_up", "shut_down"):
-            return ~self.system.names[component].isin(self._starters)
         return attr in _pypsa.COMMITMENT or attr == NOMINAL[component]
 
     def _bounds_around(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
