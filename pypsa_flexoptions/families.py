@@ -32,6 +32,7 @@ class Kind(Flag):
     UNIT = auto()  # of a generator, link, process, storage unit or store
     RESERVE = auto()  # of operating reserves
     MARKET = auto()  # of a market, and no part of the physical system
+    PRODUCT = auto()  # of a product's own making
     USER = auto()  # a constraint from `extra_functionality`
     SHORTCUT = auto()  # narrows the choice to save time, and is dropped if it leaves none
 
@@ -192,7 +193,8 @@ def constraints_of(model: Model) -> dict[str, Family]:
 
 
 def _products(model: Model) -> dict[str, Family]:
-    return {name: Family(_PRODUCT + name, Kind.MARKET, "") for name in _listed(model, _OF_PRODUCT)}
+    kind = Kind.MARKET | Kind.PRODUCT
+    return {name: Family(_PRODUCT + name, kind, "") for name in _listed(model, _OF_PRODUCT)}
 
 
 def as_written(name: str) -> str:

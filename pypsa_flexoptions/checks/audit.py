@@ -14,6 +14,7 @@ from pypsa_flexoptions.checks.findings import Evidence, Finding
 from pypsa_flexoptions.checks.overloads import TOLERANCE, exercised, overloads, with_link_moves
 from pypsa_flexoptions.checks.physics import check_physics
 from pypsa_flexoptions.checks.replay import Replay
+from pypsa_flexoptions.checks.transfers import beyond_transfers
 from pypsa_flexoptions.day_ahead.awards import Cleared
 from pypsa_flexoptions.settlement.trades import Book
 from pypsa_flexoptions.system.energy_limits import CAP
@@ -82,7 +83,7 @@ def _check_balance(e: Evidence) -> Iterator[Finding]:
     sold = sum_by(awards.sold, grid.zone[market.offers.bus], zones)
     bought = sum_by(awards.bought, grid.zone[market.buyers.bus], zones)
     excess = np.abs(sold - bought).max(axis=(2, 3), initial=0)
-    if market.deliverable:
+    if market.delivers_on_branches:
         net = with_link_moves(market, exercised(market, awards), awards.link_moves)
         heads = grid.buses[np.unique(grid.island, return_index=True)[1]]
         yield Finding("island_balance", "Bus", heads, np.abs(sum_by(net, grid.island, len(heads))))
@@ -98,6 +99,10 @@ def _check_product(e: Evidence) -> Iterator[Finding]:
 
 
 def _check_grid(e: Evidence) -> Iterator[Finding]:
+    if (zones := e.market.bidding_zones) is not None:
+        for excess in beyond_transfers(e.market, zones, e.awards):
+            yield Finding("transfer", "Zone", zones.names, excess)
+        return
     found = overloads(e.n, e.market, e.awards, PowerFlow(e.n, e.market.grid))
     for component, (names, excess) in found.items():
         yield Finding("overload", component, names, excess)
@@ -106,7 +111,7 @@ def _check_grid(e: Evidence) -> Iterator[Finding]:
 def _check_link_ramps(e: Evidence) -> Iterator[Finding]:
     """Transmission links that re-dispatch by level keep their ramp limits."""
     grid = e.market.grid
-    if e.market.deliverable:
+    if e.market.delivers_on_branches:
         who = np.full(len(grid.links), "Link", object), grid.links.to_numpy(object)
         levels = e.solved(*who, "p")[..., None] + e.awards.link_moves
         yield Finding("ramp_between", *who, sellers.ramp_excess(e, *who, levels, e.status(*who)))

@@ -160,6 +160,8 @@ def _add_market(parser: ArgumentParser) -> None:
     add("--cases", type=_count, metavar="N", help="of `--actuals sample`; default: 1")
     add("--seed", type=int, metavar="N", help="of sampled actuals and outages; default: 0")
     add("--deliverability", action=BooleanOptionalAction, help="keep flow limits at every level")
+    text = "of the crossing branches, that bidding zones may trade; default: 0.7"
+    add("--transfer-capacities", type=float, metavar="SHARE", help=text)
 
     add = parser.add_argument_group(
         "rolling real time", "Any of these makes real time roll."

@@ -208,6 +208,7 @@ def apply_design(
     settings: dict[str, Any] = {
         "sellers": ALL if args.sellers == [ALL] else args.sellers,
         "deliverability": args.deliverability,
+        "transfer_capacities": args.transfer_capacities,
         **{name: getattr(args, name) for name in FLAGS},
         "forecast_error": args.forecast_error and dict(args.forecast_error),
         "commitment": None if args.commitment == "linearized" else args.commitment,

@@ -232,6 +232,8 @@ def by_step(market: Market, awards: Awards, steps: Steps) -> tuple[Market, Award
         fine,
         schedule=steps.schedule(awards.schedule),
         cost=fine.cost * steps.share,
-        of_stages={own: own.by_step(values, steps) for own, values in fine.of_stages.items()},
+        of_stages={
+            own: own.by_step(values, steps, market) for own, values in fine.of_stages.items()
+        },
     )
     return market.by_step(steps), fine

@@ -58,7 +58,7 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
         exercised = total(supply.deviation, "group", lay.group_bus, lay.bus)
         exercised -= total(called, "pool", lay.pool_bus, lay.bus)
         exercised *= market.traded.deliverable_share
-        if len(market.grid.links):
+        if market.delivers_on_branches and len(market.grid.links):
             links = delivery.move_links(m, market, lay)
             exercised += links.injection
             surplus -= links.losses
@@ -91,7 +91,7 @@ def _check_rows_are_known(m: Model, market: Market) -> None:
         *((part.variable, part.name) for part in (market.offers, market.draws)),
         (buyers.component + "-p", buyers.name),
     ]
-    if market.deliverable:
+    if market.delivers_on_branches:
         moving += [("Link-p", grid.links), *((f"{c}-s", market.names[c]) for c in PASSIVE)]
     labels = np.concatenate([labels_of(m, *part).ravel() for part in moving])
     rows = {name: m.constraints[name] for name in unknown}

@@ -73,7 +73,7 @@ def _tiers_for_levels(tiers: int) -> np.ndarray:
 
 def move_shifters(m: Model, market: Market, lay: Layout) -> None:
     """Controlled phase shifters take a new angle at each level, within their range."""
-    if (names := market.grid.shifters).empty:
+    if (names := market.grid.shifters).empty or not market.delivers_on_branches:
         return
     shifter, angle = axis("name", names), m[_pypsa.PHASE_SHIFT]
     change = variable(m, "phase_move", [lay.snapshot, shifter, lay.level], -np.inf)
@@ -95,13 +95,14 @@ def balance_buses(m: Model, market: Market, lay: Layout, exercised: LinearExpres
     axes = [lay.snapshot, lay.bus, lay.level]
     injection = variable(m, "injection", axes, -np.inf, where=grid.electric[:, None])
     constrain(m, "injection", exercised - injection, "=")
-    if len(grid.links):  # without links, the zones' balances say the same
+    if len(grid.links) and market.delivers_on_branches:  # else the zones' balances say the same
         island = axis("island", grid.island.max().item() + 1)
         constrain(m, "island", total(injection, "name", grid.island, island), "=")
 
 
 def has_losses_to_shift(market: Market) -> bool:
-    return len(market.tiers) > 1 and bool((market.grid.link_efficiency < 1).any())
+    has_losses = market.delivers_on_branches and (market.grid.link_efficiency < 1).any()
+    return len(market.tiers) > 1 and bool(has_losses)
 
 
 def shift_losses(

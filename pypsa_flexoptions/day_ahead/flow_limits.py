@@ -12,6 +12,7 @@ from pypsa_flexoptions import _pypsa
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import balance_rows
+from pypsa_flexoptions.operation.zonal import TRADE, exported, in_zones
 from pypsa_flexoptions.solving.program import (
     DEFINING,
     SELDOM,
@@ -21,9 +22,11 @@ from pypsa_flexoptions.solving.program import (
     last_snapshots,
     put,
 )
+from pypsa_flexoptions.system.bidding_zones import BiddingZones
 from pypsa_flexoptions.system.grid import PASSIVE
 
 FLOW_LIMITS, _FLOW_MOVE = PREFIX + "flow_limits", PREFIX + "flow_move"
+_TRADE_MOVE = PREFIX + "trade_move"
 
 
 def with_flow_limits(program: Program, market: Market) -> Program:
@@ -61,6 +64,23 @@ def with_flow_limits(program: Program, market: Market) -> Program:
         program, _FLOW_MOVE, at_levels, np.zeros((2, count * laws.shape[0])), DEFINING
     )
     return _with_levels(program, FLOW_LIMITS, held, np.tile([lower, upper], count), SELDOM)
+
+
+def with_transfer_limits(program: Program, zones: BiddingZones) -> Program:
+    """The same for a zonal market, whose trade must keep to the transfer capacities."""
+    injection = program.variable(PREFIX + "injection")  # snapshots x levels x buses
+    everywhere = np.ones((*injection.shape[:2], len(zones.ends[0])), bool)
+    program = program.with_columns(_TRADE_MOVE, everywhere, lower=-np.inf, kind=Kind.MARKET)
+    change = program.variable(_TRADE_MOVE)
+    surplus = in_zones(injection, zones) - exported(change, zones)
+    program = program.constrain(_TRADE_MOVE, surplus, equals=0.0, kind=Kind.MARKET)
+    return program.constrain(
+        PREFIX + "transfer_limits",
+        program.variable(TRADE)[:, None] + change,
+        at_least=-zones.capacity[:, None, :, 1],
+        at_most=zones.capacity[:, None, :, 0],
+        kind=Kind.MARKET,
+    )
 
 
 def origins(program: Program, market: Market) -> tuple[np.ndarray, np.ndarray]:

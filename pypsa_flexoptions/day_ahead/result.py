@@ -68,7 +68,7 @@ class Result:
                 attr = self.stored.format(*labels, label=group[1])
                 yield Series(str(group[0]), attr, name[own], (slice(None), own, *at))
 
-    def by_step(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+    def by_step(self, values: np.ndarray, steps: Steps, market: Market) -> np.ndarray:
         """`values` has been repeated for each step of a snapshot, which suits MW and prices."""
         return values
 

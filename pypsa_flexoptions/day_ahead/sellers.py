@@ -25,10 +25,13 @@ from pypsa_flexoptions.solving.algebra import (
     total,
     variable,
 )
+from pypsa_flexoptions.solving.distance import tied_to
 from pypsa_flexoptions.solving.expressions import TERM, expression, parts
-from pypsa_flexoptions.solving.program import Program, put
+from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN, Draws
 from pypsa_flexoptions.system.tables import find_pairs, sum_by
+
+_RELEASE = 0.25  # of the price of lost load: what it costs to give up an award, or a reserve
 
 
 @dataclass(frozen=True)
@@ -262,6 +265,15 @@ def _slopes(draws: Draws, start: np.ndarray) -> np.ndarray:
         against = np.bincount(source_of, (way * draws.rate > 0).any(axis=0)) > 0
         slope[~against & (way * np.diff(start) >= -1e-6).all(axis=1)] = way
     return slope
+
+
+def with_awards_held(program: Program, market: Market, x: np.ndarray) -> Program:
+    """Sellers keep the capacity that they have sold in `x` free, unless that is far too dear."""
+    if (sold := program.columns.get(PREFIX + "sold")) is None:
+        return program
+    price = (_RELEASE * market.system.lost_load * market.weight)[..., None, None]
+    awarded = take(x, sold.index).clip(min=0)
+    return tied_to(program, PREFIX + "released", sold.index, awarded, np.inf, price)
 
 
 def without_failed(program: Program, market: Market, outages: Outages) -> Program:

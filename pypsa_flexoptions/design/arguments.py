@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -13,11 +13,12 @@ import xarray as xr
 from pypsa import Network
 
 from pypsa_flexoptions.design.assumed import GIVEN, KINDS, fit_spreads
+from pypsa_flexoptions.design.bidding_zones import TRANSFER, transfers_from
 from pypsa_flexoptions.design.design import DEFAULT, Design
 from pypsa_flexoptions.design.operating_reserves import REQUIREMENT, reserves_from
 from pypsa_flexoptions.design.products import with_product
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
-from pypsa_flexoptions.design.settings import ALL, SETTINGS, Rules, market_wide
+from pypsa_flexoptions.design.settings import ALL, SETTINGS, Rules, by_bus, market_wide
 from pypsa_flexoptions.design.totals import TOTAL, totals_from
 from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
 from pypsa_flexoptions.errors import Problems, some
@@ -75,6 +76,13 @@ def apply_settings(
         )
     if "zones" in settings:
         changes["zones"] = _zones(n, settings["zones"], problems)
+    if "bidding_zones" in settings:
+        _check_buses(n, design.rules.bidding_zones, "bidding_zones", problems)
+    # Capacities that were stored do not outlive their zones.
+    if "transfer_capacities" in settings or design.rules.bidding_zones != base.rules.bidding_zones:
+        _forget(design, TRANSFER)
+        given = settings.get("transfer_capacities")
+        changes["transfers"] = transfers_from(n, design, given, problems)
     if "operating_reserves" in settings:
         _forget(design, REQUIREMENT)
         changes["reserves"] = reserves_from(n, design, settings["operating_reserves"], problems)
@@ -150,10 +158,14 @@ def _zones(n: Network, zones: Any, problems: Problems) -> str | dict[str, Any] |
     if not isinstance(zones, Mapping | pd.Series):
         problems.add(f"`zones` must map buses to zones or name a bus column; got {zones!r}.")
         return None
-    by_bus = {str(bus): zone for bus, zone in dict(zones).items() if not pd.isna(zone)}
-    if unknown := [bus for bus in by_bus if bus not in n.c.buses.static.index]:
-        problems.add(f"`zones` names {some(unknown)}: no bus of the network. Check the spelling.")
-    return {bus: int(z) if isinstance(z, Integral) else str(z) for bus, z in by_bus.items()}
+    _check_buses(n, zones := by_bus(zones), "zones", problems)
+    return zones
+
+
+def _check_buses(n: Network, zones: Any, what: str, problems: Problems) -> None:
+    named = zones if isinstance(zones, dict) else ()
+    if unknown := [bus for bus in named if bus not in n.c.buses.static.index]:
+        problems.add(f"`{what}` names {some(unknown)}: no bus of the network. Check the spelling.")
 
 
 def _forget(design: Design, attr: str) -> None:

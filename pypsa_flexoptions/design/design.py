@@ -30,6 +30,8 @@ class Design:
     deliverable: bool = False
     branches: Choice | None = None  # None: all of them
     zones: str | dict[str, Any] | None = None
+    # A share of the crossing branches, or lists of from, to and MW. None there stands for a series.
+    transfers: float | list[list[Any]] | None = None
     portfolios: dict[str, list[Key]] = field(default_factory=dict)
     reserves: dict[str, dict[str, Any]] = field(default_factory=dict)  # operating reserves
     given_triggers: bool = False
@@ -40,6 +42,12 @@ class Design:
     )  # settings of products that it had before
     static: dict[tuple[str, str], pd.Series] = field(default_factory=dict)  # (component, attr)
     series: dict[tuple[str, str], pd.DataFrame] = field(default_factory=dict)
+
+    @property
+    def product_zones(self) -> str | dict[str, Any] | None:
+        """A product crosses the borders of bidding zones only if it must fit their capacities."""
+        follows_energy = self.zones is None and not self.deliverable
+        return self.rules.bidding_zones if follows_energy else self.zones
 
     def named(self, component: str) -> set[str]:
         """Those that the user has picked by name as buyers or sellers."""

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from pypsa import Network
 
+from pypsa_flexoptions.design.bidding_zones import read_bidding_zones
 from pypsa_flexoptions.design.buyers import read_buyers
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.operating_reserves import read_reserves
@@ -20,6 +21,7 @@ from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.products import Tiers
+from pypsa_flexoptions.system.bidding_zones import BiddingZones
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
 from pypsa_flexoptions.system.grid import Grid, read_grid
@@ -45,6 +47,7 @@ class Market(Timed):
     tiers: pd.Index
     deliverable: bool
     grid: Grid  # with the design's zones
+    bidding_zones: BiddingZones | None  # None if each bus has its own price
     buyers: Buyers
     offers: Offers
     draws: Draws
@@ -99,6 +102,11 @@ class Market(Timed):
         return replace(self.window(steps.owner), system=steps.system(self.system))
 
     @property
+    def delivers_on_branches(self) -> bool:
+        """Whether exercise must fit the branches, and not only the borders of bidding zones."""
+        return self.deliverable and self.bidding_zones is None
+
+    @property
     def needs_plan(self) -> np.ndarray:
         """By energy limit: those that need a price when the market is cleared by itself."""
         energy_limits, draws = self.system.energy_limits, self.draws
@@ -140,7 +148,8 @@ def read_market(
     problems.add_where(
         ~(weight > 0), snapshots, ["The network"], "its weighting {} must be above zero.", weight
     )
-    grid = read_grid(n, design.zones, _watched(n, design, problems), snapshots, problems)
+    bidding_zones = read_bidding_zones(n, design, snapshots, problems)
+    grid = read_grid(n, design.product_zones, _watched(n, design, problems), snapshots, problems)
     shedding = load_shedding(n, {*plants, *design.named("Generator")})
     electric = grid.electric[grid.at(n.c.generators.static["bus"][shedding])]
     price = shedding_price(n, shedding[electric], snapshots)
@@ -192,6 +201,7 @@ def read_market(
         tiers=pd.Index(np.arange(1, count + 1), name="tier"),
         deliverable=design.deliverable,
         grid=grid,
+        bidding_zones=bidding_zones,
         buyers=buyers,
         offers=offers,
         draws=draws,

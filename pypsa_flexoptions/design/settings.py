@@ -86,6 +86,22 @@ _NAMES = Check(
 )
 
 
+def by_bus(zones: Any) -> str | dict[str, Any]:
+    """Zones as plain data: the name of a column, or `{bus: zone}`."""
+    if isinstance(zones, str):
+        return zones
+    given = {str(bus): zone for bus, zone in dict(zones).items() if not pd.isna(zone)}
+    return {bus: int(z) if isinstance(z, Integral) else str(z) for bus, z in given.items()}
+
+
+ZONES = Check(
+    lambda v: isinstance(v, str | Mapping | pd.Series),
+    by_bus,
+    "a map from buses to zones, or the name of a column of `n.buses`",
+    {"metavar": "COLUMN"},
+)
+
+
 class Setting(NamedTuple):
     help: str
     check: Check | None = None  # of one that holds for the whole market, and is among its `Rules`
@@ -208,12 +224,33 @@ class Settings(TypedDict, total=False):
         Setting(
             "The zones in which the product balances, as `{bus: zone}` or the name of a column of "
             "`n.buses`. By default each connected system is one. A lone one is called `system`, "
-            "and several are named after their first bus."
+            "and several are named after their first bus. With `bidding_zones` and without "
+            "`deliverability`, they are the bidding zones."
+        ),
+    ]
+    bidding_zones: Annotated[
+        Mapping[str, Any] | pd.Series | str | None,
+        Setting(
+            "The zones that each have one price for energy, as `{bus: zone}` or the name of a "
+            "column of `n.buses`. Redispatch then makes the schedule fit the grid. By default "
+            "each bus has its own price.",
+            ZONES,
+        ),
+    ]
+    transfer_capacities: Annotated[
+        Mapping[Any, Any] | pd.Series | pd.DataFrame | float | None,
+        Setting(
+            "`{(from, to): MW}` that bidding zones may trade, each a number or a Series by "
+            "snapshot. A direction that is not given has 0.7 of what its crossing branches can "
+            "carry. A number from 0 to 1 gives another share."
         ),
     ]
     deliverability: Annotated[
         bool | Selection | None,
-        Setting("True, or some branches, to keep flows within their limits at every level."),
+        Setting(
+            "True, or some branches, to keep flows within their limits at every level. With "
+            "`bidding_zones` those are the transfer capacities."
+        ),
     ]
     operating_reserves: Annotated[
         Mapping[str, Mapping[str, Any]] | None,
@@ -348,6 +385,7 @@ class Rules:
     probabilities: tuple[float, ...] = PROBABILITIES
     given: Mapping[str, Any] = field(default_factory=dict)
 
+    bidding_zones = _Rule[str | dict[str, Any] | None]()
     tie_break = _Rule[float]()
     soft_balance = _Rule[tuple[float, float] | None]()
     ramp_between = _Rule[str]()

@@ -30,7 +30,7 @@ def totals_from(
     n: Network, design: Design, given: Any, problems: Problems
 ) -> dict[tuple[str, str], pd.DataFrame]:
     """The setting as series of a `Design`."""
-    grid = read_grid(n, design.zones, frozenset(), n.snapshots[:1], Problems())
+    grid = read_grid(n, design.product_zones, frozenset(), n.snapshots[:1], Problems())
     found, carried = read_triggers(n, _by_zone(given, grid), _WHAT, problems)
     probabilities, by_bus = design.rules.probabilities, {}
     for zone, levels in found.items():

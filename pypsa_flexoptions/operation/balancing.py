@@ -107,6 +107,7 @@ class Balancing:
         running, _ = cost_by_snapshot(self.base, spent)
         return Outcome(
             dispatch=dispatch,
+            nodal_prices=dispatch.prices,
             path=system.energy_limits.path(self.base, x),
             available=available,
             self_hedged=value("own_supply") - value("own_sink"),

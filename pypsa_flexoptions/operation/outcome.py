@@ -16,9 +16,10 @@ from pypsa_flexoptions.system.tables import Timed, sum_by
 
 @dataclass(frozen=True)
 class Outcome(Timed):
-    """One case of real time. Arrays are MW, except `cost`."""
+    """One case of real time. Arrays are MW, except `cost` and the prices."""
 
     dispatch: Dispatch
+    nodal_prices: np.ndarray  # by bus. Under bidding zones, `dispatch` has those of the zones.
     path: Path
     available: np.ndarray  # by buyer, as injections
     self_hedged: np.ndarray  # by buyer: what it makes up, or throws away, at its own cost

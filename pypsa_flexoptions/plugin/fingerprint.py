@@ -41,6 +41,7 @@ def of_inputs(n: Network, snapshots: pd.Index) -> np.ndarray:
         active(n, "Generator"),
     )
     mark = mark + _of_labels(generators["bus"][marked(generators, STARTS_FAST)], STARTS_FAST)
+    mark = mark + _of_zones(n, record_of(n)["design"]["rules"].get("bidding_zones"), "bidding zone")
     for component in (*COMPONENTS, "Bus", "GlobalConstraint", "LineType", "TransformerType"):
         c, units = n.c[component], _in_use(n, component)
         if units.empty:
@@ -95,12 +96,18 @@ def of_inputs_v1(n: Network, snapshots: pd.Index) -> np.ndarray:
     for component in COMPONENTS:
         if not (units := active(n, component)).empty:
             mark = mark + _of_units(n, component, units, snapshots)
-    buses, zones = n.c.buses.static, record_of(n)["design"]["zones"]
-    mark = mark + _of_labels(buses["carrier"], "Bus")
-    if isinstance(zones, str) and zones in buses:  # by who shares a zone: files may change the type
-        together = buses.index.to_series().groupby(buses[zones].replace("", None)).transform("min")
-        mark = mark + _of_labels(together.dropna(), "zone")
+    mark = mark + _of_labels(n.c.buses.static["carrier"], "Bus")
+    mark = mark + _of_zones(n, record_of(n)["design"]["zones"], "zone")
     return mark + _of_caps(n)
+
+
+def _of_zones(n: Network, column: object, what: str) -> np.ndarray | float:
+    """By who shares a zone, since files may change the type of its label."""
+    buses = n.c.buses.static
+    if not (isinstance(column, str) and column in buses):
+        return 0.0
+    together = buses.index.to_series().groupby(buses[column].replace("", None)).transform("min")
+    return _of_labels(together.dropna(), what)
 
 
 def _of_units(n: Network, component: str, units: pd.DataFrame, snapshots: pd.Index) -> np.ndarray:

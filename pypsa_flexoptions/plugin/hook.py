@@ -31,6 +31,7 @@ from pypsa_flexoptions.day_ahead.exercise import with_exercise
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.assumed import fit_spreads
+from pypsa_flexoptions.design.bidding_zones import check_grid_is_fixed
 from pypsa_flexoptions.design.design import AbsentProduct, Design
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import InputError, Problems, SolveError
@@ -244,7 +245,8 @@ class MarketModel(linopy.Model):
             clearing.solved = day.market, position
             duals = folded_duals(position.program, position.solution.duals, market, layout)
             solution = replace(position.solution, duals=duals)
-        if solution.condition.startswith("infeasible") and not len(self.variables.sos):
+        is_whole = not len(self.variables.sos) and market.bidding_zones is None  # in the model
+        if solution.condition.startswith("infeasible") and is_whole:
             self._add_rows_of(with_reserve_energy(with_delivery(program, market), market.system))
             # That leaves the solver which can explain why.
             choice.run(super().solve, time.monotonic() - (choice.began or 0.0))
@@ -361,6 +363,8 @@ def _check_current(n: Network, model: linopy.Model) -> None:
 
 def _attach(n: Network, market: Market, losses: Any) -> None:
     model = n.model
+    if market.bidding_zones is not None:
+        check_grid_is_fixed(n, market.grid)
     if _has_market(model):  # a copy
         layout, earlier = Layout(model, market), stored.read_earlier(n, market)
     else:
@@ -431,7 +435,7 @@ def _record(n: Network, market: Market, position: Position, power_flow: PowerFlo
         )
     elif program.integer.any():
         logger.info("The commitment's cost is within %.3g%% of the best.", 100 * solution.gap)
-    if not market.deliverable:
+    if not market.deliverable and market.bidding_zones is None:
         warn_of_overloads(n, market, awards, power_flow)
     for remark in market_remarks(market, awards) + market_day.remarks(market, awards):
         logger.warning(remark)

@@ -126,7 +126,7 @@ def settle(
     exercises = []
     if rt is None:
         probabilities = pd.Series([1.0], pd.Index([DAY_AHEAD], name="case"), name="probability")
-        postings, dispatches = [accounts.day_ahead], [cleared.awards.schedule]
+        postings, dispatches = [accounts.day_ahead], [accounts.paid_for.schedule]
     else:
         probabilities, dispatches = rt.probabilities, [o.dispatch for o in rt._outcomes]
         postings = [accounts.day_ahead + accounts.real_time(outcome) for outcome in rt._outcomes]

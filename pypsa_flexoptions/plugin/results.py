@@ -4,18 +4,22 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.checks.audit import broken_limits
+from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.output import plots
 from pypsa_flexoptions.output.summaries import Summarised
 from pypsa_flexoptions.plugin.stored_results import read_cleared
+from pypsa_flexoptions.settlement import redispatch
+from pypsa_flexoptions.settlement.postings import Ledger
+from pypsa_flexoptions.stages.redispatch import TRADED
 from pypsa_flexoptions.stages.reliability import added_status
 from pypsa_flexoptions.stages.virtual import virtual_gap
 from pypsa_flexoptions.system.offers import DIRECTIONS
@@ -28,7 +32,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Results(Summarised):
-    """A cleared day-ahead market. Every table has a row per snapshot.
+    """A cleared day-ahead market. All tables but `redispatch_by_unit` have a row per snapshot.
 
     Attributes:
         prices: Per MW and hour, by (zone, direction, tier). Under deliverability, the
@@ -46,9 +50,14 @@ class Results(Summarised):
         operating_reserves: MW held, by (name, reserve).
         operating_reserve_prices: Per MW and hour, by reserve.
         reliability_commitment: By committable unit: the status that the operator added.
+        trade: MW between bidding zones, by (from, to). It is negative if it runs the other way.
+        redispatch: MW that redispatch adds to the injection of each unit that it moves.
+        redispatch_by_unit: By (component, name) of these: its `carrier`, `bus` and `zone`, the MWh
+            by which it is `raised` and `lowered`, and the `cost`, which is what it is paid.
         probabilities: By level.
         expected_cost: The objective without the tie-break (4e), over all cleared snapshots. Under
             reserves it holds no cost of real time, so compare designs by `RealTime.expected_cost`.
+            It does not hold the cost of redispatch.
         gap: The proven relative gap of the commitment; 0 for a linear model.
     """
 
@@ -68,6 +77,9 @@ class Results(Summarised):
     operating_reserves: pd.DataFrame
     operating_reserve_prices: pd.DataFrame
     reliability_commitment: pd.DataFrame
+    trade: pd.DataFrame
+    redispatch: pd.DataFrame
+    redispatch_by_unit: pd.DataFrame
 
     def plot_schedule(self, ax: Axes | None = None, *, buyer: str | None = None) -> Axes:
         """One buyer's schedule within its triggers; by default that of all buyers together."""
@@ -177,7 +189,24 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
         reliability_commitment=pd.DataFrame(
             added_status(market, awards)[:, units.committable], rows, committable
         ),
+        **_of_bidding_zones(market, awards),
     )
+
+
+def _of_bidding_zones(market: Market, awards: Awards) -> dict[str, Any]:
+    """The tables are empty if there are no such zones."""
+    rows, zones, ledger = market.snapshots, market.bidding_zones, Ledger(market)
+    ends = [[], []] if zones is None else [zones.names[end] for end in zones.ends]
+    borders = pd.MultiIndex.from_arrays(ends, names=["from", "to"])
+    compensation = redispatch.Compensation(ledger, awards)
+    is_moved = compensation.moved.any(axis=0)
+    who = ledger.participants[is_moved]
+    names = unique_labels(who.get_level_values(0), who.get_level_values(1)).rename("name")
+    return {
+        "trade": pd.DataFrame(awards.result(TRADED, market), rows, borders),
+        "redispatch": pd.DataFrame(compensation.moved[:, is_moved], rows, names),
+        "redispatch_by_unit": redispatch.by_unit(redispatch.places(ledger), compensation.totals()),
+    }
 
 
 def position_in(known: pd.Index, label: object, what: str) -> int:

@@ -154,7 +154,7 @@ def _planned(day: Day, awards: Awards) -> System:
         return system
     plan = solve_plan(day.program, system, day.choice.open()).plan
     # A store that the day-ahead market did not value is measured against its schedule.
-    plan = plan.ending_with(system.energy_limits, awards.schedule.values, ~market.needs_plan)
+    plan = plan.ending_with(system.energy_limits, awards.operating.values, ~market.needs_plan)
     plan = plan.expired(system.energy_limits) if system.energy_limits.is_final[-1] else plan
     return system.planned(system.plan.completed(plan, lacking))
 

@@ -22,7 +22,7 @@ PREFIX = "fo_"
 RESULT_PREFIX = "fo_result_"
 
 _BY_COMPONENT = "|".join(name for name, setting in SETTINGS.items() if setting.by)
-_INPUT = re.compile(PREFIX + rf"(trigger_(pu_|total_)?\d+|reserve_\d+|{_BY_COMPONENT})")
+_INPUT = re.compile(PREFIX + rf"(trigger_(pu_|total_)?\d+|(reserve|transfer)_\d+|{_BY_COMPONENT})")
 
 
 def has_design(n: Network) -> bool:

@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pypsa_flexoptions.operation.balancing import Balancing
-from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
+from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
 from pypsa_flexoptions.operation.opening import opened_as, opening_levels
 from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.outcome import Outcome
@@ -17,14 +17,17 @@ from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past, follow_schedule, in_steps, left_by
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.operation.switching import Switches
+from pypsa_flexoptions.operation.zonal import with_zones
 from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import Pricing
 from pypsa_flexoptions.real_time.rebalancing import Rebalancing
 from pypsa_flexoptions.real_time.rolling import Course, Roller
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.real_time.starts import Orders
+from pypsa_flexoptions.real_time.zonal_prices import ZonalPrices
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.system.bidding_zones import BiddingZones
 from pypsa_flexoptions.system.system import System
 
 
@@ -38,7 +41,7 @@ class RealTimeResult:
 
 
 class Dispatcher:
-    """`model`, `system`, `schedule` and `window` are by snapshot; all else is by step."""
+    """`model`, `system`, `schedule`, `window` and `zones` are by snapshot; all else is by step."""
 
     def __init__(
         self,
@@ -49,6 +52,7 @@ class Dispatcher:
         steps: Steps,
         rolling: RollingDispatch | None,
         past: Past,
+        zones: BiddingZones | None = None,
     ) -> None:
         if rolling is not None:  # its windows end before the coarse steps begin
             model = replace(model, coarse_step=None)
@@ -66,8 +70,12 @@ class Dispatcher:
         notices = np.nan * capacity if rolling is None else rolling.notice_hours(system)
         intraday = np.where(np.isnan(notices), 0.0, capacity)
         self._notices = notices[intraday > 0]
+        model = in_steps(model, system, steps, capacity, past)
+        self._zones = zones and zones.window(steps.owner)
+        if self._zones is not None:
+            model = with_zones(model, system.grid, self._zones)
         self._real_time = Rebalancing(
-            in_steps(model, system, steps, capacity, past),
+            model,
             self.system,
             replace(window, binding=self._binding),
             intraday,
@@ -88,8 +96,9 @@ class Dispatcher:
         failing, ordered = Failing(program, self.system, outages), None
         startable = self._real_time.startable
         in_time = np.ones((self._binding, len(startable)))
+        by_zone = ZonalPrices(self._real_time, self._zones, pricing.rule) if self._zones else None
         if (rolling := self._rolling) is None:
-            solution = self._at_once(program, available, expected, pricing)
+            solution, zonal = self._at_once(program, available, expected, pricing, by_zone)
             gap = solution.gap
         else:
             stops, lead = self._stops(rolling), self._lead(rolling)
@@ -97,18 +106,28 @@ class Dispatcher:
             course = Course(outlook, outages.out, rolling.is_perfect, self._size, expected)
             orders = Orders(self._real_time, self._x, lead, self._past, rolling.is_perfect)
             roller = Roller(self._real_time, program, self._x, stops, failing)
-            solution, gap = roller.run(course, orders, pricing)
+            solution, zonal, gap = roller.run(course, orders, pricing, by_zone)
             ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
             in_time = orders.in_time[: self._binding]
         found = read_result(
             self._real_time, solution, available, outages, self._happened, self._past, ordered
         )
         outcome = replace(found.outcome, gap=gap, startable=startable, ordered=in_time)
+        if zonal is not None:
+            prices = as_prices(zonal, self._real_time.balance, self.system)[: self._binding]
+            prices = np.where(self.system.grid.electric, prices, outcome.nodal_prices)
+            outcome = replace(outcome, dispatch=replace(outcome.dispatch, prices=prices))
         return replace(found, outcome=outcome)
 
     def _at_once(
-        self, program: Program, available: np.ndarray, expected: np.ndarray, pricing: Pricing
-    ) -> Solution:
+        self,
+        program: Program,
+        available: np.ndarray,
+        expected: np.ndarray,
+        pricing: Pricing,
+        by_zone: ZonalPrices | None,
+    ) -> tuple[Solution, Solution | None]:
+        """The dispatch, and the solution that has the prices of any bidding zones."""
         real_time, target = self._real_time, expected * self.system.weight
         program = real_time.facing(program, available, self._size)
         solve = partial(pricing.solve, target=target)
@@ -116,8 +135,11 @@ class Dispatcher:
         if pricing.rule == "relaxed":
             running = take(solution.x, real_time.commitment[..., 0])
             if (found := pricing.prices(real_time.uncommitted(program, running), target)).ok:
-                return replace(solution, duals=found.duals)
-        return solution
+                solution = replace(solution, duals=found.duals)
+        if by_zone is None:
+            return solution, None
+        zonal = by_zone.program(program, slice(0, None), partial(take, solution.x))
+        return solution, pricing.zonal_prices(zonal, target)
 
     def _stops(self, rolling: RollingDispatch) -> np.ndarray:
         """By step: the end of its window, which holds the slowest start that it can order."""

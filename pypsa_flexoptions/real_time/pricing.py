@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from pypsa_flexoptions.families import Kind
+from pypsa_flexoptions.operation.shortage import LastResort, solved_or_eased
 from pypsa_flexoptions.solving.duals import aimed, solve_aimed
 from pypsa_flexoptions.solving.program import Program
 from pypsa_flexoptions.solving.solution import Solution
@@ -36,3 +37,11 @@ class Pricing:
     def prices(self, program: Program, target: np.ndarray) -> Solution:
         """A solve of which only the duals are wanted."""
         return self.choice.for_task("pricing").solve(aimed(program.relaxed(), PRICES, target))
+
+    def zonal_prices(
+        self, program: Program, target: np.ndarray, last_resort: LastResort | None = None
+    ) -> Solution:
+        """The same for bidding zones, which have no other prices to fall back on."""
+        solver, program = self.choice.for_task("zonal prices"), aimed(program, PRICES, target)
+        found = solved_or_eased(solver.solve, program, self.choice, last_resort)
+        return found.require("The pricing of the bidding zones")

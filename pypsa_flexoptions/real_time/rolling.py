@@ -16,6 +16,7 @@ from pypsa_flexoptions.real_time.outlook import Outlook
 from pypsa_flexoptions.real_time.pricing import PRICES, Pricing
 from pypsa_flexoptions.real_time.rebalancing import Rebalancing
 from pypsa_flexoptions.real_time.starts import Orders, Stops
+from pypsa_flexoptions.real_time.zonal_prices import ZonalPrices
 from pypsa_flexoptions.solving.narrowing import look_back
 from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.solving.sliding import Sliding
@@ -67,14 +68,20 @@ class Roller:
         self._last_resort, self._switches = LastResort.of(program), Switches(program)
         self._resting = Stops(program, real_time)
 
-    def run(self, course: Course, orders: Orders, pricing: Pricing) -> tuple[Solution, float]:
-        """The steps as they were decided and priced, and the largest proven gap among them."""
+    def run(
+        self, course: Course, orders: Orders, pricing: Pricing, by_zone: ZonalPrices | None
+    ) -> tuple[Solution, Solution | None, float]:
+        """The steps as they were decided and priced, and the same with any bidding zones' prices.
+
+        Also returns the largest proven gap among the steps.
+        """
         program, windows, system, gap = self._program, self._windows, self._real_time.system, 0.0
         commitment, relaxed = self._real_time.commitment, None
+        constant = self._constant.copy()  # in the solves for prices
         if pricing.rule == "relaxed":
-            constant = self._constant.copy()
             put(constant, commitment, False)
             relaxed = Sliding(program, constant)
+        zonal = Sliding(program, constant) if by_zone else None
         for now, stop in enumerate(self._stops):
             self._prepare(now, stop, course)
             orders.limit(program, now)
@@ -85,13 +92,14 @@ class Roller:
             named = slivers | {"Generator-status": statuses}
             target = course.expected[now : now + 1] * system.weight[now]
             window = windows.window(program, now, stop, named)
-            resort = self._last_resort.within(windows.rows(now, stop), windows.columns(now, stop))
             solve = partial(pricing.solve, target=target)
+            resort = self._resort(windows, now, stop)
             solution = solved_or_eased(solve, window, pricing.choice, resort)
             solution.require(f"The step at {system.snapshots[now]}")
             gap = max(gap, solution.gap)
-            orders.place(now, windows.values(solution, now, statuses))
-            running = windows.values(solution, now, commitment[now:stop, :, 0])
+            solved = partial(windows.values, solution, now)
+            orders.place(now, solved(statuses))
+            running = solved(commitment[now:stop, :, 0])
             windows.keep(solution, now)
             windows.x = self._switches.real(windows.x)
             if relaxed is not None:
@@ -100,7 +108,18 @@ class Roller:
                     rows = relaxed.rows(now, now + 1)
                     windows.duals[rows] = found.duals[: len(rows)]
                 relaxed.follow(windows, now)
-        return Solution("optimal", windows.x[: self._size], windows.duals), gap
+            if by_zone and zonal:
+                without_grid = by_zone.program(program, slice(now, stop), solved)
+                window = zonal.window(without_grid, now, stop, slivers)
+                found = pricing.zonal_prices(window, target, self._resort(zonal, now, stop))
+                zonal.keep(found, now)
+                zonal.follow(windows, now)
+        x = windows.x[: self._size]
+        zonal_solution = Solution("optimal", x, zonal.duals) if zonal else None
+        return Solution("optimal", x, windows.duals), zonal_solution, gap
+
+    def _resort(self, windows: Sliding, now: int, stop: int) -> LastResort:
+        return self._last_resort.within(windows.rows(now, stop), windows.columns(now, stop))
 
     def _prepare(self, now: int, stop: int, course: Course) -> None:
         """Give the window what is known now: availability, outages, and where energy is valued."""

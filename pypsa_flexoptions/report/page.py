@@ -102,6 +102,7 @@ def _content(study: Study, currency: str, reference: str) -> dict[str, Any]:
         "figures": {k: Table.of(tables.figures(study, k, currency)) for k in tables.FIGURES},
         "products": Table.of(products.rename(index=words, level="design").map(number, digits=2)),
         "hedge": tables.hedge(study),
+        "redispatch": tables.redispatch(study),
         **tables.margins(study),
         **_explanation(study, rival, reference, currency),
     }

@@ -297,6 +297,10 @@ def assumptions(study: Study) -> list[str]:
         ]
         if rolling["forecast"] != "perfect" and rolling.get("margin"):
             found[0] += " It allows a margin for that forecast's error."
+        if rolling.get("intraday"):
+            found[0] += (
+                " It starts slow plants at their notice, and looks far enough ahead for that."
+            )
     found[0] += (
         " Plants fail without warning." if rolling and rolling["outages"] else " No plant fails."
     )

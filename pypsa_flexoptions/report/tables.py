@@ -165,6 +165,21 @@ def hedge(study: Study) -> Table | None:
     return Table.of(pd.DataFrame(rows).T.drop(columns=study.reference).map(number))
 
 
+def redispatch(study: Study) -> dict[str, Table]:
+    """By title: what each design redispatches by carrier, by zone, and at its busiest buses."""
+    headings = {"raised": "raised (MWh)", "lowered": "lowered (MWh)", "cost": "cost"}
+    table, found = study.redispatch.rename(index=words, level="design"), {}
+    places = {"carrier": "By carrier", "zone": "By zone", "bus": "At the buses that move most"}
+    for place, title in places.items() if len(table) else ():
+        totals = (
+            table.replace("", "other").groupby(["design", place], sort=False)[list(headings)].sum()
+        )
+        volume = totals["raised"] + totals["lowered"]
+        shown = volume.groupby("design", sort=False, group_keys=False).nlargest(MOST).index
+        found[title] = Table.of(totals.loc[shown].rename(columns=headings).map(number))
+    return found
+
+
 def designs(study: Study) -> Table:
     """Each design's stored settings on one level, without its bookkeeping."""
     hidden = ("rules", "order", "product", "shelved")

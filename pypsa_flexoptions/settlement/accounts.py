@@ -27,9 +27,14 @@ def check_settleable(market: Market) -> None:
 
 
 class Settling:
-    """What a stage of the day adds to the settlement of a case."""
+    """What a stage of the day adds to the settlement."""
+
+    def day_ahead(self, ledger: Ledger, awards: Awards) -> tuple[list[Posting], Awards]:
+        """Its postings of the day ahead, and the awards with the schedule that these pay for."""
+        return [], awards
 
     def postings(self, ledger: Ledger, awards: Awards, outcome: Outcome) -> list[Posting]:
+        """Those that it adds to a case."""
         return []
 
     def made_whole(self, market: Market, awards: Awards) -> dict[str, np.ndarray]:
@@ -38,7 +43,11 @@ class Settling:
 
 
 class Accounts(Ledger):
-    """Settles the cases of one day-ahead market. No product may use the `market_items`."""
+    """Settles the cases of one day-ahead market. No product may use the `market_items`.
+
+    Attributes:
+        paid_for: The awards with the schedule that the day ahead has paid for, redispatch included.
+    """
 
     def __init__(
         self,
@@ -53,9 +62,12 @@ class Accounts(Ledger):
         self.sellers = self.find(offers.component, offers.name)  # by offer
         self.holders = self.participants.get_indexer(self.book.holders)
         self._premiums = self.book.payments()
-        traded = self._trades_day_ahead()
+        traded, self.paid_for = self._trades_day_ahead(), awards
+        for stage in stages:
+            postings, self.paid_for = stage.day_ahead(self, self.paid_for)
+            traded += postings
         committed = {k: v for stage in stages for k, v in stage.made_whole(market, awards).items()}
-        self._make_whole = MakeWhole(self, awards, self.book, traded, committed)
+        self._make_whole = MakeWhole(self, self.paid_for, self.book, traded, committed)
         self.day_ahead = traded + self._make_whole.day_ahead
 
     def real_time(self, outcome: Outcome) -> list[Posting]:
@@ -70,14 +82,6 @@ class Accounts(Ledger):
         repaid = self._make_whole.real_time(energy + reserves + others, outcome)
         return energy + product + reserves + others + repaid
 
-    def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
-        """What the injections at each port earn."""
-        earnings = []
-        for port in self.market.system.ports:
-            earned, wired = port.factor * values[port.variable] * prices[:, port.bus], port.bus >= 0
-            earnings.append((self.span[port.component][wired], earned[:, wired]))
-        return earnings
-
     def _trades_day_ahead(self) -> list[Posting]:
         awards, schedule = self.awards, self.awards.schedule
         energy = self.energy(schedule.values, schedule.prices)
@@ -89,7 +93,7 @@ class Accounts(Ledger):
 
     def _energy_real_time(self, outcome: Outcome) -> list[Posting]:
         """Every departure from the schedule, at the real-time price of its bus."""
-        market, awards, prices = self.market, self.awards, outcome.dispatch.prices
+        market, awards, prices = self.market, self.paid_for, outcome.dispatch.prices
         changes = {
             variable: outcome.dispatch.values[variable] - awards.schedule.values[variable]
             for variable in {port.variable for port in market.system.ports}

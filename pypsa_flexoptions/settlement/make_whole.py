@@ -136,8 +136,8 @@ class MakeWhole:
             return np.zeros((len(paid), len(zone))), 0 * paid
         sold = self._awards.sold[:, :, 0].sum(axis=-1) * (offers.mode == OFFLINE)
         seller = pd.Index(who).get_indexer(self._ledger.find(offers.component, offers.name))
-        has_sold = _daily(system, sum_by(sold, seller, len(who))) > 0
-        called = _daily(system, exercisable[:, :, 0].sum(axis=-1) * market.weight)
+        has_sold = daily(system, sum_by(sold, seller, len(who))) > 0
+        called = daily(system, exercisable[:, :, 0].sum(axis=-1) * market.weight)
         in_zone = sum_by(called, zone, zones)
         covered = paid * has_sold * (in_zone[:, self._zone[who]] > 1e-9)
         owed = sum_by(covered, self._zone[who], zones)[:, zone]
@@ -158,11 +158,11 @@ class MakeWhole:
 
 def _repayments(system: System, margins: np.ndarray, running: np.ndarray) -> np.ndarray:
     """Snapshots x units, per hour: each day's loss, spread over the time that the unit ran."""
-    loss, hours = -_daily(system, margins), _daily(system, running * system.weight)
+    loss, hours = -daily(system, margins), daily(system, running * system.weight)
     return np.where(loss > _ROUNDING, loss, 0.0) * ratio(running, hours)
 
 
-def _daily(system: System, values: np.ndarray) -> np.ndarray:
+def daily(system: System, values: np.ndarray) -> np.ndarray:
     """In each snapshot's row, the sum over its day."""
     day = day_numbers(system.snapshots, system.hours[:, 0])
     return sum_by(values.T, day, day.max() + 1).T[day]

@@ -79,6 +79,14 @@ class Ledger:
             Posting(kept_as or CONGESTION.get(item, item), self.span[OPERATOR[0]], other_side),
         ]
 
+    def energy(self, values: dict[str, np.ndarray], prices: np.ndarray) -> Hourly:
+        """What the injections at each port earn."""
+        earnings = []
+        for port in self.market.system.ports:
+            earned, wired = port.factor * values[port.variable] * prices[:, port.bus], port.bus >= 0
+            earnings.append((self.span[port.component][wired], earned[:, wired]))
+        return earnings
+
     def margins(self, postings: list[Posting], dispatch: Dispatch) -> np.ndarray:
         """Snapshots x participants: all that is received, less the cost of running (Appendix C)."""
         margins = np.zeros((len(self.market.snapshots), len(self.participants)))

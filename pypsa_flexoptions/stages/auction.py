@@ -9,7 +9,7 @@ from pypsa_flexoptions.clearing.guide import guided
 from pypsa_flexoptions.clearing.pricing import DAY_AHEAD, priced
 from pypsa_flexoptions.day_ahead.awards import read_awards
 from pypsa_flexoptions.day_ahead.exercise import on_curves, with_implied_rows
-from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits
+from pypsa_flexoptions.day_ahead.flow_limits import with_flow_limits, with_transfer_limits
 from pypsa_flexoptions.day_ahead.sellers import without_failed
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
@@ -39,8 +39,11 @@ class Opening(Stage):
 
 
 def with_delivery(program: Program, market: Market) -> Program:
-    is_needed = market.deliverable and market.tiers.size
-    return with_flow_limits(program, market) if is_needed else program
+    if not (market.deliverable and market.tiers.size):
+        return program
+    if market.bidding_zones is not None:
+        return with_transfer_limits(program, market.bidding_zones)
+    return with_flow_limits(program, market)
 
 
 class Auction(Stage):

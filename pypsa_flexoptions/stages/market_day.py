@@ -19,16 +19,19 @@ from pypsa_flexoptions.stages import pools, reliability, virtual
 from pypsa_flexoptions.stages.auction import Auction, Opening
 from pypsa_flexoptions.stages.payoffs import ExpectedPayoffs
 from pypsa_flexoptions.stages.real_time import RealTime
+from pypsa_flexoptions.stages.redispatch import Redispatch, ZonalMarket
 from pypsa_flexoptions.stages.stage import Figure, Stage
 
 # In order. A design has those that apply to it.
 MARKET_DAY: tuple[Stage, ...] = (
+    ZonalMarket(),
     Opening(),
     pools.Pooling(),
     virtual.VirtualBids(),
     ExpectedPayoffs(after_auction=[reliability.Reliability()]),
     Auction(),
     pools.PoolingLoss(),
+    Redispatch(),
     reliability.Reliability(),
     virtual.BiddersOutlook(),
     RealTime(),

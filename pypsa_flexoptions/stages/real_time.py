@@ -28,6 +28,7 @@ class RealTime(Stage):
             actuals.steps,
             actuals.rolling,
             actuals.past,
+            market.bidding_zones,
         )
         day.choice.check(dispatcher.program)
         pricing = Pricing(day.choice, actuals.rounded, market.rules.pricing)

@@ -58,7 +58,7 @@ class Settings(TypedDict, total=False):
 class _Added(Result):
     """Snapshots x generators and links x `_ATTRS`: what the operator adds to the schedule."""
 
-    def by_step(self, values: np.ndarray, steps: Steps) -> np.ndarray:
+    def by_step(self, values: np.ndarray, steps: Steps, market: Market) -> np.ndarray:
         """A unit starts or stops in a snapshot's first step."""
         lasts = np.isin(_ATTRS, ("status", "p"))
         return values * ((steps.offset == 0)[:, None, None] | lasts)
@@ -114,7 +114,7 @@ class Reliability(Stage):
 
     def run(self, day: Day, position: Position) -> Position:
         rehearsal = Rehearsal(day.program, day.market, day.window, day.outages)
-        added = _additions(rehearsal, position.awards.schedule, day.choice.for_preparation())
+        added = _additions(rehearsal, position.awards.operating, day.choice.for_preparation())
         return position.with_result(_ADDED, added)
 
     def made_whole(self, market: Market, awards: Awards) -> dict[str, np.ndarray]:

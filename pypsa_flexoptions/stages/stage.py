@@ -22,6 +22,7 @@ from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.steering import Window
 from pypsa_flexoptions.operation.step_limits import Past
 from pypsa_flexoptions.operation.steps import Steps
+from pypsa_flexoptions.operation.zonal import zonal
 from pypsa_flexoptions.real_time.dispatcher import RealTimeResult
 from pypsa_flexoptions.real_time.settings import RollingDispatch
 from pypsa_flexoptions.settlement.accounts import Settling
@@ -72,7 +73,10 @@ class Day:
     @cached_property
     def rehearsal(self) -> Rehearsal:
         """Real time as traders foresee it. They share it, so that its solves start warm."""
-        return Rehearsal(self.program.relaxed(), self.market, self.window, self.outages)
+        program, zones = self.program.relaxed(), self.market.bidding_zones
+        if zones is not None:  # they trade at the zones' prices
+            program = zonal(program, self.market.grid, zones)
+        return Rehearsal(program, self.market, self.window, self.outages)
 
     @property
     def today(self) -> slice:

@@ -46,6 +46,8 @@ def system_digest(setup: Setup) -> str:
     digest.add(*(market.offer_price for market in setup.markets))
     totalled = (m.buyers for m in setup.markets if (m.buyers.joint != m.buyers.triggers).any())
     digest.add(*(buyers.joint for buyers in totalled))
+    for zones in filter(None, (market.bidding_zones for market in setup.markets)):
+        digest.add(zones.zone, zones.capacity)
     if (rolling := setup.schedule.real_time) is not None and rolling.intraday:
         digest.add(rolling.notice_hours(system))
     if len(system.energy_limits):

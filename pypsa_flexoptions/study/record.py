@@ -20,7 +20,8 @@ from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.plugin.as_network import series_of
 from pypsa_flexoptions.plugin.real_time import day_tables, movers
-from pypsa_flexoptions.settlement.postings import participants
+from pypsa_flexoptions.settlement import redispatch
+from pypsa_flexoptions.settlement.postings import Ledger, participants
 from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.stages import market_day
 from pypsa_flexoptions.study.chunks import State
@@ -108,6 +109,11 @@ class Record:
         }
         self._kept = Kept(cases, sizes["snapshot"]) if keep_dispatch else None
         self._dims = dict(_DIMS)
+        if market.bidding_zones is not None:
+            self._coords["redispatch_figure"] = np.array(redispatch.FIGURES)
+            self._coords |= {k: ("participant", v) for k, v in _bidding_places(market).items()}
+            self._dims["redispatched"] = ("day", "participant", "redispatch_figure")
+            sizes["redispatch_figure"] = len(redispatch.FIGURES)
         for figure in market_day.figures():
             self._dims[figure.name] = ("snapshot",) if figure.is_mean else ("day",)
         self._data = {
@@ -182,6 +188,8 @@ class Record:
             "scheduled": scheduled,
             "sold": sum_by(sold, accounts.sellers, size).sum(axis=0),
         }
+        if market.bidding_zones is not None:
+            values["redispatched"] = redispatch.Compensation(accounts, awards).totals()
         for figure in market_day.figures():
             found = figure.of(market, awards)
             values[figure.name] = found if figure.is_mean else (found * weight).sum()
@@ -229,6 +237,11 @@ def _described(market: Market, who: pd.MultiIndex) -> dict[str, np.ndarray]:
         carriers = set(carrier[who.isin(names)])
         carrier[who.isin([("Portfolio", name)])] = carriers.pop() if len(carriers) == 1 else ""
     return {"carrier": carrier.astype(str), "role": role.astype(str), "holder": holder}
+
+
+def _bidding_places(market: Market) -> dict[str, np.ndarray]:
+    places = redispatch.places(Ledger(market))
+    return {f"home_{what}": places[what].to_numpy(str) for what in ("bus", "zone")}
 
 
 def _worst(broken: pd.DataFrame) -> str:

@@ -67,6 +67,7 @@ _TABLES = (
     "daily_margins",
     "cash_flows",
     "awards",
+    "redispatch",
     "probabilities",
     "storage",
     "limits",
@@ -251,6 +252,14 @@ class Study(Views, Summarised):
         A link's energy is the electricity that it injects.
         """
         return pd.concat([self._totals.ledgers["scheduled"], self._totals.ledgers["sold"]], axis=1)
+
+    @cached_property
+    def redispatch(self) -> pd.DataFrame:
+        """Rows (design, component, name), for the units that are redispatched a day ahead: their
+        `carrier`, `bus` and `zone`, the MWh by which they are `raised` and `lowered`, and the
+        `cost`, which is what they are paid. All is in expectation.
+        """
+        return pd.concat([self._totals.redispatch(d) for d in self._data], keys=self._designs)
 
     @cached_property
     def storage(self) -> pd.DataFrame:

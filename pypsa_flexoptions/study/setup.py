@@ -202,9 +202,14 @@ class Setup:
         rules = market.rules
         if not isinstance(rules.product, Benchmark):
             return market
-        own = {"commitment": rules.commitment, "pricing": rules.pricing, "virtual_bidder": False}
-        shared = replace(rules, given=self.plain.rules.changed(**own).given)
-        market = replace(self.plain, rules=shared, buyers=market.buyers)
+        own = self.plain.rules.changed(
+            commitment=rules.commitment,
+            pricing=rules.pricing,
+            virtual_bidder=False,
+            bidding_zones=None,
+        )
+        shared = replace(rules, given=own.given)
+        market = replace(self.plain, rules=shared, buyers=market.buyers, bidding_zones=None)
         return rules.product.informed(self.network, design, market)
 
     def _window(self, day: int, run_end: int) -> tuple[int, int, int]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 
@@ -31,7 +33,7 @@ def shed_beside(r: Replay) -> tuple[float, float]:
 
     A unit counts if its own bus was short, so the grid was not in the way.
     """
-    system, prices = r.system, r.outcome.dispatch.prices
+    system, prices = r.system, r.outcome.nodal_prices
     cheapest_loss = system.buyers.scarcity[..., 0].min(axis=1, keepdims=True)
     is_short = system.grid.electric & (prices >= _FULL * cheapest_loss)
     idle, room = np.zeros((2, len(prices)))
@@ -113,7 +115,7 @@ def hours_at_bottlenecks(r: Replay, day_ahead: Dispatch, limits: Capacities) -> 
     scarce = np.minimum(dearest + _SCARCE * system.lost_load, _FULL * system.lost_load)
     for c, names in limits.items():
         own = r.names(c).get_indexer(names)
-        markets = (day_ahead, r.outcome.dispatch)
+        markets = (day_ahead, replace(r.outcome.dispatch, prices=r.outcome.nodal_prices))
         binds = np.any([_binds(r, c, each, each.prices >= scarce) for each in markets], axis=0)
         hours.append(system.weight[:, 0] @ binds[:, own])
     return np.concatenate(hours)

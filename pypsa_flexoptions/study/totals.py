@@ -14,6 +14,7 @@ import xarray as xr
 
 from pypsa_flexoptions.errors import InputError
 from pypsa_flexoptions.plugin.as_network import Series
+from pypsa_flexoptions.settlement.redispatch import FIGURES, by_unit
 from pypsa_flexoptions.stages.market_day import market_items
 from pypsa_flexoptions.study.folder import Folder
 from pypsa_flexoptions.study.kept import KEPT, series_in
@@ -112,6 +113,17 @@ class Totals:
         return pd.DataFrame(
             {k: np.ravel([d[k].to_numpy() for d in self.data]) for k in names}, rows
         )
+
+    def redispatch(self, data: xr.Dataset) -> pd.DataFrame:
+        """By participant. A design without bidding zones has no rows."""
+        who = participants_of(data)
+        stored = {"carrier": "carrier", "bus": "home_bus", "zone": "home_zone"}
+        places = pd.DataFrame(
+            {k: data[v].data if v in data else "" for k, v in stored.items()}, who
+        )
+        if "redispatched" not in data:
+            return by_unit(places, np.zeros((len(who), len(FIGURES))))
+        return by_unit(places, self.total(data["redispatched"]).to_numpy())
 
     def by_energy_limit(self, names: list[str]) -> pd.DataFrame:
         """Rows (design, case, day, component, name). Format version 1 has none."""

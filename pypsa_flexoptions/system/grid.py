@@ -69,14 +69,16 @@ def read_grid(
     watched: frozenset[Key],
     snapshots: pd.Index,
     problems: Problems,
+    setting: str = "zones",
 ) -> Grid:
+    """`setting` is the one that the user gave `zoning` as."""
     buses = n.c.buses.static.index
     passive = _ends(n, *(active(n, component) for component in PASSIVE))
     electric = electric_buses(n)
     links = _transmission_links(n, buses[electric])
     link_ends = _ends(n, links)
     system = _connected(len(buses), np.hstack([passive, link_ends]))
-    zone, zones = pd.factorize(_zone_labels(n, zoning, electric, system, problems))
+    zone, zones = pd.factorize(_zone_labels(n, zoning, setting, electric, system, problems))
     for label, parts in pd.Series(system).groupby(zone).unique().drop(-1, errors="ignore").items():
         if len(parts) > 1:
             apart = [buses[(zone == label) & (system == part)][0] for part in parts]
@@ -147,6 +149,7 @@ def _transmission_links(n: Network, electric: pd.Index) -> pd.DataFrame:
 def _zone_labels(
     n: Network,
     zones: str | dict | None,
+    setting: str,
     electric: np.ndarray,
     system: np.ndarray,
     problems: Problems,
@@ -158,7 +161,9 @@ def _zone_labels(
         labels = buses[zones].astype(object).where(buses[zones] != "")
     else:
         if zones is not None:
-            problems.add(f"`zones` is {zones!r}, which is no column of `n.buses`. Add the column.")
+            problems.add(
+                f"`{setting}` is {zones!r}, which is no column of `n.buses`. Add the column."
+            )
         labels = buses.index.to_series().astype(object).groupby(system).transform("first")
         if labels[electric].nunique() == 1:
             labels[:] = "system"

@@ -35,6 +35,11 @@ from tests import small
             {"reliability_commitment": 90},
             "Opening ExpectedPayoffs Auction Reliability RealTime",
         ),
+        (
+            "energy_only",
+            {"bidding_zones": "zone"},
+            "ZonalMarket Opening Auction Redispatch RealTime",
+        ),
         ("stochastic", {"reliability_commitment": 90}, "StochasticCommitment RealTime"),
         ("perfect_foresight", {}, "Foresight"),
     ],
@@ -58,7 +63,7 @@ def generators(market):
     return Members("Generator", market.names["Generator"])
 
 
-MOVED = Moved("redispatched", generators)
+MOVED = Moved("rescheduled", generators)
 
 
 def raised(market, awards):
@@ -75,10 +80,10 @@ class WithoutGrid(Stage):
         return replace(position, program=program)
 
 
-class Redispatch(Stage):
+class Rescheduling(Stage):
     results = (MOVED,)
-    items = ("redispatch",)
-    figures = (Figure("redispatch_volume", "Redispatched (MWh)", 1, raised),)
+    items = ("fee",)
+    figures = (Figure("rescheduled", "Redispatched (MWh)", 1, raised),)
 
     def applies(self, rules):
         return rules.setting("one_zone")
@@ -87,7 +92,7 @@ class Redispatch(Stage):
         system = day.market.system
         balancing = Balancing(day.program, system)
         program = balancing.facing(balancing.base, system.mean)
-        solution = day.choice.for_task("redispatch").solve(program).require("Redispatch")
+        solution = day.choice.for_task("fee").solve(program).require("Redispatch")
         output = read_dispatch(program, solution, system).values["Generator-p"]
         return position.with_result(MOVED, output - position.awards.schedule.values["Generator-p"])
 
@@ -95,16 +100,14 @@ class Redispatch(Stage):
         """The load pays a fee of 3 for each MWh that is raised."""
         fees = 3 * raised(ledger.market, awards)
         paid = -np.sum(fees, axis=1, keepdims=True)
-        return ledger.post(
-            "redispatch", [(ledger.span["Generator"], fees), (ledger.span["Load"], paid)]
-        )
+        return ledger.post("fee", [(ledger.span["Generator"], fees), (ledger.span["Load"], paid)])
 
 
 @pytest.fixture
 def zonal(monkeypatch):
     """Sellers can move by 5 MW, so real time works only from the schedule after redispatch."""
     *day_ahead, real_time = market_day.MARKET_DAY
-    listed = (WithoutGrid(), *day_ahead, Redispatch(), real_time)
+    listed = (WithoutGrid(), *day_ahead, Rescheduling(), real_time)
     monkeypatch.setattr(market_day, "MARKET_DAY", listed)
     monkeypatch.setitem(settings.SETTINGS, "one_zone", None)  # so that it is removed again
     settings.declare(Settings)
@@ -119,11 +122,11 @@ def test_a_new_stage_is_stored_dispatched_from_and_settled(zonal, tmp_path):
     zonal.export_to_netcdf(tmp_path / "n.nc")
     n = pypsa.Network(tmp_path / "n.nc")
     assert n.buses_t.marginal_price.iloc[0].tolist() == approx([20, 20])
-    moved = n.generators_t["fo_result_redispatched"].iloc[0]
+    moved = n.generators_t["fo_result_rescheduled"].iloc[0]
     assert moved[["base", "peak"]].tolist() == approx([-20, 20])
     rt = fo.simulate_real_time(n, {"wind": 37})
     assert rt.cost.item() == approx(40 * 20 + 23 * 50)
-    paid = fo.settle(n, rt).cash_flows["redispatch"]
+    paid = fo.settle(n, rt).cash_flows["fee"]
     assert paid[[("Generator", "peak"), ("Load", "load")]].tolist() == approx([60, -60])
 
 
@@ -133,8 +136,8 @@ def test_a_study_has_the_new_stages_figures_and_items(zonal, tmp_path):
     study = fo.open_study(tmp_path / "study")
     assert study.summary["expected_cost"].tolist() == approx([40 * 20 + 23 * 50] * 2)
     assert study.summary["day_ahead_price"].tolist() == approx([20, 50])
-    assert study.summary["redispatch_volume"].tolist() == approx([20, 0])
-    assert study.cash_flows["redispatch"].xs("peak", level="name").tolist() == approx([60, 0])
+    assert study.summary["rescheduled"].tolist() == approx([20, 0])
+    assert study.cash_flows["fee"].xs("peak", level="name").tolist() == approx([60, 0])
 
 
 def test_the_new_stages_setting_is_checked(zonal):
