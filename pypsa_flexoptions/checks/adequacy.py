@@ -43,7 +43,7 @@ def nothing_traded_remark(product: str) -> str:
 
 def market_remarks(market: Market, awards: Awards) -> list[str]:
     remarks = off_forecast_remarks(market)
-    if awards.self_hedged.sum() > TOLERANCE and awards.sold.sum() <= TOLERANCE:
+    if awards.not_bought.sum() > TOLERANCE and awards.sold.sum() <= TOLERANCE:
         remarks.append(nothing_traded_remark(market.rules.kind))
     if short := float((unbacked(market, awards) * market.weight).sum()):
         remarks.append(unbacked_remark(short))

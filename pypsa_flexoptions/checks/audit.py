@@ -81,7 +81,7 @@ def _check_balance(e: Evidence) -> Iterator[Finding]:
     market, awards, grid = e.market, e.awards, e.market.grid
     zones = len(grid.zones)
     sold = sum_by(awards.sold, grid.zone[market.offers.bus], zones)
-    bought = sum_by(awards.bought, grid.zone[market.buyers.bus], zones)
+    bought = sum_by(awards.bought_by_bus(market), grid.zone, zones)
     excess = np.abs(sold - bought).max(axis=(2, 3), initial=0)
     if market.delivers_on_branches:
         net = with_link_moves(market, exercised(market, awards), awards.link_moves)

@@ -23,9 +23,7 @@ TOLERANCE = 1e-4  # MW or MWh
 def exercised(market: Market, awards: Awards) -> np.ndarray:
     """Snapshots x buses x levels: the change in injection when the products are exercised."""
     size = len(market.grid.buses)
-    net = sum_by(awards.sold, market.offers.bus, size) - sum_by(
-        awards.bought, market.buyers.bus, size
-    )
+    net = sum_by(awards.sold, market.offers.bus, size) - awards.bought_by_bus(market)
     return np.einsum("tbdr,sdr->tbs", net, market.exercise) * market.traded.deliverable_share
 
 

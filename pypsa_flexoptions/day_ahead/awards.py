@@ -54,6 +54,7 @@ def _sources(market: Market) -> Members:
 
 
 _PRODUCTS, _DELIVERABLE = (directions, tiers), attrgetter("deliverable")
+_BY_ZONE, _BEFORE_ENERGY = attrgetter("traded.by_zone"), attrgetter("traded.before_energy")
 
 
 @dataclass(frozen=True)
@@ -64,7 +65,11 @@ class Awards(Timed):
     sold: Annotated[np.ndarray, Result("sold_{label}_{}_{}", offers, _PRODUCTS)]
     bought: Annotated[np.ndarray, Result("bought_{}_{}", buyers, _PRODUCTS)]
     self_hedged: Annotated[np.ndarray, Result("self_hedged_{}_{}", buyers, _PRODUCTS)]
-    # Per MW and hour.
+    # In their place, if the operator buys for whole zones.
+    zone_bought: Annotated[np.ndarray, Result("zone_bought_{}_{}", zones, _PRODUCTS, _BY_ZONE)]
+    zone_short: Annotated[np.ndarray, Result("zone_short_{}_{}", zones, _PRODUCTS, _BY_ZONE)]
+    # Per MW and hour. Bids differ from the offer prices if the product clears before energy.
+    bids: Annotated[np.ndarray, Result("bid_{label}_{}", offers, (directions,), _BEFORE_ENERGY)]
     prices: Annotated[np.ndarray, Result("price_{}_{}", buses, _PRODUCTS)]
     # How transmission links and phase shifters follow exercise, the latter in degrees.
     link_moves: Annotated[np.ndarray, Result("move_{}", _links, (deployments,), _DELIVERABLE)]
@@ -99,6 +104,17 @@ class Awards(Timed):
             schedule = result.applied(schedule, values)
         return schedule
 
+    @property
+    def not_bought(self) -> np.ndarray:
+        """Snapshots x directions: the need that buyers or zones go without."""
+        return self.self_hedged.sum(axis=(1, 3)) + self.zone_short.sum(axis=(1, 3))
+
+    def bought_by_bus(self, market: Market) -> np.ndarray:
+        """Snapshots x buses x directions x tiers. What a zone buys is spread as its load is."""
+        grid = market.grid
+        of_zones = self.zone_bought[:, grid.zone] * grid.hub[..., None, None]
+        return sum_by(self.bought, market.buyers.bus, len(grid.buses)) + of_zones
+
     def deviation(self, market: Market) -> np.ndarray:
         """Snapshots x offers x levels: MW off the schedule when the products are exercised."""
         return np.tensordot(self.sold, market.exercise, ([2, 3], [1, 2]))
@@ -128,12 +144,13 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
     tie_break += market.rules.tie_break * value("loss_shift").reshape(count, -1).sum(axis=1)
     spent = program.costs(solution.x) * ~program.columns_named(STEERING)
     cost, capital_cost = cost_by_snapshot(program, spent)
+    names = ("zone_bought", "zone_short") if market.traded.by_zone else ("bought", "self_hedged")
+    demand: dict[str, Any] = dict(zip(names, map(_clean, (bought, self_hedged)), strict=True))
     return replace(
         without_products(market, schedule, solution.gap),
+        **demand,
         sold=_clean(sold),
-        bought=_clean(bought),
-        self_hedged=_clean(self_hedged),
-        prices=_tier_prices(program, solution, market),
+        prices=market.block_mean(_tier_prices(program, solution, market)),
         link_moves=value("link_move", len(grid.links), len(market.exercise)),
         phase_moves=value("phase_move", len(market.exercise), len(grid.shifters)).swapaxes(1, 2),
         drift=value("drift", len(market.draws.sources()[1]), len(market.exercise)),
@@ -148,7 +165,7 @@ def read_awards(program: Program, solution: Solution, market: Market, lay: Layou
 def _read_demand(
     program: Program, x: np.ndarray, market: Market, lay: Layout
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """What each buyer bought and self-hedged, and by snapshot the product's tie-breaks."""
+    """What each buyer or zone bought and self-hedged, and by snapshot the product's tie-breaks."""
     if market.tiers.empty:
         none = np.zeros((len(market.snapshots), len(market.buyers.name), 2, 0))
         return none, none, np.zeros(len(none))

@@ -14,6 +14,7 @@ from pypsa_flexoptions.day_ahead import buyers, delivery, sellers
 from pypsa_flexoptions.day_ahead.layout import Layout
 from pypsa_flexoptions.day_ahead.limit_copies import hold_at_each_level
 from pypsa_flexoptions.day_ahead.operating_reserves import add_operating_reserves
+from pypsa_flexoptions.day_ahead.own_rules import limit_awards
 from pypsa_flexoptions.day_ahead.readings import Readings
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.errors import InputError, some
@@ -49,14 +50,15 @@ def _add_market(m: Model, market: Market, lay: Layout, earlier: sellers.Earlier 
     sellers.limit_offline(m, market, lay, supply.offered)
     moves = sellers.limit_moves(m, market, lay, supply, earlier)
     moves += sellers.limit_energy(m, market, lay, supply, earlier)
+    if market.awards_each_seller:
+        limit_awards(m, market, lay, supply.sold, demand.auction)
     costs = [*demand.costs, supply.cost]
 
     surplus = total(supply.sold, "group", zone[lay.group_bus], lay.zone)
-    surplus -= total(demand.bought, "pool", zone[lay.pool_bus], lay.zone)
+    surplus -= demand.by_zone(market, lay)
     if market.deliverable:
-        called = (demand.bought * lay.exercise).sum(["direction", "tier"])
         exercised = total(supply.deviation, "group", lay.group_bus, lay.bus)
-        exercised -= total(called, "pool", lay.pool_bus, lay.bus)
+        exercised -= demand.called(market, lay)
         exercised *= market.traded.deliverable_share
         if market.delivers_on_branches and len(market.grid.links):
             links = delivery.move_links(m, market, lay)

@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from linopy import LinearExpression, Model
 
@@ -33,8 +36,21 @@ from pypsa_flexoptions.system.operating_reserves import HELD
 
 @dataclass(frozen=True)
 class Bids:
-    bought: LinearExpression  # (snapshot, pool, direction, tier)
+    bought: LinearExpression  # (snapshot, pool or zone, direction, tier)
     costs: list[LinearExpression]  # per hour
+    auction: Auction  # as the product has seen it
+
+    def by_zone(self, market: Market, lay: Layout) -> LinearExpression:
+        if market.traded.by_zone:
+            return gather(self.bought, "zone", lay.zone.to_numpy(), lay.zone)
+        return total(self.bought, "pool", market.grid.zone[lay.pool_bus], lay.zone)
+
+    def called(self, market: Market, lay: Layout) -> LinearExpression:
+        """By (snapshot, bus, level). A zone's need is spread over its buses as its load is."""
+        called, grid = (self.bought * lay.exercise).sum(["direction", "tier"]), market.grid
+        if market.traded.by_zone:
+            return gather(called, "zone", grid.zone, lay.bus) * lay.by(grid.hub, lay.bus)
+        return total(called, "pool", lay.pool_bus, lay.bus)
 
 
 def schedule_buyers(m: Model, market: Market, lay: Layout) -> None:
@@ -66,15 +82,10 @@ def zonal_supply(m: Model, market: Market, lay: Layout, name: str) -> LinearExpr
 def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
     """The product's own rows. What its awards are read from is kept as the model's expressions."""
     auction, name = _auction(m, market, lay), market.rules.kind
-    before = {*m.variables, *m.constraints}
-    with naming_mistakes(f"`demand` of {name!r}"):
+    with adding_for_product(m, "demand", name):
         demand = market.rules.product.demand(auction)
     if not isinstance(demand, Demand):
         raise InputError(f"`demand` of {name!r} returns {demand!r}, and must return a `Demand`.")
-    added = [x for x in (*m.variables, *m.constraints) if x not in before]
-    if strays := [x for x in added if PREFIX not in x]:
-        raise InputError(f"{name!r} adds {strays[0]!r} to the model. Add it through the market.")
-    claim_for_product(m, added)
     lay.percentiles += auction._percentiles
 
     def awarded(field: str, may_pool: bool = True) -> Any:
@@ -82,17 +93,18 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
         if (values := getattr(demand, field)) is None:
             return None
         members = lay.pool if may_pool and "pool" in getattr(values, "dims", ()) else lay.buyer
+        members = auction.zones if market.traded.by_zone else members
         axes = [lay.snapshot, members, lay.direction, *([lay.tier] * market.traded.by_level)]
         check_labels(values, axes, f"`{field}` of {name!r}", needed=len(axes))
         if isinstance(values, xr.DataArray):
             if (values < -1e-9).any() or np.isinf(values).any() or may_pool:
                 kind = "an expression" if may_pool else "finite and not negative"
                 raise InputError(f"`{field}` of {name!r} must be {kind}.")
-            values = auction.size * values
+            values = (_one(m, axes[:2]) if market.traded.by_zone else auction.size) * values
         return values * array(1.0, lay.tier)
 
     def pooled(values: LinearExpression) -> LinearExpression:
-        return values if "pool" in values.dims else auction.by_pool(values)
+        return auction.by_pool(values) if "buyer" in values.dims else values
 
     need, self_hedged, left_open = (
         awarded("need", False),
@@ -116,16 +128,34 @@ def add_demand(m: Model, market: Market, lay: Layout) -> Bids:
     for key, reading in readings.items():
         m.add_expressions(reading, name=key)
     costs = [*demand.costs, *demand.tie_breaks]
+    if market.traded.by_zone and left_open is not None:
+        raise InputError(f"{name!r} is bought `by_zone`, so none of it can be `left_open`.")
     if market.rules.soft_balance is not None:
         costs.append(_unmet_load(m, market, lay, None if left_open is None else pooled(left_open)))
     elif left_open is not None:
         raise InputError(f"{name!r} has demand `left_open`, which needs a `soft_balance`.")
-    return Bids(bought, costs)
+    return Bids(bought, costs, auction)
+
+
+@contextmanager
+def adding_for_product(m: Model, method: str, name: str) -> Iterator[None]:
+    """Around a method of the product that adds to the model."""
+    before = {*m.variables, *m.constraints}
+    with naming_mistakes(f"`{method}` of {name!r}"):
+        yield
+    added = [x for x in (*m.variables, *m.constraints) if x not in before]
+    if strays := [x for x in added if PREFIX not in x]:
+        raise InputError(f"{name!r} adds {strays[0]!r} to the model. Add it through the market.")
+    claim_for_product(m, added)
+
+
+def _one(m: Model, axes: list[pd.Index]) -> LinearExpression:
+    return expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
 
 
 def _auction(m: Model, market: Market, lay: Layout) -> Auction:
     buyers, axes = market.covered, [lay.snapshot, lay.buyer]
-    size = expression(m, axes, np.full([*map(len, axes), 1], -1), const=1.0)
+    size = _one(m, axes)
     if buyers.extendable.any():
         size = variable(m, "size", axes, where=buyers.extendable)
         constrain(
@@ -151,11 +181,22 @@ def _auction(m: Model, market: Market, lay: Layout) -> Auction:
         scarcity=lay.by(buyers.scarcity, lay.buyer, lay.direction),
         tie_break=market.rules.tie_break,
         is_soft=market.rules.soft_balance is not None,
+        zones=market.grid.zones,
+        lost_load=lay.by(market.system.lost_load[:, 0]),
+        _block=lay.by(market.block[:, 0]),
+        _capacity=array(_capacities(market), lay.buyer),
         _model=m,
         _pools=lay.pool,
         _pool_of=lay.pool_of,
         _zone_of=market.grid.zone[buyers.bus],
     )
+
+
+def _capacities(market: Market) -> np.ndarray:
+    """By buyer, in the unit of its triggers. A load injects nothing at most."""
+    buyers, system = market.buyers, market.system
+    p_nom = pd.Series(system.capacity["Generator"], system.names["Generator"]).reindex(buyers.name)
+    return np.where(buyers.is_load, 0.0, np.where(buyers.extendable, 1.0, p_nom))
 
 
 def _unmet_load(

@@ -38,7 +38,8 @@ class Layout:
         apart = must_take | bool(market.rules.under_exercise)
         self.pool_of, first_buyer = _alike(place[buyers.bus], apart, buyers.scarcity)
         strike = offers.bid if market.traded.by_level else market.offer_price[..., None] * SIGN
-        self.group_of, first_offer = _alike(place[offers.bus], self.alone, strike)
+        is_apart = self.alone | market.awards_each_seller
+        self.group_of, first_offer = _alike(place[offers.bus], is_apart, strike)
         self.pool_bus, self.group_bus = buyers.bus[first_buyer], offers.bus[first_offer]
         self.group_strike = strike[:, first_offer]
 

@@ -27,7 +27,7 @@ class Readings:
         self._snapshots, self._terms, self.pooled = snapshots, {}, set()
         for name in (name for name in _NAMES if name in m.expressions):
             expr: Any = m.expressions[name]
-            order = [d for d in ("buyer", "pool", "direction", "tier") if d in expr.dims]
+            order = [d for d in ("buyer", "pool", "zone", "direction", "tier") if d in expr.dims]
             labels, coeffs, const = parts(expr, "snapshot", *order)
             self._terms[name] = *packed(labels, coeffs), const
             self.pooled |= {name} if "pool" in order else set()

@@ -267,13 +267,13 @@ def _slopes(draws: Draws, start: np.ndarray) -> np.ndarray:
     return slope
 
 
-def with_awards_held(program: Program, market: Market, x: np.ndarray) -> Program:
+def with_awards_held(program: Program, market: Market, x: np.ndarray, name: str) -> Program:
     """Sellers keep the capacity that they have sold in `x` free, unless that is far too dear."""
     if (sold := program.columns.get(PREFIX + "sold")) is None:
         return program
     price = (_RELEASE * market.system.lost_load * market.weight)[..., None, None]
     awarded = take(x, sold.index).clip(min=0)
-    return tied_to(program, PREFIX + "released", sold.index, awarded, np.inf, price)
+    return tied_to(program, PREFIX + name, sold.index, awarded, np.inf, price)
 
 
 def without_failed(program: Program, market: Market, outages: Outages) -> Program:

@@ -62,8 +62,6 @@ def read_buyers(
     generators, loads = (
         select_buyers(n, design, grid, component, problems) for component in BUYERS
     )
-    if generators.empty and loads.empty:
-        problems.add(NO_BUYER)
     _check_generators(n, generators, problems)
     refuse(problems, "buyer", "Load", loads.index, {"its `sign` is not -1": loads["sign"] != -1})
 

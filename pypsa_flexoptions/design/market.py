@@ -10,7 +10,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.design.bidding_zones import read_bidding_zones
-from pypsa_flexoptions.design.buyers import read_buyers
+from pypsa_flexoptions.design.buyers import NO_BUYER, read_buyers
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.operating_reserves import read_reserves
 from pypsa_flexoptions.design.selection import BRANCHES
@@ -20,7 +20,7 @@ from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.operation.steps import Steps
-from pypsa_flexoptions.products import Tiers
+from pypsa_flexoptions.products import Product, Tiers
 from pypsa_flexoptions.system.bidding_zones import BiddingZones
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.curves import Curves, read_curves
@@ -33,7 +33,9 @@ from pypsa_flexoptions.system.tables import (
     Key,
     Timed,
     active,
+    clock_hours,
     day_numbers,
+    over_runs,
 )
 
 
@@ -53,6 +55,7 @@ class Market(Timed):
     draws: Draws
     curves: Curves
     offer_price: np.ndarray  # snapshots x offers: per MW and hour, unless tiers are by level
+    block: np.ndarray  # snapshots x 1: the number of the product's block
 
     @property
     def snapshots(self) -> pd.Index:
@@ -116,6 +119,12 @@ class Market(Timed):
         return drawn | ~energy_limits.is_store
 
     @property
+    def scarcity(self) -> np.ndarray:
+        """Snapshots x 1: the highest `scarcity_up`, or without buyers the price of lost load."""
+        own = self.buyers.scarcity[..., 0]
+        return own.max(axis=1, keepdims=True) if own.size else self.system.lost_load
+
+    @property
     def covered(self) -> Buyers:
         """The buyers as the product sees them. A single tier covers their total, and not each."""
         buyers = self.buyers
@@ -123,8 +132,29 @@ class Market(Timed):
 
     @property
     def trading_zones(self) -> np.ndarray:
-        """The positions of the zones that have buyers."""
+        """The positions of the zones that have buyers; all, if the operator buys for them."""
+        if self.traded.by_zone:
+            return np.arange(len(self.grid.zones))
         return np.unique(self.grid.zone[self.buyers.bus])
+
+    @property
+    def awards_each_seller(self) -> bool:
+        """Whether sellers that are alike must still have awards of their own in the model."""
+        is_limited = type(self.rules.product).limit_sellers is not Product.limit_sellers
+        return is_limited or bool(self.traded.block) or self.traded.before_energy
+
+    def block_total(self, values: np.ndarray) -> np.ndarray:
+        """In each snapshot's row, the sum over its block."""
+        return over_runs(np.add, values, self.block[:, 0])
+
+    def block_largest(self, values: np.ndarray) -> np.ndarray:
+        return over_runs(np.maximum, values, self.block[:, 0])
+
+    def block_mean(self, values: np.ndarray) -> np.ndarray:
+        if not self.traded.block:
+            return values
+        weight = self.weight.reshape(-1, *[1] * (values.ndim - 1))
+        return self.block_total(values * weight) / self.block_total(weight)
 
 
 def read_market(
@@ -135,6 +165,7 @@ def read_market(
     *,
     system: System | None = None,
     plants: Collection[str] = (),
+    needs_buyers: bool = True,
 ) -> Market:
     """Check the design against the network as it is now. Raises one error for all problems.
 
@@ -155,9 +186,12 @@ def read_market(
     price = shedding_price(n, shedding[electric], snapshots)
     scale = plant_costs(n, shedding).money_scale
     lost_load = np.nan_to_num(price, nan=scale * LOST_LOAD)
+    lost_load = np.full(lost_load.shape, design.scalars.get("scarcity_up", lost_load))
     buyers = read_buyers(n, design, grid, snapshots, lost_load, problems)
-    choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     traded = (tiers := design.rules.product.tiers()) or Tiers()
+    if needs_buyers and not (buyers.name.size or traded.by_zone):
+        problems.add(NO_BUYER)
+    choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     count = 0 if tiers is None else len(design.rules.probabilities) - 1 if tiers.by_level else 1
     offers, draws = read_sellers(choice, snapshots, traded.renewables)
     curves = read_curves(
@@ -169,10 +203,12 @@ def read_market(
     )
     _check_strikes_on_curves(offers, draws, curves, problems)
     offer_price = _offer_prices(design, tiers, offers, snapshots, problems)
+    scarcity = buyers.scarcity[..., 0] if buyers.name.size else lost_load
+    cheapest = scarcity.min(axis=1, keepdims=True)
     reserves = (
         system.reserves
         if system
-        else read_reserves(n, design, snapshots, grid, buyers, (offers, draws), problems)
+        else read_reserves(n, design, snapshots, grid, cheapest, (offers, draws), problems)
     )
     problems.raise_any()
     if system is None:
@@ -185,6 +221,7 @@ def read_market(
             draws,
             curves,
             shedding[electric],
+            scarcity,
             scale,
             np.array(design.rules.probabilities),
             design.rules.soft_balance,
@@ -207,7 +244,16 @@ def read_market(
         draws=draws,
         curves=curves,
         offer_price=offer_price,
+        block=_blocks(n, traded.block)[n.snapshots.get_indexer(snapshots), None],
     )
+
+
+def _blocks(n: Network, block: str | None) -> np.ndarray:
+    """By snapshot of the network: the number of the block in which it begins."""
+    if block is None:
+        return np.arange(len(n.snapshots))
+    begins = clock_hours(n.snapshots, n.snapshot_weightings["stores"].to_numpy(float))
+    return ((begins + 1e-9) // (pd.Timedelta(block) / HOUR)).astype(int)
 
 
 def _offer_prices(

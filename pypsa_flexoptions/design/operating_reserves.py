@@ -15,7 +15,6 @@ from pypsa_flexoptions.design.triggers import on_network
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.forecasts.resampling import HOUR
 from pypsa_flexoptions.solving.program import take
-from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import weather_kind
 from pypsa_flexoptions.system.offers import CHARGING, DIRECTIONS, RUNNING, Draws, Offers
@@ -102,7 +101,7 @@ def read_reserves(
     design: Design,
     snapshots: pd.Index,
     grid: Grid,
-    buyers: Buyers,
+    lost_load: np.ndarray,
     sellers: tuple[Offers, Draws],
     problems: Problems,
 ) -> Reserves:
@@ -128,7 +127,6 @@ def read_reserves(
             requirement[:, i] += share * _renewables(n, snapshots, grid.buses[zone], problems)
         needed, rule = requirement[:, [i]], "its requirement {} must be zero or more."
         problems.add_where(~(needed >= 0), snapshots, [what], rule, needed)
-    lost_load = buyers.scarcity[..., 0].min(axis=1, initial=np.inf, keepdims=True)
     price = np.array([product["price"] for product in products], float)
     return Reserves(
         products=pd.Index(list(design.reserves), name="reserve", dtype=object),

@@ -15,6 +15,7 @@ from pypsa_flexoptions.design.followers import follower, largest_flow
 from pypsa_flexoptions.design.selection import Choice
 from pypsa_flexoptions.design.settings import ALL
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.products import Tiers
 from pypsa_flexoptions.system.buyers import Buyers
 from pypsa_flexoptions.system.grid import Grid
 from pypsa_flexoptions.system.kinds import STARTS_FAST, follows_resource, marked, weather_kind
@@ -166,9 +167,10 @@ class SellerChoice:
         return units[electric]
 
     def _market_buses(self, buses: list[str] | dict[str, np.ndarray]) -> list[str]:
-        """Those of the buses that lie in a zone with buyers."""
+        """Those of the buses that lie in a zone in which the product is bought."""
         zones = self.grid.zone[self.grid.buses.get_indexer(list(buses))]
-        trading = np.isin(zones, self.grid.zone[self.buyers.bus]) & (zones >= 0)
+        is_everywhere = (self.design.rules.product.tiers() or Tiers()).by_zone
+        trading = (is_everywhere | np.isin(zones, self.grid.zone[self.buyers.bus])) & (zones >= 0)
         return [bus for bus, inside in zip(buses, trading, strict=True) if inside]
 
     def _picked(self, component: str) -> pd.DataFrame:

@@ -64,6 +64,18 @@ def percentile_weights(probabilities: np.ndarray, percent: float) -> np.ndarray:
     return np.array([np.interp(norm.ppf(percent / 100), known, one) for one in np.eye(len(known))])
 
 
+def extended_weights(probabilities: np.ndarray, percent: float) -> np.ndarray:
+    """The same. Beyond the outer levels, the line through the last two on each side goes on."""
+    known, wanted = norm.ppf(probabilities.cumsum() - probabilities / 2), norm.ppf(percent / 100)
+    if not np.isfinite(wanted):
+        raise InputError(f"Beyond the levels, the percentile {percent!r} must lie within (0, 100).")
+    below = np.clip(np.searchsorted(known, wanted) - 1, 0, len(known) - 2)
+    share = (wanted - known[below]) / (known[below + 1] - known[below])
+    weights = np.zeros(len(known))
+    weights[[below, below + 1]] = 1 - share, share
+    return weights
+
+
 def default_levels(
     forecast_pu: np.ndarray, probabilities: Sequence[float] | np.ndarray, kind: str, spread: float
 ) -> np.ndarray:

@@ -87,7 +87,7 @@ class Steps:
         """A table by snapshot, as straight lines between the snapshots' middles."""
         ends = np.r_[0, self.hours.cumsum()]
         at, known = ((e[1:] + e[:-1]) / 2 for e in (ends, ends[self.edges]))
-        return np.column_stack([np.interp(at, known, column) for column in table.T])
+        return np.reshape([np.interp(at, known, column) for column in table.T], (-1, len(at))).T
 
     def system(self, system: System) -> System:
         """Every step has the data of its snapshot, and its share of the time."""

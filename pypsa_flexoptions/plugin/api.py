@@ -122,12 +122,14 @@ def prepare(
     product: Product,
     settings: Mapping[str, Any],
     system: System | None = None,
+    needs_buyers: bool = True,
 ) -> tuple[Design, Market]:
     """Check the settings against the network without changing it."""
     check_network(n)
     problems = Problems()
     design = apply_settings(n, base, product, settings, problems)
-    return design, read_market(n, design, problems=problems, system=system)
+    market = read_market(n, design, problems=problems, system=system, needs_buyers=needs_buyers)
+    return design, market
 
 
 def in_each_period(

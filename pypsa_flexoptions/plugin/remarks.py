@@ -97,7 +97,7 @@ def _money_remarks(n: Network, design: Design, market: Market) -> Iterator[str]:
             f"{default:,.0f} and not {LOST_LOAD:,.0f}. Give `scarcity_up` in your own money, and "
             "also `tie_break` and any `strike_margin`."
         )
-    if dearest > (lost_load := market.buyers.scarcity[..., 0].max()):
+    if dearest > (lost_load := market.scarcity.max()):
         yield (
             f"Plants cost up to {dearest:,.0f} per MWh, and lost load only {lost_load:,.0f}, so "
             "load is shed before they run. Raise `scarcity_up` if you do not mean that."
@@ -151,7 +151,7 @@ def _warn_of_idle_capacity(n: Network, design: Design, market: Market) -> None:
 
 def _log_assumptions(n: Network, design: Design, market: Market) -> None:
     buyers = market.buyers
-    if not design.given_triggers:
+    if buyers.name.size and not design.given_triggers:
         logger.warning(assumption(n, design, buyers))
     most, forecast = buyers.triggers[..., -1].max(axis=0), buyers.forecast.max(axis=0)
     if (tiny := ~buyers.extendable & (most > 0) & (most <= 1) & (forecast > 2)).any():
@@ -160,7 +160,7 @@ def _log_assumptions(n: Network, design: Design, market: Market) -> None:
             "pass them as `triggers_pu`.",
             some(buyers.name[tiny]),
         )
-    if (market.system.lost_load > buyers.scarcity[..., 0].max(axis=1, keepdims=True)).any():
+    if (market.system.lost_load > market.scarcity).any():
         logger.info(
             "Load shedding costs up to %g per MWh, more than `scarcity_up`, so buyers self-hedge "
             "before load is shed. Leave `scarcity_up` out if the two are meant to be the same.",

@@ -41,7 +41,7 @@ class Results(Summarised):
         locational_prices: The same by (bus, direction, tier).
         sold, bought, self_hedged: MW by (name, direction, tier). Under imbalance reserves,
             `bought` is the part of a buyer's requirement that was procured and `self_hedged` the
-            shortage.
+            shortage. Balancing capacity has zones in place of buyers.
         triggers: MW of injection by (name, level), so negative for a load.
         schedule: The buyers' day-ahead injections in MW.
         virtual: MW sold by the virtual bidder, by zone.
@@ -158,6 +158,11 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
     def by_holder(values: np.ndarray) -> np.ndarray:
         return sum_by(values, account_of, len(holders))
 
+    def demanded(by_buyers: np.ndarray, by_zones: np.ndarray) -> pd.DataFrame:
+        if market.traded.by_zone:
+            return by_product(by_zones, rows, grid.zones.rename("name"), market)
+        return by_product(by_holder(by_buyers), rows, holders, market)
+
     return Results(
         design=market.rules.kind,
         prices=by_product(grid.zone_mean(awards.prices)[:, zones], rows, grid.zones[zones], market),
@@ -165,8 +170,8 @@ def results(n: Network, snapshots: Sequence | None = None) -> Results:
             awards.prices[:, wired], rows, grid.buses[wired].rename("bus"), market
         ),
         sold=by_product(sum_by(awards.sold, seller_of, len(sellers)), rows, sellers, market),
-        bought=by_product(by_holder(awards.bought), rows, holders, market),
-        self_hedged=by_product(by_holder(awards.self_hedged), rows, holders, market),
+        bought=demanded(awards.bought, awards.zone_bought),
+        self_hedged=demanded(awards.self_hedged, awards.zone_short),
         triggers=pd.DataFrame(
             by_holder(awards.schedule.triggers(market.buyers)).reshape(len(rows), -1),
             rows,

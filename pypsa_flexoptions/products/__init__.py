@@ -1,6 +1,7 @@
 """Market products, and all that the author of one needs. docs/own-product.md walks through it."""
 
-from pypsa_flexoptions.products.auction import Auction
+from pypsa_flexoptions.products.auction import Auction, Sellers
+from pypsa_flexoptions.products.balancing_capacity import BalancingCapacity
 from pypsa_flexoptions.products.call_options import CallOptions
 from pypsa_flexoptions.products.imbalance_reserves import ImbalanceReserves
 from pypsa_flexoptions.products.labelled import bands, each_way, share
@@ -10,6 +11,7 @@ from pypsa_flexoptions.products.trades import RealTimeMarket, Trades
 
 __all__ = [
     "Auction",
+    "BalancingCapacity",
     "CallOptions",
     "Demand",
     "EnergyOnly",
@@ -18,6 +20,7 @@ __all__ = [
     "Payment",
     "Product",
     "RealTimeMarket",
+    "Sellers",
     "Tiers",
     "Trades",
     "bands",
@@ -27,6 +30,12 @@ __all__ = [
 
 BUILT_IN: dict[str, Product] = {
     product.name: product
-    for product in (EnergyOnly(), ImbalanceReserves(), CallOptions(), FlexibilityOptions())
+    for product in (
+        EnergyOnly(),
+        ImbalanceReserves(),
+        CallOptions(),
+        BalancingCapacity(),
+        FlexibilityOptions(),
+    )
 }
 DEFAULT = BUILT_IN["flexibility_options"]  # of a network that has no design yet

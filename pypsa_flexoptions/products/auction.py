@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,14 +15,16 @@ from linopy import LinearExpression, Model
 
 from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.families import PREFIX
+from pypsa_flexoptions.forecasts.error_model import extended_weights
 from pypsa_flexoptions.products.labelled import Forecast, picked, summed
 from pypsa_flexoptions.solving.algebra import array, constrain, total, variable
+from pypsa_flexoptions.system.tables import over_runs
 
 # The variables and constraints that the shared market may add to the same model.
 _TAKEN = """
     balance bought constant drift injection island link_move load_shift loss_shift offered offline
     offline-maintenance offline-rested phase-lower phase-upper phase_move ramp ramp-extendable size
-    sold tiers unmet unmet_by_level virtual
+    same-in-block sold tiers unmet unmet_by_level virtual
 """.split()  # noqa: SIM905
 
 
@@ -47,6 +49,8 @@ class Auction(Forecast):
             buyer, and what one of surplus saves it.
         tie_break: The setting of that name.
         is_soft: Whether the market has a `soft_balance`.
+        zones: The zones in which the product balances.
+        lost_load: By snapshot: the price of unserved energy.
 
     Examples:
         >>> def demand(self, market):  # buyers go without what costs more than 50 per MW and hour
@@ -64,27 +68,38 @@ class Auction(Forecast):
     scarcity: xr.DataArray
     tie_break: float
     is_soft: bool
+    zones: pd.Index
+    lost_load: xr.DataArray
+    _block: xr.DataArray  # by snapshot: its number
+    _capacity: xr.DataArray  # by buyer: the most that it can inject
     _model: Model
     _pools: pd.Index
     _pool_of: np.ndarray  # by buyer
     _zone_of: np.ndarray
     _percentiles: list[float] = field(default_factory=list)  # those that were asked for
 
-    def percentile(self, percent: float) -> xr.DataArray:
+    def percentile(self, percent: float, *, beyond_levels: bool = False) -> xr.DataArray:
         """By (snapshot, buyer): read between the levels on a normal scale, up to the outer ones.
 
-        A warning names a percentile that lies beyond those, unless it is 0 or 100.
+        A warning names a percentile that lies beyond those, unless it is 0 or 100. With
+        `beyond_levels` the scale goes on, as far as a buyer can be from nothing to its capacity.
         """
-        self._percentiles.append(percent)
-        return super().percentile(percent)
+        if not beyond_levels:
+            self._percentiles.append(percent)
+            return super().percentile(percent)
+        weights = extended_weights(self.probabilities.to_numpy(), percent)
+        found = (self.triggers * self.probabilities.copy(data=weights)).sum("level")
+        least = self.triggers.min("level").clip(max=0).where(~self.is_load, -np.inf)
+        return found.clip(least, np.maximum(self._capacity, self.triggers.max("level")))
 
     def add_variable(
         self, name: str, *dims: str | pd.Index, lower: Any = 0.0, upper: Any = np.inf
     ) -> LinearExpression:
-        """A new variable by snapshot and `dims`: buyer, pool, direction, tier, level, or an index
-        of your own with a name.
+        """A new variable by snapshot and `dims`: buyer, pool, zone, direction, tier, level, or an
+        index of your own with a name.
         """
         known = {**self.triggers.indexes, **self.exercise.indexes, "pool": self._pools}
+        known["zone"] = self.zones
         known |= {str(dim.name): dim for dim in dims if isinstance(dim, pd.Index)}
         names = [str(dim.name) if isinstance(dim, pd.Index) else dim for dim in dims]
         if unknown := [dim for dim in names if dim not in known]:
@@ -117,16 +132,54 @@ class Auction(Forecast):
         first = np.unique(self._pool_of, return_index=True)[1]
         return picked(self.scarcity, "buyer", first, self._pools)
 
+    def by_zone(self, values: Any) -> Any:
+        """An array or an expression by buyer, summed over each zone."""
+        add_up = total if isinstance(values, LinearExpression) else summed
+        return add_up(values, "buyer", self._zone_of, self.zones)
+
     def in_zone(self, values: xr.DataArray) -> xr.DataArray:
         """By buyer: the sum of `values` over all buyers of its zone."""
-        zones = pd.RangeIndex(self._zone_of.max() + 1, name="zone")
-        totals = summed(values, "buyer", self._zone_of, zones)
-        return picked(totals, "zone", self._zone_of, self.triggers.indexes["buyer"])
+        return picked(self.by_zone(values), "zone", self._zone_of, self.triggers.indexes["buyer"])
+
+    def largest_in_block(self, values: xr.DataArray) -> xr.DataArray:
+        """By snapshot: the largest of `values` among the snapshots of its block."""
+        values = values.transpose("snapshot", ...)
+        return values.copy(data=over_runs(np.maximum, values.to_numpy(), self._block.to_numpy()))
 
     def _free(self, name: str, used: Any) -> str:
         if name in _TAKEN or PREFIX + name in used:
             raise InputError(f"The market has the name {name!r} already. Choose another.")
         return name
+
+
+@dataclass(frozen=True)
+class Sellers:
+    """The sellers, as a product sees them while it limits their awards.
+
+    Attributes:
+        sold: An expression by (snapshot, seller, direction), and by tier too if the tiers are
+            `by_level`. It is the MW of all the ways in which a seller can move.
+        carrier: By seller.
+
+    Examples:
+        >>> def limit_sellers(self, market, sellers):  # no gas plant holds more than 20 MW
+        ...     market.add_constraint("small", sellers.sold <= 20, sellers.carrier == "gas")
+    """
+
+    sold: LinearExpression
+    carrier: xr.DataArray
+
+    def by_name_or_carrier(self, given: Mapping[str, float], otherwise: float) -> xr.DataArray:
+        """By seller: the value that is given for its name, or else for its carrier."""
+        names, carriers = self.carrier.indexes["seller"], self.carrier.to_numpy()
+        if unknown := set(given) - {*names, *carriers}:
+            raise InputError(
+                f"{some(sorted(map(str, unknown)))}: no seller, nor the carrier of one. Check the "
+                "spelling, and `sellers`."
+            )
+        pairs = zip(names, carriers, strict=True)
+        values = [given.get(name, given.get(carrier, otherwise)) for name, carrier in pairs]
+        return self.carrier.copy(data=np.array(values, float))
 
 
 @contextmanager

@@ -5,17 +5,19 @@ from __future__ import annotations
 import inspect
 import re
 from dataclasses import dataclass
+from datetime import timedelta
 from typing import ClassVar, TypeAlias
 
 import xarray as xr
 from linopy import LinearExpression
 
 from pypsa_flexoptions.errors import Problems
-from pypsa_flexoptions.products.auction import Auction
+from pypsa_flexoptions.products.auction import Auction, Sellers
 from pypsa_flexoptions.products.trades import RealTimeMarket, Trades
 from pypsa_flexoptions.system.tables import as_duration, is_amount
 
 Term: TypeAlias = LinearExpression | xr.DataArray
+_DAY = timedelta(days=1)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -36,6 +38,13 @@ class Tiers:
             able to carry under `deliverability`, and how much storage must back with energy.
         expects_prices: Whether the market works out the real-time prices that it expects at each
             level, for `Product.expected_payoff` and `Trades.expected_prices`.
+        by_zone: Whether the operator buys for whole zones. The `Demand` is then by zone, and a
+            zone or a network needs no buyers.
+        block: Such as "4h". Each seller holds the same MW throughout a block, at one price. Blocks
+            count from midnight.
+        before_energy: Whether the product clears first. Sellers then add to their `offer_price`
+            what they expect to forgo in the energy market, and the highest accepted bid is the
+            price.
 
     Examples:
         >>> fo.products.Tiers(response_time="30min", price_cap=55).by_level
@@ -50,6 +59,9 @@ class Tiers:
     deliverable_share: float = 1.0
     backed_share: float = 1.0
     expects_prices: bool = False
+    by_zone: bool = False
+    block: str | None = None
+    before_energy: bool = False
 
     def __post_init__(self) -> None:
         problems, time, cap = Problems(), self.response_time, self.price_cap
@@ -62,6 +74,19 @@ class Tiers:
                 problems.add(f"`{name}` is {part!r} and must be from 0 to 1, or 1 with `by_level`.")
         if self.by_level and self.renewables:
             problems.add("Wind and solar cannot sell tiers `by_level`: they may not have the wind.")
+        length = as_duration(self.block) if isinstance(self.block, str) else None
+        if self.block is not None and not (length and _DAY % length == timedelta(0)):
+            problems.add(f"`block` is {self.block!r} and must be a time that divides a day: '4h'.")
+        if not isinstance(self.before_energy, bool):
+            problems.add(f"`before_energy` is {self.before_energy!r} and must be True or False.")
+        if (self.by_zone or self.block or self.before_energy) and (
+            self.by_level or self.free_schedule
+        ):
+            problems.add(
+                "`by_zone`, `block` and `before_energy` need one tier and fixed schedules."
+            )
+        if self.before_energy and self.expects_prices:
+            problems.add("A product that clears `before_energy` cannot have `expects_prices`.")
         problems.raise_any()
 
 
@@ -70,10 +95,11 @@ class Demand:
     """What buyers need, and what they go without. The market buys the rest for them.
 
     Quantities are in MW by (snapshot, buyer, direction), and by tier too if the tiers are
-    `by_level`. `self_hedged` and `left_open` may be by pool in place of buyer.
+    `by_level`. `self_hedged` and `left_open` may be by pool in place of buyer. If the tiers are
+    `by_zone`, `need` and `self_hedged` are by zone in place of buyer.
 
     Attributes:
-        need: An array or an expression. An array is in the unit of the triggers.
+        need: An array or an expression. An array by buyer is in the unit of the triggers.
         self_hedged: The part that is not bought because it is too dear. Without it the demand is
             firm, and a market that cannot meet it has no solution.
         costs: Expressions in money per hour, such as what self-hedging costs. Each is summed over
@@ -156,6 +182,9 @@ class Product:
     def demand(self, market: Auction) -> Demand:
         """Add the product's variables and rows to the day-ahead market, and say what is needed."""
         raise NotImplementedError(f"{self.name!r} has tiers, so it needs a method `demand`.")
+
+    def limit_sellers(self, market: Auction, sellers: Sellers) -> None:
+        """Optional: add constraints on `sellers.sold`, which hold in what is reported and paid."""
 
     def settle(self, trades: Trades, real_time: RealTimeMarket | None = None) -> dict[str, Payment]:
         """The ledger's items of the day ahead or, given `real_time`, those that it adds."""

@@ -30,6 +30,12 @@ class Trades(Forecast):
         is_load: By buyer.
         is_locational: Whether the setting `settlement` is "locational".
         is_soft: Whether the market has a `soft_balance`.
+        offer_price: By (snapshot, seller, direction): what a seller has bid per MW and hour. If
+            the product clears `before_energy`, that holds what the seller expected to forgo.
+        seller_energy_price, buyer_energy_price: By snapshot and seller or buyer: the day-ahead
+            price of energy at its bus, per MWh.
+        marginal_cost: By (snapshot, seller): what a further MWh costs it at its schedule, with
+            fuel and with the shadow prices of stored energy, caps and budgets.
 
     Examples:
         >>> def premiums(trades):  # buyers pay what their zone's sellers get, pro rata
@@ -49,6 +55,10 @@ class Trades(Forecast):
     is_load: xr.DataArray
     is_locational: bool
     is_soft: bool
+    offer_price: xr.DataArray
+    seller_energy_price: xr.DataArray
+    buyer_energy_price: xr.DataArray
+    marginal_cost: xr.DataArray
     _zones: pd.Index
     _zone_of: dict[str, np.ndarray]  # for "seller" and "buyer"
 

@@ -226,5 +226,5 @@ def _warn_of_units(
             "`actuals` of %s exceed their capacity. They are read as MW.",
             some(buyers.labels[beyond]),
         )
-    if 0 < most.max() <= 1 and triggers.mean(axis=(0, 2)).max() > 10:
+    if 0 < most.max(initial=0) <= 1 and triggers.mean(axis=(0, 2)).max() > 10:
         logger.warning("`actuals` never exceed 1, as if they were per unit. They are read as MW.")

@@ -9,6 +9,7 @@ import numpy as np
 
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.system.offers import OFFLINE, SIGN
 from pypsa_flexoptions.system.tables import ratio
 
@@ -24,8 +25,7 @@ def by_segment(market: Market, awards: Awards) -> tuple[np.ndarray, np.ndarray, 
     if not market.traded.by_level or not uses:
         return np.arange(len(offers)), sold, strikes
     start, width = _stretches(market, awards, uses)
-    status = awards.schedule.pick(curves.component + "-status", curves.name)
-    kinks = curves.edges[..., 1:-1] * np.where(curves.committable, status, 1.0)[..., None]
+    kinks = _kinks(market, awards.schedule)
 
     def stretch(curve: int) -> _Stretch:
         return _Stretch(
@@ -49,6 +49,25 @@ def by_segment(market: Market, awards: Awards) -> tuple[np.ndarray, np.ndarray, 
         )
     offer_of, shares, prices = zip(*parts, strict=True)
     return np.concatenate(offer_of), np.hstack(shares), np.hstack(prices)
+
+
+def marginal_costs(market: Market, schedule: Dispatch) -> np.ndarray:
+    """Snapshots x offers: the cost of the last MWh of the schedule, whatever the strikes are."""
+    offers, curves = market.offers, market.curves
+    costs = (offers.strike - offers.markup)[..., 0]
+    output = schedule.pick(curves.variable, curves.name)
+    segment = (output[..., None] > _kinks(market, schedule) + 1e-6).sum(axis=-1, keepdims=True)
+    slopes = np.take_along_axis(curves.slopes, segment, -1)[..., 0]
+    for offer, curve, rate in _uses(market):
+        costs[:, offer] += rate * slopes[:, curve]
+    return costs
+
+
+def _kinks(market: Market, schedule: Dispatch) -> np.ndarray:
+    """Snapshots x curves x the outputs at which a segment ends and another begins."""
+    curves = market.curves
+    status = schedule.pick(curves.component + "-status", curves.name)
+    return curves.edges[..., 1:-1] * np.where(curves.committable, status, 1.0)[..., None]
 
 
 class _Stretch(NamedTuple):

@@ -14,7 +14,7 @@ from pypsa_flexoptions.errors import InputError, some
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.products import Payment, RealTimeMarket, Trades
 from pypsa_flexoptions.products.auction import check_labels, naming_mistakes, on_axes
-from pypsa_flexoptions.settlement.segments import by_segment
+from pypsa_flexoptions.settlement.segments import by_segment, marginal_costs
 from pypsa_flexoptions.solving.algebra import array, axis
 from pypsa_flexoptions.system.offers import DIRECTIONS
 from pypsa_flexoptions.system.tables import sum_by, unique_labels
@@ -52,6 +52,9 @@ class Book:
         # A reserve is charged on what is required, and an option is paid for as it is bought.
         paid_for = awards.bought + awards.self_hedged * (not market.traded.by_level)
         triggers = self._by_holder(awards.schedule.triggers(market.covered))
+        scheduled, energy = awards.schedule.injections(buyers), awards.schedule.prices
+        bids = awards.bids if market.traded.before_energy else market.offer_price[..., None]
+        costs = marginal_costs(market, awards.schedule)
         self.trades = Trades(
             triggers=self._by(triggers, self._buyer, market.levels),
             probabilities=array(market.probabilities, market.levels),
@@ -61,11 +64,15 @@ class Book:
             bought=held(awards.bought),
             self_hedged=held(awards.self_hedged),
             buyer_price=awarded(self._at_holders(awards.prices, paid_for), self._buyer),
-            schedule=self._by(self._by_holder(awards.schedule.injections(buyers)), self._buyer),
+            schedule=self._by(self._by_holder(scheduled), self._buyer),
             expected_prices=self._by(awards.expected_prices, self._zone, market.levels),
             is_load=array(np.bincount(self._holder_of, ~buyers.is_load) == 0, self._buyer),
             is_locational=market.rules.settlement == "locational",
             is_soft=market.rules.soft_balance is not None,
+            offer_price=self._by(bids[:, self.offer], self._seller, DIRECTIONS),
+            seller_energy_price=self._by(energy[:, self._seller_bus], self._seller),
+            buyer_energy_price=self._by(self._at_holders(energy, np.abs(scheduled)), self._buyer),
+            marginal_cost=self._by(costs[:, self.offer], self._seller),
             _zones=self._zone,
             _zone_of={"seller": market.grid.zone[self._seller_bus], "buyer": self.buyer_zone},
         )
@@ -91,7 +98,8 @@ class Book:
         paid = [own["sellers"] for own in (day_ahead | real_time).values() if "sellers" in own]
         awards, bus = self._awards, self._market.offers.bus
         is_due = np.abs(awards.sold * awards.prices[:, bus]).sum() > 1e-3
-        if is_due and not (paid and (self._market.traded.by_level or np.any(paid))):
+        may_be_nothing = self._market.traded.by_level or self._market.traded.by_zone  # as bid
+        if is_due and not (paid and (may_be_nothing or np.any(paid))):
             raise InputError(
                 f"Under {self._market.rules.kind!r}, sellers have awards at a price, and `settle` "
                 "pays them nothing. Return a `Payment(sellers=...)`."

@@ -54,9 +54,7 @@ class Auction(Stage):
         solution = priced(auction, day.market, day.choice).require(DAY_AHEAD)
         program = auction.program
         solution = _without_idle_switches(program, on_curves(program, solution, day.market))
-        awards = read_awards(program, solution, day.market, day.layout)
-        if position.expected_prices is not None:
-            awards = replace(awards, expected_prices=position.expected_prices)
+        awards = replace(read_awards(program, solution, day.market, day.layout), **position.decided)
         return replace(position, program=program, solution=solution, awards=awards)
 
 

@@ -17,6 +17,7 @@ from pypsa_flexoptions.settlement import postings
 from pypsa_flexoptions.settlement.accounts import Accounts
 from pypsa_flexoptions.stages import pools, reliability, virtual
 from pypsa_flexoptions.stages.auction import Auction, Opening
+from pypsa_flexoptions.stages.before_energy import CapacityAuction
 from pypsa_flexoptions.stages.payoffs import ExpectedPayoffs
 from pypsa_flexoptions.stages.real_time import RealTime
 from pypsa_flexoptions.stages.redispatch import Redispatch, ZonalMarket
@@ -27,6 +28,7 @@ MARKET_DAY: tuple[Stage, ...] = (
     ZonalMarket(),
     Opening(),
     pools.Pooling(),
+    CapacityAuction(),
     virtual.VirtualBids(),
     ExpectedPayoffs(after_auction=[reliability.Reliability()]),
     Auction(),

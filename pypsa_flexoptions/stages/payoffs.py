@@ -39,7 +39,9 @@ class ExpectedPayoffs(Stage):
         prices = day.rehearsal.prices(schedule, day.choice, schedule.prices)
         payoffs = day.experience.expected_payoffs(market, prices)
         program = _with_expected_payoffs(auction.program, market, day.layout, payoffs)
-        return replace(position, program=program, expected_prices=prices)
+        return replace(
+            position, program=program, decided={**position.decided, "expected_prices": prices}
+        )
 
 
 def _with_expected_payoffs(

@@ -32,7 +32,9 @@ from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
 _TIE_BREAK = 1e-3  # per MWh, so that no unit moves for nothing
 ITEM, _LATER_ITEM = "redispatch", "redispatch_real_time"
 _SELLERS = [PREFIX + name for name in ("sold", "offered", "drift")]
-_BUYERS = [PREFIX + name for name in ("bought", "balance", "injection")]
+_OF_THE_AUCTION = [
+    PREFIX + name for name in ("bought", "balance", "injection", "same-in-block", "released")
+]
 
 
 class ZonalMarket(Stage):
@@ -149,7 +151,7 @@ def _with_positions_standing(day: Day, program: Program, x: np.ndarray) -> Progr
         put(stands, limits.level_columns(program)[-1, limits.cyclic], True)
     program = program.fixed(stands, x).copy()
     program.lift(program.rows_of_kind(Kind.PRODUCT | Kind.SHORTCUT))
-    program.lift(program.rows_named(*_BUYERS, OWN_COPIES))
+    program.lift(program.rows_named(*_OF_THE_AUCTION, OWN_COPIES))
     program.lift(~program.rows_touching(program.lower < program.upper))
 
     if market.traded.free_schedule:  # a farm can be sure only of its lowest level
@@ -165,7 +167,7 @@ def _with_moves(
 ) -> Program:
     """Units leave the schedule `x` only for a reason, and keep what they have sold free."""
     market, system = day.market, day.market.system
-    program = with_awards_held(program, market, x)
+    program = with_awards_held(program, market, x, "given_up")
     tie_break = _TIE_BREAK * system.money_scale * system.weight
     status = system.ramp_limits.columns(program, "status")[..., 0]
     program = tied_to(program, "commitment", status, take(x, status), tie_break, tie_break)

@@ -94,7 +94,7 @@ class Position:
 
     program: Program  # as the auction sees it, with the limits and bids that it has been given
     opened: float = NOT_YET  # when the auction opened, from which a time limit counts
-    expected_prices: np.ndarray | None = None  # that the sellers' offers rest on
+    decided: dict[str, Any] = field(default_factory=dict)  # fields of `Awards`, before the auction
     solution: Solution = NOT_YET  # of `program`
     awards: Awards = NOT_YET  # by snapshot; once real time has run, by the steps that happened
     outcomes: Sequence[RealTimeResult] = ()  # by case

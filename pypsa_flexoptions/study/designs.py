@@ -25,9 +25,10 @@ class MarketDesign:
     real-time dispatch follows the stored settings.
 
     Args:
-        kind: A `Product`, or "energy_only", "imbalance_reserves", "call_options" or
-            "flexibility_options"; or one of the benchmarks "stochastic" and "perfect_foresight".
-            "deliverable_options" and "deliverable_reserves" are short for `deliverability=True`.
+        kind: A `Product`, or "energy_only", "imbalance_reserves", "call_options",
+            "balancing_capacity" or "flexibility_options"; or one of the benchmarks "stochastic"
+            and "perfect_foresight". "deliverable_options" and "deliverable_reserves" are short
+            for `deliverability=True`.
         name: Its label in the results. By default it is the name of its kind.
         settings: Those of `add_product`.
 

@@ -27,7 +27,7 @@ from pypsa_flexoptions.plugin.as_network import without_operation
 from pypsa_flexoptions.plugin.remarks import input_remarks, log_choices
 from pypsa_flexoptions.plugin.sample import are_independent, drawn_table, source_of
 from pypsa_flexoptions.plugin.stored_design import has_design, remove_stored
-from pypsa_flexoptions.products import EnergyOnly
+from pypsa_flexoptions.products import EnergyOnly, Tiers
 from pypsa_flexoptions.real_time.actuals import Cases, read_steps, with_rolling_inputs
 from pypsa_flexoptions.real_time.outlook import updates_for
 from pypsa_flexoptions.settlement.accounts import check_settleable
@@ -94,7 +94,10 @@ class Setup:
         self.notes = [*capacity_notes(n, self.planned, free), *notes]
         self.base, self.plain = _base(n, stored, designs)
         self.system = self.plain.system
-        prepared = [prepare(n, stored, d.product, d.settings, self.system) for d in designs]
+        prepared = [
+            prepare(n, stored, d.product, d.settings, self.system, needs_buyers=False)
+            for d in designs
+        ]
         self.designs: list[Design] = [design for design, _ in prepared]
         self.markets = [self._as_run(*each) for each in prepared]
         self.calendar = Calendar.of(self.system, snapshots)
@@ -110,7 +113,8 @@ class Setup:
         self.source_of_actuals = "sampled" if draws else source_of(actuals)
         self.are_independent = bool(draws) or are_independent(actuals, self.cases.available)
         log_choices(n, self.base, self.plain)
-        assumed = [] if self.base.given_triggers else [assumption(n, self.base, self.plain.buyers)]
+        is_assumed = self.plain.buyers.name.size and not self.base.given_triggers
+        assumed = [assumption(n, self.base, self.plain.buyers)] if is_assumed else []
         self.notes += [_ON_LEVELS] if actuals is None else []
         self.notes += [_NO_MARGIN] if self._starts_without_margin() else []
         self.notes += [*self._unmatched(), *self._short_sighted()]
@@ -354,7 +358,8 @@ def _base(n: Network, stored: Design, designs: list[MarketDesign]) -> tuple[Desi
         {k: v for k, v in d.settings.items() if k in _FORECASTS and v is not None} for d in designs
     ]
     if not all(own):
-        return prepare(n, stored, EnergyOnly(), {})
+        for_zones = any((d.product.tiers() or Tiers()).by_zone for d in designs)
+        return prepare(n, stored, EnergyOnly(), {}, needs_buyers=not for_zones)
     brought = prepare(n, stored, EnergyOnly(), own[0])
     if has_design(n):
         base = prepare(n, stored, EnergyOnly(), {})

@@ -34,7 +34,9 @@ def shed_beside(r: Replay) -> tuple[float, float]:
     A unit counts if its own bus was short, so the grid was not in the way.
     """
     system, prices = r.system, r.outcome.nodal_prices
-    cheapest_loss = system.buyers.scarcity[..., 0].min(axis=1, keepdims=True)
+    cheapest_loss = np.hstack([system.buyers.scarcity[..., 0], system.lost_load]).min(
+        1, keepdims=True
+    )
     is_short = system.grid.electric & (prices >= _FULL * cheapest_loss)
     idle, room = np.zeros((2, len(prices)))
     may_start = np.isin(np.arange(len(system.ramp_limits.name)), r.outcome.startable)

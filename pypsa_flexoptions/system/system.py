@@ -160,12 +160,16 @@ def read_system(
     draws: Draws,
     curves: Curves,
     shedding: pd.Index,
+    scarcity: np.ndarray,
     money_scale: float,
     probabilities: np.ndarray,
     soft_balance: tuple[float, float] | None,
     reserves: Reserves,
 ) -> System:
-    """The network around these buyers and sellers, as yet without a plan."""
+    """The network around these buyers and sellers, as yet without a plan.
+
+    `scarcity` has, by snapshot, what a shortfall costs each buyer, or else its default.
+    """
     units = {component: active(n, component) for component in COMPONENTS}
     generators, weights = units["Generator"], n.snapshot_weightings.loc[snapshots]
     bus, names = grid.at(generators["bus"]), generators.index
@@ -211,7 +215,7 @@ def read_system(
         sheds=sheds,
         certain=certain,
         certain_pu=dense(n, "Generator", "p_max_pu", names[certain], snapshots),
-        lost_load=np.hstack([buyers.scarcity[..., 0], shedding_cost]).max(axis=1, keepdims=True),
+        lost_load=np.hstack([scarcity, shedding_cost]).max(axis=1, keepdims=True),
         money_scale=money_scale,
         soft_balance=soft_balance,
         reserves=reserves,

@@ -146,6 +146,12 @@ def sum_by(values: np.ndarray, group: np.ndarray, size: int) -> np.ndarray:
     return np.moveaxis(total[:size], 0, 1)
 
 
+def over_runs(combine: np.ufunc, values: np.ndarray, run: np.ndarray) -> np.ndarray:
+    """In each row, the rows combined that follow one another with the same number in `run`."""
+    opens = np.diff(run, prepend=run[0] - 1) != 0
+    return combine.reduceat(values, np.flatnonzero(opens))[opens.cumsum() - 1]
+
+
 def ratio(part: np.ndarray | float, whole: np.ndarray) -> np.ndarray:
     """`part / whole`, and zero where the whole is no more than a solver's rounding."""
     shape = np.broadcast_shapes(np.shape(part), np.shape(whole))
@@ -157,6 +163,13 @@ def day_numbers(snapshots: pd.Index, hours: np.ndarray) -> np.ndarray:
     if isinstance(snapshots, pd.DatetimeIndex):
         return pd.factorize(snapshots.normalize())[0]
     return pd.factorize((np.cumsum(hours) - hours + 1e-9) // 24)[0]
+
+
+def clock_hours(snapshots: pd.Index, hours: np.ndarray) -> np.ndarray:
+    """When each snapshot begins: in hours since the first midnight, or since the first of them."""
+    if isinstance(snapshots, pd.DatetimeIndex):
+        return np.asarray((snapshots - snapshots[0].normalize()) / pd.Timedelta(hours=1))
+    return np.cumsum(hours) - hours
 
 
 def has_solution(n: Network) -> bool:
