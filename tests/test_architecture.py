@@ -124,12 +124,13 @@ def test_every_stage_is_listed_and_is_on_the_page():
 
 
 def test_a_stages_settings_and_items_stand_in_its_own_file_alone():
-    """Elsewhere only a message or an example may name them."""
+    """Elsewhere only a message, an example or a public table may have their names."""
     own = market_day.Settings.__annotations__.keys() - settings.Settings.__annotations__.keys()
     own |= {item for stage in market_day.MARKET_DAY for item in stage.items}
     assert len(own) >= 4
     for name in own:
-        (file,) = (file for file, text in SOURCES.items() if f'"{name}"' in text)
+        files = {file for file, text in SOURCES.items() if f'"{name}"' in text}
+        (file,) = (file for file in files if file.name not in ("results.py", "page.py"))
         assert file.parent.name == "stages"
 
 

@@ -55,12 +55,12 @@ class Trades(Forecast):
     is_load: xr.DataArray
     is_locational: bool
     is_soft: bool
-    offer_price: xr.DataArray
-    seller_energy_price: xr.DataArray
-    buyer_energy_price: xr.DataArray
-    marginal_cost: xr.DataArray
     _zones: pd.Index
     _zone_of: dict[str, np.ndarray]  # for "seller" and "buyer"
+    offer_price: xr.DataArray = field(default_factory=xr.DataArray)
+    seller_energy_price: xr.DataArray = field(default_factory=xr.DataArray)
+    buyer_energy_price: xr.DataArray = field(default_factory=xr.DataArray)
+    marginal_cost: xr.DataArray = field(default_factory=xr.DataArray)
 
     def by_zone(self, values: xr.DataArray) -> xr.DataArray:
         """An array by seller or by buyer, summed over each zone."""

@@ -3,15 +3,19 @@
 Whether a law applies follows from the system's features, and never from how a run went.
 """
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
+from pypsa_flexoptions.settlement.accounts import Settling
+from pypsa_flexoptions.stages.redispatch import Redispatch
 from pypsa_flexoptions.system.unlimited import lift_free_capacities
 from tests.laws.plants import check_that_plants_keep_working
-from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE
+from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE, ZONAL
 from tests.laws.systems import AS_WORKFLOWS, DAYS, LOST_LOAD, PER_DAY, STEP, draw
 from tests.laws.ties import auction_met_a_tie, bidder_met_a_tie, plan_met_a_tie
 
@@ -39,13 +43,18 @@ def same_dispatch_same_cost(runs):
     odd = fo.MarketDesign(
         kind, "odd", scarcity_up=300, sellers="oil", strike_up=400, virtual_rounds=2
     )
+    odd = (
+        fo.MarketDesign(runs.design.product, "odd", **runs.design.settings)
+        if runs.is_european
+        else odd
+    )
     study = runs.system.compare(["energy_only", odd], look_ahead=runs.one_of([0, 16], "ahead"))
     assert study.failed.empty
     costs = study.daily["cost"]
     assert costs["odd"].tolist() == runs.same(costs["energy_only"].tolist())
 
 
-@law(lambda runs: "error" not in runs.has)
+@law(lambda runs: "error" not in runs.has and all(map(runs.sees_the_grid, runs.designs)))
 def no_error_no_difference(runs):
     """2. By snapshot at any look-ahead, and in steps."""
     *markets, foresight = costs_of(runs.study)
@@ -191,6 +200,8 @@ def the_cost_is_real(runs):
             assert handed_on == runs.same(stored.sum() + capped.sum())
 
     is_linear = runs.system.linearized or not runs.has & {"commitment", "island"}
+    if not all(map(runs.sees_the_grid, runs.designs)):
+        return
     if runs.has & {"error", "reserves"} or not (is_linear or not (cyclic or "cap" in runs.has)):
         return
     plain = _pypsa.plain_copy(n)
@@ -262,7 +273,7 @@ def money_is_a_unit(runs):
     assert_alike(runs, draw(runs.seed, money=1e-3 if "won" in runs.has else 1e3), [runs.design])
 
 
-@law(lambda runs: runs.can_meet_its_load)
+@law(lambda runs: runs.can_meet_its_load and runs.sees_the_grid(runs.design))
 def a_solution_is_its_own_baseline(runs):
     """15. The study is told nothing of how the network was solved."""
     n, how = (
@@ -344,6 +355,34 @@ def pools_lose_no_more_than_their_gap(runs):
     assert -runs.rounding <= loss <= fo.results(system.n).gap * abs(objective[True]) + runs.rounding
     assert fo.audit(system.n).empty
     assert_sound(runs, system.compare([runs.design], look_ahead=8))
+
+
+@law(lambda runs: runs.is_european and runs.can_be_cleared)
+def redispatch_leaves_each_plant_as_well_off(runs):
+    """Zones. In `n.optimize()`, where laws 5 and 9 hold too."""
+    design = runs.system.in_its_money(runs.design)
+    n = runs.copy()
+    fo.add_product(n, design.product, **runs.system.settings | design.settings | ZONAL)
+    assert n.optimize(**runs.system.solving) == ("ok", "optimal")
+    assert (found := fo.audit(n)).empty, found.to_string()
+    prices = n.buses_t.marginal_price.T.groupby(n.buses["zone"])
+    assert (prices.max() - prices.min()).to_numpy() == runs.same(0)
+
+    settled = fo.settle(n)
+    with mock.patch.object(Redispatch, "day_ahead", Settling.day_ahead):
+        unmoved = fo.settle(n)
+    gains = settled.gross_margins.sub(unmoved.gross_margins, fill_value=0).iloc[0]
+    others = gains.drop("Load").drop("Portfolio", errors="ignore")
+    assert others.tolist() == runs.same([0] * len(others))
+    assert -gains["Load"].sum() == runs.same(fo.results(n).redispatch_by_unit["cost"].sum())
+
+    at_once = fo.simulate_real_time(n, runs.system.actuals)
+    for rt in (at_once, runs.roll(runs.by_step(), runs.outages(), n)):
+        assert_possible(rt)
+        prices = rt.prices.T.groupby(n.buses["zone"])
+        assert (prices.max() - prices.min()).to_numpy() == runs.same(0)
+        margins = fo.settle(n, rt).gross_margins
+        assert margins.sum(axis=1).item() == runs.same(-rt.expected_cost)
 
 
 @law(lambda runs: runs.can_be_cleared)

@@ -9,7 +9,7 @@ import pytest
 
 import pypsa_flexoptions as fo
 from pypsa_flexoptions import RollingDispatch, _pypsa
-from tests.laws.systems import AS_WORKFLOWS, DAYS, STEP, WITH_RIVALS, draw
+from tests.laws.systems import AS_EUROPE, AS_WORKFLOWS, DAYS, STEP, WITH_RIVALS, draw
 
 OPTIONS, FORESIGHT = "flexibility_options", "perfect_foresight"
 RESERVES = fo.MarketDesign("imbalance_reserves", virtual_rounds=2)
@@ -42,6 +42,23 @@ EVERY_DESIGN = [
     ),
     *RIVALS[-3:],
 ]
+ZONAL = {"bidding_zones": "zone"}
+_CAPACITY = {"block": "24h", "response_time": "4h"}  # the snapshots are long
+EUROPEAN = [
+    fo.MarketDesign("energy_only", "zonal", **ZONAL),
+    fo.MarketDesign("energy_only", "today", virtual_bidder=True, virtual_rounds=2, **ZONAL),
+    fo.MarketDesign("balancing_capacity", "first", **_CAPACITY),
+    fo.MarketDesign(
+        "balancing_capacity", "zonal first", transfer_capacities=1, **_CAPACITY, **ZONAL
+    ),
+    fo.MarketDesign("deliverable_options", "across borders", **ZONAL),
+    fo.MarketDesign(
+        "balancing_capacity", "together", before_energy=False, deliverability=True, **_CAPACITY
+    ),
+    fo.MarketDesign(OPTIONS, "zonal options", reliability_commitment=85, **ZONAL),
+    fo.MarketDesign("call_options", "zonal calls", **ZONAL),
+    fo.MarketDesign("deliverable_reserves", "zonal reserves", virtual_rounds=2, **ZONAL),
+]
 _AT_ONCE = 3  # designs on one system, so that five seeds in a row try them all
 WHOLE = f"{24 * DAYS}h"
 _CAN_FAIL = ["coal", "turbine", "steam", "combined cycle", "biomass", "pump", "charger"]
@@ -53,8 +70,9 @@ class Runs:
         self.has = self.system.features
         self.markets = RIVALS if seed >= WITH_RIVALS else MARKETS
         if seed >= AS_WORKFLOWS:
-            groups = len(EVERY_DESIGN) // _AT_ONCE
-            self.markets = EVERY_DESIGN[seed % groups :: groups]
+            every = EUROPEAN if self.is_european else EVERY_DESIGN
+            groups = len(every) // _AT_ONCE
+            self.markets = every[seed % groups :: groups]
         self.designs = self.markets if seed >= AS_WORKFLOWS else [self.design]
 
     def one_of(self, choices, purpose):
@@ -64,6 +82,18 @@ class Runs:
     @property
     def is_rigid(self):
         return bool(self.has & {"ramps", "commitment", "island"})
+
+    @property
+    def is_european(self):
+        return self.seed >= AS_EUROPE
+
+    @property
+    def intraday(self):
+        return self.is_european and bool(self.has & {"commitment", "island"})
+
+    def sees_the_grid(self, design):
+        """If it does not, it may commit plants that redispatch cannot stop."""
+        return "bidding_zones" not in getattr(design, "settings", {}) or "grid" not in self.has
 
     @property
     def has_rivals(self):
@@ -121,6 +151,7 @@ class Runs:
             self.one_of(["0h", "4h", "12h"], "step's look-ahead"),
             margin=0.5,
             outages=self.outages() if self.one_of([True, True, False], "outages") else None,
+            intraday=self.intraday,
         )
         if rolling.hours_ahead:
             rolling = RollingDispatch(**vars(rolling) | {"start_up_time": STEP})
@@ -176,11 +207,12 @@ class Runs:
     def rolled(self):
         return self.roll(self.by_step(), self.outages())
 
-    def roll(self, actuals, outages):
+    def roll(self, actuals, outages, n=None):
+        margin = self.one_of([0, 1], "margin")
         rolling = RollingDispatch(
-            STEP, "8h", start_up_time=STEP, outages=outages, margin=self.one_of([0, 1], "margin")
+            STEP, "8h", start_up_time=STEP, outages=outages, margin=margin, intraday=self.intraday
         )
-        return fo.simulate_real_time(self.cleared, actuals, real_time=rolling)
+        return fo.simulate_real_time(self.cleared if n is None else n, actuals, real_time=rolling)
 
     @cached_property
     def at_once(self):

@@ -31,6 +31,7 @@ HABITS = {
     "endless_dam": 0.3,
     "won": 0.2,  # costs are a thousand times as large
 }
+AS_EUROPE = 5000  # systems from this seed on try bidding zones, balancing capacity and notices
 UNLIMITED = ("number", "infinite", "free")
 _MONEY = ("marginal_cost", "start_up_cost", "shut_down_cost", "stand_by_cost", "spill_cost")
 
@@ -83,7 +84,9 @@ class _Draw:
     def __init__(self, seed, respelt, unlimited, idle_limits, money):
         self.rng, self.respelt, self.n = np.random.default_rng(seed), respelt, pypsa.Network()
         self.has_rivals, self.has_habits = seed >= WITH_RIVALS, seed >= AS_WORKFLOWS
+        self.is_european = seed >= AS_EUROPE
         self.has = {name for name, share in FEATURES.items() if self.rng.random() < share}
+        self.has |= {"grid"} if self.is_european and seed % 4 else set()
         self.has -= set() if "commitment" in self.has else {"fast_start"}
         if self.has_habits:
             self.has |= {name for name, share in HABITS.items() if self.rng.random() < share}
@@ -113,6 +116,8 @@ class _Draw:
         if self.idle_limits:
             self.add_idle_limits()
         self.write()
+        if self.is_european:
+            self.add_zones_and_notices()
         settings, actuals = self.market(forecast)
         fo.add_flexibility_options(self.n, **settings)
         return Drawn(self.n, self.has, settings, actuals, bool(self.rng.random() < 0.5), self.money)
@@ -141,6 +146,15 @@ class _Draw:
         if self.no_limit == "free":
             return {f"{nominal}_extendable": True}
         return {nominal: np.inf if self.no_limit == "infinite" else 999_999_999}
+
+    def add_zones_and_notices(self):
+        count = self.rng.integers(1, 4)
+        zones = {bus: f"zone {min(i, count - 1)}" for i, bus in enumerate(self.buses)}
+        self.n.buses["zone"] = pd.Series(zones | {self.call("isle"): "isle"})
+        hours = self.rng.choice([0, 4, 8], 3)
+        slow = dict(zip(map(self.call, ("steam", "combined cycle", "diesel")), hours, strict=True))
+        for units in (self.n.generators, self.n.links):
+            units["notice"] = pd.Series(slow, dtype=float).reindex(units.index)
 
     def add_idle_limits(self):
         for name, plant in self.rows["Generator"].items():

@@ -91,7 +91,7 @@ def test_together_with_energy_they_forgo_the_margin_at_the_cleared_price(payment
 
 
 def test_downward_capacity_makes_a_dear_plant_run():
-    n, result = cleared(amount=(0, 20), prequalified="oil")
+    n, _ = cleared(amount=(0, 20), prequalified="oil")
     assert n.generators_t.p["oil"].tolist() == approx([20] * 4)
     assert paid(n) == approx({"oil": 20 * (90 - 50), "load": -800})
 
@@ -123,7 +123,7 @@ def test_a_plant_that_expects_to_be_off_bids_its_start_and_its_minimum_output():
     slow = {"committable": True, "p_min_pu": 0.2, "start_up_cost": 400, "stand_by_cost": 100}
     for attr, value in (slow | {"up_time_before": 0}).items():
         n.generators.loc["oil", attr] = value
-    n, result = cleared(n, amount=(80, 0), prequalified="oil")
+    n, _ = cleared(n, amount=(80, 0), prequalified="oil")
     assert n.generators_t.status["oil"].tolist() == [1] * 4
     assert paid(n)["oil"] == approx(20 * 40 + 100 + 400 / 4)
     assert fo.settle(n).gross_margins["Generator", "oil"].item() == approx(0, abs=1e-6)
