@@ -25,7 +25,7 @@ Parts = dict[tuple[str, str], np.ndarray]  # by component and attribute: snapsho
 _ATTRS = {
     component: (*(attr for attr in attrs if "maintenance" not in attr), COST, RUNNING)
     for component, attrs in OPERATION.items()
-} | {CAP: (COST,), "Bus": (SHORTAGE, COST)}
+} | {CAP: (COST, RUNNING), "Bus": (SHORTAGE, COST)}
 _KEYS = [(component, attr) for component, attrs in _ATTRS.items() for attr in attrs]
 
 

@@ -15,7 +15,7 @@ from pypsa_flexoptions.day_ahead.sellers import with_awards_held, without_failed
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.families import PREFIX, Kind
-from pypsa_flexoptions.operation.dispatch import OPERATION, read_dispatch
+from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.shortage import DUMPED, UNSERVED, solved_or_eased, with_shortage
 from pypsa_flexoptions.operation.steering import SHORTFALL, STEERING
@@ -221,7 +221,7 @@ def _changes(day: Day, program: Program, x: np.ndarray, y: np.ndarray) -> Parts:
         for c, attr in REDISPATCHED.variables()
     }
     parts |= {(c, COST): (after.costs[c] - before.costs[c]) / system.weight for c in after.costs}
-    parts |= {(c, RUNNING): running[c] / system.weight for c in OPERATION}
+    parts |= {(c, RUNNING): running[c] / system.weight for c in running}
     parts["Bus", SHORTAGE] = (_short(program, y) - _short(program, x)) @ [1, -1]
     return parts
 
