@@ -27,7 +27,8 @@ from pypsa_flexoptions.solving.algebra import (
 )
 from pypsa_flexoptions.solving.distance import tied_to
 from pypsa_flexoptions.solving.expressions import TERM, expression, parts
-from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.linear import Linear
+from pypsa_flexoptions.solving.program import Program, put
 from pypsa_flexoptions.system.offers import CURTAILED, OFFLINE, SIGN, Draws
 from pypsa_flexoptions.system.tables import find_pairs, sum_by
 
@@ -267,13 +268,12 @@ def _slopes(draws: Draws, start: np.ndarray) -> np.ndarray:
     return slope
 
 
-def with_awards_held(program: Program, market: Market, x: np.ndarray, name: str) -> Program:
-    """Sellers keep the capacity that they have sold in `x` free, unless that is far too dear."""
-    if (sold := program.columns.get(PREFIX + "sold")) is None:
-        return program
+def with_awards_held(
+    program: Program, market: Market, name: str, sold: Linear, x: np.ndarray
+) -> Program:
+    """What is `sold` stays as in `x`. It is given up only where holding it is far too dear."""
     price = (_RELEASE * market.system.lost_load * market.weight)[..., None, None]
-    awarded = take(x, sold.index).clip(min=0)
-    return tied_to(program, PREFIX + name, sold.index, awarded, np.inf, price)
+    return tied_to(program, name, sold, x.clip(min=0), np.inf, price)
 
 
 def without_failed(program: Program, market: Market, outages: Outages) -> Program:

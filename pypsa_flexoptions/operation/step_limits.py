@@ -104,7 +104,8 @@ def in_steps(
     model = physical_part(model, system)
     program = refined(model, system, steps)
     if system.starters.size:  # they start and stop in any step
-        program = _with_transitions(program, model, system)
+        program = _with_transitions(program, model, system, system.fast_units, "step-transition")
+        _never_free(program, system, system.fast_units, "start_up")
         program = _with_least_times(program, model, system, steps, past)
     return _with_ramps(program, steps.system(system), steps, capacity, past)
 
@@ -169,23 +170,45 @@ def follow_schedule(
     put(program.row_upper, opening, np.maximum(allowed, scheduled))
 
 
-def _commitment(program: Program, names: np.ndarray) -> Iterator[Linear]:
-    """Steps x these generators: their statuses, starts and stops."""
-    for attr in ("status", "start_up", "shut_down"):
-        yield Linear.of(program.positions(f"Generator-{attr}", names))
+def _commitment(program: Program, system: System, units: np.ndarray) -> Iterator[Linear]:
+    """Steps x the units at these positions: their statuses, starts and stops."""
+    columns = system.ramp_limits.columns(program, "status", "start_up", "shut_down")[:, units]
+    return map(Linear.of, np.moveaxis(columns, -1, 0))
 
 
-def _with_transitions(program: Program, coarse: Program, system: System) -> Program:
+def _with_transitions(
+    program: Program, coarse: Program, system: System, units: np.ndarray, name: str
+) -> Program:
     """A status changes by its starts less its stops. PyPSA's rows in `coarse` have the first."""
-    names = system.starters
-    status, start, stop = _commitment(program, names)
+    limits = system.ramp_limits
+    status, start, stop = _commitment(program, system, units)
     initial = np.zeros(status.shape)
-    initial[0] = -coarse.row_lower[coarse.rows["Generator-com-transition-start-up"].of(names)[0]]
-    change = status - status.before()
-    program = program.constrain("step-transition", change - start + stop, equals=initial)
-    starts = program.positions("Generator-start_up", names)
-    program.cost[starts[program.cost[starts] == 0]] = SWITCH_TIE_BREAK * system.money_scale
-    return program
+    for component in set(limits.component[units]):
+        own = limits.component[units] == component
+        rows = coarse.rows[f"{component}-com-transition-start-up"].of(limits.name[units[own]])
+        initial[0, own] = -coarse.row_lower[rows[0]]
+    return program.constrain(name, status - status.before() - start + stop, equals=initial)
+
+
+def _never_free(program: Program, system: System, units: np.ndarray, *attrs: str) -> None:
+    """Give these units' starts or stops a tie-break, in place."""
+    columns = system.ramp_limits.columns(program, *attrs)[:, units]
+    is_free = take(program.cost, columns) == 0
+    put(program.cost, np.where(is_free, columns, -1), SWITCH_TIE_BREAK * system.money_scale)
+
+
+def with_real_switches(
+    program: Program, coarse: Program, system: System, units: np.ndarray
+) -> Program:
+    """For the slow `units` that real time may start, in a program on steps that `coarse` is not.
+
+    PyPSA lets a unit report a start or a stop that it does not make, which would widen its ramp.
+    """
+    program = _with_transitions(program, coarse, system, units, "slow-transition")
+    _never_free(program, system, units, "start_up", "shut_down")
+    status, start, stop = _commitment(program, system, units)
+    program = program.constrain("slow-started", start - status, at_most=0.0)
+    return program.constrain("slow-stopped", stop + status, at_most=1.0)
 
 
 def _with_least_times(
@@ -202,7 +225,7 @@ def _with_least_times(
         pypsas = take(coarse.row_upper, block.of(system.starters), np.inf)
         return np.minimum(own, pypsas[steps.owner])
 
-    status, start, stop = _commitment(program, system.starters)
+    status, start, stop = _commitment(program, system, system.fast_units)
     time_up, time_down = least_times(system)
     must_run, must_rest = past.binding(system, steps.position)
     started = _still_binding(start, steps, time_up)

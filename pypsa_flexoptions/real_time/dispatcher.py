@@ -14,7 +14,13 @@ from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.operation.shortage import solved_or_eased
 from pypsa_flexoptions.operation.steering import Window
-from pypsa_flexoptions.operation.step_limits import Past, follow_schedule, in_steps, left_by
+from pypsa_flexoptions.operation.step_limits import (
+    Past,
+    follow_schedule,
+    in_steps,
+    left_by,
+    with_real_switches,
+)
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.operation.switching import Switches
 from pypsa_flexoptions.operation.zonal import with_zones
@@ -70,12 +76,14 @@ class Dispatcher:
         notices = np.nan * capacity if rolling is None else rolling.notice_hours(system)
         intraday = np.where(np.isnan(notices), 0.0, capacity)
         self._notices = notices[intraday > 0]
-        model = in_steps(model, system, steps, capacity, past)
+        program = in_steps(model, system, steps, capacity, past)
+        if steps.are_finer and intraday.any():
+            program = with_real_switches(program, model, system, np.flatnonzero(intraday))
         self._zones = zones and zones.window(steps.owner)
         if self._zones is not None:
-            model = with_zones(model, system.grid, self._zones)
+            program = with_zones(program, system.grid, self._zones)
         self._real_time = Rebalancing(
-            model,
+            program,
             self.system,
             replace(window, binding=self._binding),
             intraday,

@@ -20,7 +20,7 @@ from pypsa_flexoptions.stages.stage import Day, Position, Stage
 from pypsa_flexoptions.system.offers import OFFLINE, RUNNING, SIGN
 from pypsa_flexoptions.system.tables import ratio
 
-_SOLD = PREFIX + "sold"
+_SOLD, RELEASED = PREFIX + "sold", PREFIX + "released"
 _ENERGY_WEIGHT = 1e-4  # of equal bids, those are taken that cost the system least
 _ACCEPTED = 1e-6  # MW
 
@@ -42,11 +42,9 @@ class CapacityAuction(Stage):
         sold = program.columns[_SOLD].index[..., 0][:, day.layout.group_of]  # each has its own
         x = _solved(day, _at_bids(program, market, sold, bids), "capacity").x
         prices = _highest_accepted(market, np.where(take(x, sold) > _ACCEPTED, bids, 0.0))
-        return replace(
-            position,
-            program=with_awards_held(position.program, market, x, "released"),
-            decided={**position.decided, "bids": bids, "prices": prices},
-        )
+        held = with_awards_held(position.program, market, RELEASED, program.variable(_SOLD), x)
+        decided = {**position.decided, "bids": bids, "prices": prices}
+        return replace(position, program=held, decided=decided)
 
 
 def _solved(day: Day, program: Program, task: str) -> Solution:

@@ -24,17 +24,17 @@ from pypsa_flexoptions.operation.zonal import EXPORT, TRADE, Branches, zonal
 from pypsa_flexoptions.settlement.postings import Ledger, Posting
 from pypsa_flexoptions.settlement.redispatch import Compensation
 from pypsa_flexoptions.solving.distance import tied_to
+from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
+from pypsa_flexoptions.stages.before_energy import RELEASED
 from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
 
 _TIE_BREAK = 1e-3  # per MWh, so that no unit moves for nothing
 ITEM, _LATER_ITEM = "redispatch", "redispatch_real_time"
 _SELLERS = [PREFIX + name for name in ("sold", "offered", "drift")]
-_OF_THE_AUCTION = [
-    PREFIX + name for name in ("bought", "balance", "injection", "same-in-block", "released")
-]
+_BUYERS = [PREFIX + name for name in ("bought", "balance", "injection")]
 
 
 class ZonalMarket(Stage):
@@ -144,14 +144,16 @@ def _with_positions_standing(day: Day, program: Program, x: np.ndarray) -> Progr
     """What the auction has decided besides the dispatch stays: bids, demand and capacities."""
     market, limits = day.market, day.market.system.energy_limits
     follows = program.columns_of_kind(Kind.SHORTAGE)
-    follows |= program.columns_named(SHORTFALL, STEERING, CURVE_COST, *_SELLERS)
+    follows |= program.columns_named(SHORTFALL, STEERING, CURVE_COST, RELEASED, *_SELLERS)
     stands = (program.columns_of_kind(Kind.MARKET) & ~follows) | (program.time < 0)
     stands |= program.columns_of_kind(Kind.MAINTENANCE | Kind.MAINTENANCE_START)
     if day.window.is_last:  # or cyclic storage could choose another level to begin with
         put(stands, limits.level_columns(program)[-1, limits.cyclic], True)
     program = program.fixed(stands, x).copy()
-    program.lift(program.rows_of_kind(Kind.PRODUCT | Kind.SHORTCUT))
-    program.lift(program.rows_named(*_OF_THE_AUCTION, OWN_COPIES))
+    on_schedules = program.rows_touching(program.columns_of_kind(Kind.UNIT))
+    program.lift(program.rows_of_kind(Kind.PRODUCT) & on_schedules)
+    program.lift(program.rows_of_kind(Kind.SHORTCUT))
+    program.lift(program.rows_named(*_BUYERS, OWN_COPIES))
     program.lift(~program.rows_touching(program.lower < program.upper))
 
     if market.traded.free_schedule:  # a farm can be sure only of its lowest level
@@ -165,23 +167,31 @@ def _with_positions_standing(day: Day, program: Program, x: np.ndarray) -> Progr
 def _with_moves(
     day: Day, program: Program, awards: Awards, x: np.ndarray, congested: np.ndarray
 ) -> Program:
-    """Units leave the schedule `x` only for a reason, and keep what they have sold free."""
+    """Units leave the schedule `x` only for a reason, and as much as was sold stays free."""
     market, system = day.market, day.market.system
-    program = with_awards_held(program, market, x, "given_up")
+    if market.tiers.size:
+        program = with_awards_held(program, market, "held", _sold_by_zone(day, program), x)
     tie_break = _TIE_BREAK * system.money_scale * system.weight
-    status = system.ramp_limits.columns(program, "status")[..., 0]
-    program = tied_to(program, "commitment", status, take(x, status), tie_break, tie_break)
+    status = Linear.of(system.ramp_limits.columns(program, "status")[..., 0])
+    program = tied_to(program, "commitment", status, x, tie_break, tie_break)
 
     # Where the schedule fits, more trade between zones is not to pay for itself.
     spread = np.ptp(awards.schedule.prices[:, market.grid.electric], axis=1, keepdims=True)
     reluctance = tie_break + ~congested[:, None] * spread / 2 * system.weight
     for number, port in enumerate(system.ports):
         is_electric = (port.bus >= 0) & market.grid.electric[port.bus]
-        columns = program.positions(port.variable, system.names[port.component])
-        columns = np.where(is_electric, columns, -1)
+        output = Linear.of(program.positions(port.variable, system.names[port.component]))
         cost = reluctance * np.abs(port.factor)
-        program = tied_to(program, f"move {number}", columns, take(x, columns), cost, cost)
+        program = tied_to(program, f"move {number}", output.where(is_electric), x, cost, cost)
     return program
+
+
+def _sold_by_zone(day: Day, program: Program) -> Linear:
+    """Snapshots x directions x tiers x bidding zones. Within one, an award may change hands."""
+    zones = day.market.bidding_zones
+    assert zones is not None
+    sold = Linear.of(np.moveaxis(program.columns[PREFIX + "sold"].index, 1, -1))
+    return sold.sum_by(zones.zone[day.layout.group_bus], len(zones.names))
 
 
 def _redispatched(day: Day, program: Program, x: np.ndarray) -> Solution:

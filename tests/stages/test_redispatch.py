@@ -229,13 +229,13 @@ def test_without_congestion_zones_change_nothing():
         assert figures.iloc[1].tolist() == approx(figures.iloc[0].tolist(), rel=1e-5)
 
 
-def test_redispatch_keeps_what_was_sold_free():
-    """Gas has sold all the reserve, 40 MW of its 120. So 20 MW come from oil at 90."""
+@pytest.mark.parametrize("first", [True, False])
+def test_redispatch_keeps_what_was_sold_free(first):
+    """Gas has sold 40 MW of its 120. So 20 MW come from oil at 90."""
     n = grid()
     n.generators.loc["gas", "p_nom"] = 120
     n.add("Generator", "oil", bus="south", p_nom=100, marginal_cost=90)
-    settings = {"sellers": "gas", "virtual_bidder": False, "offer_price": {"wind": 99, "gas": 1}}
-    cleared(n, "imbalance_reserves", triggers=UNCERTAIN, percentiles=(0, 50), **settings)
+    cleared(n, "balancing_capacity", amount=(40, 0), prequalified="gas", before_energy=first)
     assert moves(n) == approx({"coal": -100, "gas": 80, "oil": 20})
 
 
