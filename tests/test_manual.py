@@ -22,6 +22,7 @@ PRINTED = {  # by page that has code to run: a word of its output
     "real-time": "energy_day_ahead",
     "settlement": "option_payoff",
     "rivals": "virtual_gap",
+    "bidding-zones": "lowered",
     "input-formats": "36.5",
 }
 PUBLIC = {

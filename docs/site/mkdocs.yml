@@ -52,6 +52,8 @@ nav:
       - settlement.md
       - study-method.md
       - rivals.md
+      - bidding-zones.md
+      - europe.md
       - rts-gmlc.md
       - validation.md
   - Reference:

@@ -77,8 +77,13 @@ class RealTime(Summarised):
 
     @property
     def prices(self) -> pd.DataFrame:
-        """Per MWh, by bus."""
+        """Per MWh, by bus. With bidding zones, each bus has the price of its zone."""
         return self._table(lambda o: o.dispatch.prices, self._cleared.market.grid.buses)
+
+    @property
+    def nodal_prices(self) -> pd.DataFrame:
+        """The shadow price of each bus, which differs from `prices` only with bidding zones."""
+        return self._table(lambda o: o.nodal_prices, self._cleared.market.grid.buses)
 
     @property
     def dispatch(self) -> pd.DataFrame:

@@ -140,6 +140,7 @@ def test_in_real_time_a_move_against_the_zones_price_is_paid_at_cost():
     n = cleared(triggers=CERTAIN | {"load": [200, 200]})
     rt, settlement = played(n, [{"wind": 100, "load": mw} for mw in (230, 170)])
     assert rt.dispatch["gas"].tolist() == approx([130, 70])
+    assert rt.nodal_prices["south"].tolist() == approx([60, 60])
     assert rt.prices.to_numpy() == approx(20)
     ledger = settlement.ledger.query("item == 'redispatch_real_time' and name == 'gas'")
     assert ledger["amount"].tolist() == approx([30 * 40, -30 * 40])

@@ -1,0 +1,74 @@
+"""Energy only, balancing capacity and options, each nodal and in one bidding zone.
+
+    python examples/european_markets.py scigrid-de.nc study
+    python examples/european_markets.py france-80-week-solved.nc study --days 3
+
+Stop it at any time: the same command resumes from the folder.
+"""
+
+from argparse import ArgumentParser
+
+import pandas as pd
+import pypsa
+
+import pypsa_flexoptions as fo
+
+FIGURES = [
+    "expected_cost",
+    "cost_difference_percent",
+    "unserved",
+    "day_ahead_price",
+    "real_time_price",
+    "up_volume",
+    "redispatch_volume",
+    "redispatch_cost",
+    "congestion_rent",
+    "load_payment",
+]
+
+parser = ArgumentParser(description=__doc__.splitlines()[0])
+parser.add_argument("network", help="a file; if anything in it is extendable, a solved one")
+parser.add_argument("folder")
+parser.add_argument("--days", type=int, help="the first so many; all by default")
+parser.add_argument("--draws", type=int, default=4)
+parser.add_argument("--workers", type=int, help="processes; one for each core by default")
+
+
+def main() -> None:
+    args = parser.parse_args()
+    n = pypsa.Network(args.network)
+    fo.add_operating_limits(n, "pypsa-eur-2026")
+    fo.add_flexibility_options(n, sellers="all")
+
+    zonal = {"bidding_zones": dict.fromkeys(n.buses.index, "one zone")}
+    designs = [
+        fo.MarketDesign("energy_only", "nodal energy only"),
+        fo.MarketDesign("energy_only", "zonal energy only", **zonal),
+        fo.MarketDesign("balancing_capacity", "nodal capacity"),
+        fo.MarketDesign("balancing_capacity", "zonal capacity", **zonal),
+        fo.MarketDesign("flexibility_options", "nodal options"),
+        fo.MarketDesign("flexibility_options", "zonal options", **zonal),
+        "perfect_foresight",
+    ]
+    days = n.snapshots.normalize()
+    study = fo.compare(
+        n,
+        designs,
+        snapshots=n.snapshots[days.isin(days.unique()[: args.days])],
+        draws=args.draws,
+        real_time=fo.RollingDispatch(margin=1, intraday=True),
+        look_ahead_step="3h",
+        folder=args.folder,
+        workers=args.workers,
+    )
+    with pd.option_context("display.width", 200, "display.max_columns", None):
+        print(study.summary[FIGURES].T.round(2))
+        print(study.cost_differences("nodal energy only").round(2))
+        print(study.costs.T.round())
+        print(study.redispatch.groupby(["design", "carrier"]).sum(numeric_only=True).round())
+        print(*study.checks["design"] + ": " + study.checks["finding"], sep="\n")
+    fo.write_report(study, f"{args.folder}/report.html", currency="EUR")
+
+
+if __name__ == "__main__":
+    main()
