@@ -34,9 +34,21 @@ parser.add_argument("--draws", type=int, default=4)
 parser.add_argument("--workers", type=int, help="processes; one for each core by default")
 
 
+def remove_unbuilt(n: pypsa.Network) -> None:
+    """An interior-point solve builds a little of everything, and that slows every later solve."""
+    plants = n.generators.query("p_nom_extendable and p_nom_opt < 1")
+    stores = n.stores.query("e_nom_extendable and e_nom_opt < 1")
+    links = n.links[n.links.bus0.isin(stores.bus) | n.links.bus1.isin(stores.bus)]
+    n.remove("Generator", plants.index)
+    n.remove("Store", stores.index)
+    n.remove("Link", links.index)
+    n.remove("Bus", stores.bus)
+
+
 def main() -> None:
     args = parser.parse_args()
     n = pypsa.Network(args.network)
+    remove_unbuilt(n)
     fo.add_operating_limits(n, "pypsa-eur-2026")
     fo.add_flexibility_options(n, sellers="all")
 

@@ -131,7 +131,7 @@ def check_sources(e: Evidence) -> Iterator[Finding]:
     source, first = draws.sources()
     components, names, stored = draws.component[first], draws.name[first], draws.is_stored[first]
     change = sum_by(e.deviation[:, draws.offer] * draws.rate[..., None], source, len(first))
-    change[:, stored] *= market.hours[..., None] * market.traded.backed_share
+    change[:, stored] *= market.backed_hours[..., None]
     for t in range(1, len(change)):
         change[t, stored] += change[t - 1, stored] * draws.kept[t, first][stored, None]
     level = e.schedule.pick(draws.variable[first], names)[..., None] + change

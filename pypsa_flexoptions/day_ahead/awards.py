@@ -96,6 +96,9 @@ class Awards(Timed):
         """A stage's, which is blank if the stage has not run."""
         return self.of_stages[result] if result in self.of_stages else result.empty(market)
 
+    def without(self, result: Result) -> Awards:
+        return replace(self, of_stages={k: v for k, v in self.of_stages.items() if k != result})
+
     @property
     def operating(self) -> Dispatch:
         """The schedule that real time starts from, with what later stages have changed in it."""

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions import _pypsa
-from pypsa_flexoptions.day_ahead.result import Members, Result
+from pypsa_flexoptions.day_ahead.result import Members, Result, providers, reserve_numbers
 from pypsa_flexoptions.design.market import Market
 from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch
 from pypsa_flexoptions.operation.steps import Steps, is_event
@@ -77,4 +77,13 @@ class Redispatched(Result):
         return replace(schedule, values=changed)
 
 
+class ReservesMoved(Result):
+    """The MW of operating reserves that each provider holds beyond what it sold."""
+
+    def applied(self, schedule: Dispatch, values: np.ndarray) -> Dispatch:
+        reserves = replace(schedule.reserves, held=schedule.reserves.held + values)
+        return replace(schedule, reserves=reserves)
+
+
 REDISPATCHED = Redispatched("redispatch_{label}", _members)
+RESERVES_MOVED = ReservesMoved("redispatch_reserve_{}{label}", providers, (reserve_numbers,))

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pypsa_flexoptions.design.market import Market
+from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.steps import Steps
 from pypsa_flexoptions.system.offers import DIRECTIONS
@@ -85,6 +86,14 @@ def buyers(market: Market) -> Members:
     return Members(market.buyers.component, market.buyers.name)
 
 
+def providers(market: Market) -> Members:
+    """Of operating reserves. A storage unit provides them with two variables."""
+    reserves = market.system.reserves
+    attrs = (of_variable(variable).attr for variable in reserves.variable)
+    labels = np.array(["" if attr == "p" else f"_{attr}" for attr in attrs], object)
+    return Members(reserves.component, reserves.name, labels)
+
+
 def buses(market: Market) -> Members:
     return Members("Bus", market.grid.buses)
 
@@ -106,6 +115,10 @@ def tiers(market: Market) -> Sequence:
 
 def levels(market: Market) -> Sequence:
     return list(market.levels)
+
+
+def reserve_numbers(market: Market) -> Sequence:
+    return range(1, len(market.system.reserves) + 1)
 
 
 def deployments(market: Market) -> Sequence:

@@ -234,7 +234,7 @@ def _drift(
     opening[0] = carried
     before = drift.shift(snapshot=1).fillna(0) + array(opening, *axes)
     kept = lay.by(market.draws.kept[:, first], source)
-    backed_hours = lay.by(market.hours[:, 0] * market.traded.backed_share)
+    backed_hours = lay.by(market.backed_hours[:, 0])
     constrain(m, "drift", drift - before * kept - flow * backed_hours, "=", array(is_store, source))
     return drift
 

@@ -12,6 +12,7 @@ from pypsa import Network
 from pypsa_flexoptions.design.design import Design
 from pypsa_flexoptions.design.triggers import numbers, on_network
 from pypsa_flexoptions.errors import Problems, some
+from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.system.bidding_zones import BiddingZones
 from pypsa_flexoptions.system.grid import PASSIVE, Grid, read_grid
 from pypsa_flexoptions.system.tables import NOMINAL, active, as_pandas, dense, is_amount, sum_by
@@ -72,7 +73,8 @@ def read_bidding_zones(
             problems.add(f"{_WHAT} hold between bidding zones. Give `bidding_zones` too.")
         return None
     grid = read_grid(n, given, frozenset(), snapshots, problems, "bidding_zones")
-    if (outside := grid.buses[grid.electric & (grid.zone < 0)]).size:
+    is_blank = take(grid.zones.to_numpy(object), grid.zone, "") == ""
+    if (outside := grid.buses[grid.electric & is_blank]).size:
         problems.add(
             f"The electric buses {some(outside)} lack a zone. Add them to `bidding_zones`."
         )

@@ -33,6 +33,7 @@ from pypsa_flexoptions.system.tables import (
     Key,
     Timed,
     active,
+    as_duration,
     clock_hours,
     day_numbers,
     over_runs,
@@ -68,6 +69,13 @@ class Market(Timed):
     @property
     def hours(self) -> np.ndarray:
         return self.system.hours
+
+    @property
+    def backed_hours(self) -> np.ndarray:
+        """Snapshots x 1: the MWh with which storage backs each MW of an award."""
+        duration = as_duration(self.traded.duration)
+        hours = self.hours if duration is None else 0 * self.hours + duration / HOUR
+        return hours * self.traded.backed_share
 
     @property
     def names(self) -> dict[str, pd.Index]:
@@ -189,11 +197,14 @@ def read_market(
     lost_load = np.full(lost_load.shape, design.scalars.get("scarcity_up", lost_load))
     buyers = read_buyers(n, design, grid, snapshots, lost_load, problems)
     traded = (tiers := design.rules.product.tiers()) or Tiers()
-    if needs_buyers and not (buyers.name.size or traded.by_zone):
+    is_of_use = traded.by_zone or (tiers is None and bidding_zones is not None)  # without buyers
+    if needs_buyers and not (buyers.name.size or is_of_use):
         problems.add(NO_BUYER)
     choice = SellerChoice(n, design, grid, buyers, shedding, problems)
     count = 0 if tiers is None else len(design.rules.probabilities) - 1 if tiers.by_level else 1
     offers, draws = read_sellers(choice, snapshots, traded.renewables)
+    if traded.duration is not None:
+        draws = replace(draws, kept=0 * draws.kept)
     curves = read_curves(
         n,
         np.r_[offers.variable, draws.variable],

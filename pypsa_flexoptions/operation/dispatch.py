@@ -71,10 +71,13 @@ class Dispatch(Timed):
             costs[component] = costs[component] + added
         return replace(self, costs=costs)
 
-    def without_switch_costs(self, units: RampLimits) -> Dispatch:
+    def switch_costs(self, units: RampLimits) -> np.ndarray:
+        """Snapshots x units: what their starts and stops cost."""
         switches = [self.pick(units.component + a, units.name) for a in ("-start_up", "-shut_down")]
-        costs = (np.stack(switches, -1) * units.switch_cost).sum(axis=-1)
-        return self.charged(units.component, units.name, -costs)
+        return (np.stack(switches, -1) * units.switch_cost).sum(axis=-1)
+
+    def without_switch_costs(self, units: RampLimits) -> Dispatch:
+        return self.charged(units.component, units.name, -self.switch_costs(units))
 
     def as_columns(self, program: Program) -> np.ndarray:
         """The dispatch as a point of the program; zero in the columns that it does not know."""

@@ -42,6 +42,7 @@ from pypsa_flexoptions.operation.outages import Outages
 from pypsa_flexoptions.operation.planning import solve_plan
 from pypsa_flexoptions.operation.reserve_energy import with_reserve_energy
 from pypsa_flexoptions.operation.steering import Window
+from pypsa_flexoptions.operation.zonal import zonal
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin import stored_results as stored
 from pypsa_flexoptions.plugin.building import as_program
@@ -105,6 +106,11 @@ class MarketAccessor(_pypsa.Accessor):
 
     @in_its_period
     def optimize_with_rolling_horizon(self, *args: Any, **kwargs: Any) -> Network:
+        if has_design(self.network) and load_design(self.network).rules.bidding_zones is not None:
+            logger.warning(
+                "Each window is redispatched from the market's schedule, so a start for the grid "
+                "is paid again in each. `compare` carries redispatch from day to day."
+            )
         return super().optimize_with_rolling_horizon(*args, **kwargs)
 
     @in_its_period
@@ -393,7 +399,8 @@ def _planned_day(program: Program, clearing: _Clearing, choice: SolverChoice) ->
     can_start_warm = choice.keeps_basis and not market.rules.has_bidder
     wants_guess = can_start_warm and market.traded.by_level and plans_long(program)
     if wants_guess or market.needs_plan.any():
-        found = solve_plan(program, market.system, choice.for_preparation().open())
+        seen = zonal(program, market.grid, zones) if (zones := market.bidding_zones) else program
+        found = solve_plan(seen, market.system, choice.for_preparation().open())
         guess = found.dispatch if wants_guess else None
         if market.needs_plan.any():
             plan = found.plan.of(market.needs_plan).expired(market.system.energy_limits)

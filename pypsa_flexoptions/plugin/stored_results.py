@@ -12,12 +12,19 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.day_ahead.awards import AUCTION_RESULTS, Awards, Cleared
-from pypsa_flexoptions.day_ahead.result import Members, Result, directions, offers, zones
+from pypsa_flexoptions.day_ahead.result import (
+    Members,
+    Result,
+    directions,
+    offers,
+    providers,
+    reserve_numbers,
+    zones,
+)
 from pypsa_flexoptions.day_ahead.sellers import Earlier
 from pypsa_flexoptions.design.design import described
 from pypsa_flexoptions.design.market import Market, read_market
 from pypsa_flexoptions.errors import NoResultsError, some
-from pypsa_flexoptions.families import of_variable
 from pypsa_flexoptions.operation.dispatch import OPERATION, Dispatch, held_dispatch
 from pypsa_flexoptions.plugin import fingerprint
 from pypsa_flexoptions.plugin.stored_design import (
@@ -40,27 +47,15 @@ FAILED, SOLVED = 0.0, 1.0
 _PLAN = ("plan_price", "plan_worth", "plan_flow", "plan_level")
 
 
-def _providers(market: Market) -> Members:
-    """A storage unit provides reserves with two variables."""
-    reserves = market.system.reserves
-    attrs = (of_variable(variable).attr for variable in reserves.variable)
-    labels = np.array(["" if attr == "p" else f"_{attr}" for attr in attrs], object)
-    return Members(reserves.component, reserves.name, labels)
-
-
-def _reserve_numbers(market: Market) -> range:
-    return range(1, len(market.system.reserves) + 1)
-
-
 def _reserves(market: Market) -> Members:
     """Their results stand at one bus."""
-    numbers = np.array(_reserve_numbers(market), int)
+    numbers = np.array(reserve_numbers(market), int)
     return Members("Bus", np.full(len(numbers), zones(market).name[0], object), numbers)
 
 
 _STRIKE = Result("strike_{label}_{}", offers, (directions,))
 _HOLDINGS = {
-    "held": Result("reserve_{}{label}", _providers, (_reserve_numbers,)),
+    "held": Result("reserve_{}{label}", providers, (reserve_numbers,)),
     "short": Result("reserve_short_{label}", _reserves),
     "prices": Result("reserve_prices_{label}", _reserves),
 }

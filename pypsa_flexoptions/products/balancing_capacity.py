@@ -35,7 +35,7 @@ class BalancingCapacity(Product):
             MW}` for the most that each may hold. By default all may.
         response_time: A running plant sells what it can ramp in this time.
         price_cap: Per MW and hour. By default it is a quarter of the price of lost load.
-        backed_share: Of an award, that storage must back with energy.
+        duration: Storage must have the energy to deliver its award for this long.
 
     Examples:
         >>> fo.products.BalancingCapacity(amount=(30, 20), payment="as_cleared").name
@@ -50,7 +50,7 @@ class BalancingCapacity(Product):
     prequalified: str | Sequence[str] | Mapping[str, float] | None = None
     response_time: str | None = "15min"
     price_cap: float | None = None
-    backed_share: float = 1.0
+    duration: str | None = "1h"
 
     def __post_init__(self) -> None:
         amounts = self.amount.values() if isinstance(self.amount, Mapping) else [self.amount]
@@ -85,7 +85,7 @@ class BalancingCapacity(Product):
             before_energy=self.before_energy,
             response_time=self.response_time,
             price_cap=self.price_cap,
-            backed_share=self.backed_share,
+            duration=self.duration,
         )
 
     def demand(self, market: Auction) -> Demand:

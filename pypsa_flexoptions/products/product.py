@@ -36,6 +36,8 @@ class Tiers:
         price_cap: Per MW and hour. A higher `offer_price` is refused.
         deliverable_share, backed_share: Of an award of a single tier: how much the grid must be
             able to carry under `deliverability`, and how much storage must back with energy.
+        duration: Such as "1h". Storage backs an award for this long in each snapshot, and is taken
+            to recover by the next. Otherwise it backs all of a day's awards together.
         expects_prices: Whether the market works out the real-time prices that it expects at each
             level, for `Product.expected_payoff` and `Trades.expected_prices`.
         by_zone: Whether the operator buys for whole zones. The `Demand` is then by zone, and a
@@ -62,11 +64,13 @@ class Tiers:
     by_zone: bool = False
     block: str | None = None
     before_energy: bool = False
+    duration: str | None = None
 
     def __post_init__(self) -> None:
-        problems, time, cap = Problems(), self.response_time, self.price_cap
-        if time is not None and not as_duration(time):
-            problems.add(f"`response_time` is {time!r} and must be a time such as '30min'.")
+        problems, cap = Problems(), self.price_cap
+        for name in ("response_time", "duration"):
+            if (time := getattr(self, name)) is not None and not as_duration(time):
+                problems.add(f"`{name}` is {time!r} and must be a time such as '30min'.")
         if cap is not None and not is_amount(cap):
             problems.add(f"`price_cap` is {cap!r} and must be a number, zero or more.")
         for name in ("deliverable_share", "backed_share"):
@@ -79,11 +83,12 @@ class Tiers:
             problems.add(f"`block` is {self.block!r} and must be a time that divides a day: '4h'.")
         if not isinstance(self.before_energy, bool):
             problems.add(f"`before_energy` is {self.before_energy!r} and must be True or False.")
-        if (self.by_zone or self.block or self.before_energy) and (
+        if (self.by_zone or self.block or self.before_energy or self.duration) and (
             self.by_level or self.free_schedule
         ):
             problems.add(
-                "`by_zone`, `block` and `before_energy` need one tier and fixed schedules."
+                "`by_zone`, `block`, `before_energy` and `duration` need one tier and fixed "
+                "schedules."
             )
         if self.before_energy and self.expects_prices:
             problems.add("A product that clears `before_energy` cannot have `expects_prices`.")

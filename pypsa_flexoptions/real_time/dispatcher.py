@@ -8,7 +8,7 @@ from functools import partial
 import numpy as np
 
 from pypsa_flexoptions.operation.balancing import Balancing
-from pypsa_flexoptions.operation.dispatch import Dispatch, as_prices, read_dispatch
+from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
 from pypsa_flexoptions.operation.opening import opened_as, opening_levels
 from pypsa_flexoptions.operation.outages import Failing, Outages
 from pypsa_flexoptions.operation.outcome import Outcome
@@ -47,7 +47,10 @@ class RealTimeResult:
 
 
 class Dispatcher:
-    """`model`, `system`, `schedule`, `window` and `zones` are by snapshot; all else is by step."""
+    """`model`, `system`, `schedule`, `window` and `zonal` are by snapshot; all else is by step.
+
+    `zonal` holds any bidding zones, and the schedule as it was before redispatch.
+    """
 
     def __init__(
         self,
@@ -58,17 +61,15 @@ class Dispatcher:
         steps: Steps,
         rolling: RollingDispatch | None,
         past: Past,
-        zones: BiddingZones | None = None,
+        zonal: tuple[BiddingZones, Dispatch] | None = None,
     ) -> None:
         if rolling is not None:  # its windows end before the coarse steps begin
             model = replace(model, coarse_step=None)
         capacity = schedule.capacity(system.ramp_limits)
         self._size = schedule.buyer_size(system.buyers)
-        schedule = schedule.with_real_switches(model)
         if steps.are_finer:
             model = opened_as(model, system.energy_limits, schedule.as_columns(model))
-            opening = opening_levels(model, system.energy_limits)
-            schedule = steps.with_levels(schedule, system.energy_limits, opening)
+        schedule = _by_step(schedule, model, system, steps)
         self.system = steps.system(system)
         self._steps, self._rolling, self._past = steps, rolling, past
         self._happened = steps.window(slice(window.binding))
@@ -79,9 +80,9 @@ class Dispatcher:
         program = in_steps(model, system, steps, capacity, past)
         if steps.are_finer and intraday.any():
             program = with_real_switches(program, model, system, np.flatnonzero(intraday))
-        self._zones = zones and zones.window(steps.owner)
-        if self._zones is not None:
-            program = with_zones(program, system.grid, self._zones)
+        if zonal is not None:
+            zones = zonal[0].window(steps.owner)
+            program = with_zones(program, system.grid, zones)
         self._real_time = Rebalancing(
             program,
             self.system,
@@ -91,6 +92,10 @@ class Dispatcher:
         self.program = self._real_time.scheduled(schedule)
         self._x = schedule.as_columns(self.program)
         follow_schedule(self.program, self.system, steps, self._x, capacity, past)
+        self._by_zone: ZonalPrices | None = None
+        if zonal is not None:
+            traded = _by_step(zonal[1], model, system, steps).as_columns(self.program)
+            self._by_zone = ZonalPrices(self._real_time, zones, traded, self._x)
 
     def run(
         self,
@@ -104,9 +109,8 @@ class Dispatcher:
         failing, ordered = Failing(program, self.system, outages), None
         startable = self._real_time.startable
         in_time = np.ones((self._binding, len(startable)))
-        by_zone = ZonalPrices(self._real_time, self._zones, pricing.rule) if self._zones else None
         if (rolling := self._rolling) is None:
-            solution, zonal = self._at_once(program, available, expected, pricing, by_zone)
+            solution, zonal = self._at_once(program, available, expected, pricing)
             gap = solution.gap
         else:
             stops, lead = self._stops(rolling), self._lead(rolling)
@@ -114,17 +118,15 @@ class Dispatcher:
             course = Course(outlook, outages.out, rolling.is_perfect, self._size, expected)
             orders = Orders(self._real_time, self._x, lead, self._past, rolling.is_perfect)
             roller = Roller(self._real_time, program, self._x, stops, failing)
-            solution, zonal, gap = roller.run(course, orders, pricing, by_zone)
+            solution, zonal, gap = roller.run(course, orders, pricing, self._by_zone)
             ordered = orders.ordered[self._binding : self._binding + lead.max(initial=0)]
             in_time = orders.in_time[: self._binding]
         found = read_result(
             self._real_time, solution, available, outages, self._happened, self._past, ordered
         )
         outcome = replace(found.outcome, gap=gap, startable=startable, ordered=in_time)
-        if zonal is not None:
-            prices = as_prices(zonal, self._real_time.balance, self.system)[: self._binding]
-            prices = np.where(self.system.grid.electric, prices, outcome.nodal_prices)
-            outcome = replace(outcome, dispatch=replace(outcome.dispatch, prices=prices))
+        if self._by_zone and zonal:
+            outcome = replace(outcome, dispatch=self._by_zone.priced(outcome.dispatch, zonal))
         return replace(found, outcome=outcome)
 
     def _at_once(
@@ -133,7 +135,6 @@ class Dispatcher:
         available: np.ndarray,
         expected: np.ndarray,
         pricing: Pricing,
-        by_zone: ZonalPrices | None,
     ) -> tuple[Solution, Solution | None]:
         """The dispatch, and the solution that has the prices of any bidding zones."""
         real_time, target = self._real_time, expected * self.system.weight
@@ -144,9 +145,10 @@ class Dispatcher:
             running = take(solution.x, real_time.commitment[..., 0])
             if (found := pricing.prices(real_time.uncommitted(program, running), target)).ok:
                 solution = replace(solution, duals=found.duals)
-        if by_zone is None:
+        if self._by_zone is None:
             return solution, None
-        zonal = by_zone.program(program, slice(0, None), partial(take, solution.x))
+        solved = partial(take, solution.x)
+        zonal = self._by_zone.program(program, slice(0, None), solved, pricing.rule)
         return solution, pricing.zonal_prices(zonal, target)
 
     def _stops(self, rolling: RollingDispatch) -> np.ndarray:
@@ -166,6 +168,14 @@ class Dispatcher:
     def _notice_steps(self) -> np.ndarray:
         """Rounded up, so that no slow unit comes sooner than its notice."""
         return np.ceil(self._notices / self._steps.hours.min() - 1e-9).astype(int)
+
+
+def _by_step(schedule: Dispatch, model: Program, system: System, steps: Steps) -> Dispatch:
+    schedule = schedule.with_real_switches(model)
+    if not steps.are_finer:
+        return schedule
+    opening = opening_levels(model, system.energy_limits)
+    return steps.with_levels(schedule, system.energy_limits, opening)
 
 
 def read_result(

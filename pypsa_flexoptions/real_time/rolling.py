@@ -81,9 +81,9 @@ class Roller:
         if pricing.rule == "relaxed":
             put(constant, commitment, False)
             relaxed = Sliding(program, constant)
-        zonal = Sliding(program, constant) if by_zone else None
+        zonal = Sliding(program, by_zone.standing(constant)) if by_zone else None
         for now, stop in enumerate(self._stops):
-            self._prepare(now, stop, course)
+            failed = self._prepare(now, stop, course)
             orders.limit(program, now)
             if stop < self._end:
                 self._resting.limit(program, now, stop, windows.x)
@@ -109,7 +109,8 @@ class Roller:
                     windows.duals[rows] = found.duals[: len(rows)]
                 relaxed.follow(windows, now)
             if by_zone and zonal:
-                without_grid = by_zone.program(program, slice(now, stop), solved)
+                without_grid = by_zone.program(program, slice(now, stop), solved, pricing.rule)
+                without_grid.lower[failed] = without_grid.upper[failed] = 0.0
                 window = zonal.window(without_grid, now, stop, slivers)
                 found = pricing.zonal_prices(window, target, self._resort(zonal, now, stop))
                 zonal.keep(found, now)
@@ -121,18 +122,22 @@ class Roller:
     def _resort(self, windows: Sliding, now: int, stop: int) -> LastResort:
         return self._last_resort.within(windows.rows(now, stop), windows.columns(now, stop))
 
-    def _prepare(self, now: int, stop: int, course: Course) -> None:
-        """Give the window what is known now: availability, outages, and where energy is valued."""
+    def _prepare(self, now: int, stop: int, course: Course) -> np.ndarray:
+        """Give the window what is known now: availability, outages, and where energy is valued.
+
+        Returns the columns of the outputs that have failed. A unit is expected to stay out.
+        """
         program, out = self._program, course.out
-        known = out[: stop if course.is_foreseen else now + 1]
-        if known.any() or self._failing.was_out.any():  # a unit is expected to stay out
+        ahead = out[now:stop] if course.is_foreseen else out[[now] * (stop - now)]
+        known = np.vstack([out[:now], ahead])
+        if known.any() or self._failing.was_out.any():
             for name in ("lower", "upper", "row_lower", "row_upper", "cost"):
                 getattr(program, name)[:] = getattr(self._plain, name)
-            ahead = out[now:stop] if course.is_foreseen else out[[now] * (stop - now)]
-            self._failing.apply(program, np.vstack([out[:now], ahead]))
+            self._failing.apply(program, known)
         self._real_time.face(program, course.outlook.at(now, stop), course.size, now)
         if self._exit_costs.size:
             exits = program.columns[EXIT].index
             program.cost[exits[now:stop]] = 0.0
             if stop < self._end:
                 program.cost[exits[stop - 1]] = self._exit_costs[stop - 1]
+        return self._failing.output[now:stop][ahead]

@@ -76,7 +76,7 @@ class Accounts(Ledger):
         self.book.check_together(self._premiums, payoffs)
         energy = self._energy_real_time(outcome)
         product = self._post_product(payoffs, dispatch, CONGESTION["energy_real_time"])
-        held = dispatch.reserves.held - self.awards.schedule.reserves.held
+        held = dispatch.reserves.held - self.paid_for.schedule.reserves.held
         reserves = self._reserves("operating_reserve_real_time", held, dispatch)
         others = [p for stage in self._stages for p in stage.postings(self, self.awards, outcome)]
         repaid = self._make_whole.real_time(energy + reserves + others, outcome)

@@ -11,7 +11,13 @@ import numpy as np
 import pandas as pd
 
 from pypsa_flexoptions.day_ahead.awards import Awards
-from pypsa_flexoptions.day_ahead.redispatched import COST, REDISPATCHED, RUNNING, SHORTAGE
+from pypsa_flexoptions.day_ahead.redispatched import (
+    COST,
+    REDISPATCHED,
+    RESERVES_MOVED,
+    RUNNING,
+    SHORTAGE,
+)
 from pypsa_flexoptions.operation.dispatch import Dispatch
 from pypsa_flexoptions.operation.outcome import Outcome
 from pypsa_flexoptions.settlement.loads import charged_to_loads, home_buses
@@ -39,11 +45,12 @@ class Compensation:
         self._ledger, self._market = ledger, ledger.market
         market, schedule = ledger.market, awards.schedule
         values = awards.result(REDISPATCHED, market)
-        self._parts = REDISPATCHED.parts(values, market)
+        self._schedule, self._parts = schedule, REDISPATCHED.parts(values, market)
         costs = dict(schedule.costs)
         for component, change in self._costs(COST).items():
             costs[component] = costs.get(component, 0.0) + change
         after = replace(REDISPATCHED.applied(schedule, values), costs=costs)
+        after = RESERVES_MOVED.applied(after, awards.result(RESERVES_MOVED, market))
         shortage = awards.shortage + self._parts["Bus", SHORTAGE]
         self.position = replace(awards, schedule=after, shortage=shortage)
 
@@ -68,7 +75,7 @@ class Compensation:
         ledger, system = self._ledger, self._market.system
         before, after = self.position.schedule, outcome.dispatch
         beyond_zone_price = self._worth(before, after, outcome.nodal_prices - after.prices)
-        paid = self._for_plants(outcome, beyond_zone_price)
+        paid = self._for_plants(outcome, beyond_zone_price) - self._starts_not_made(after)
 
         # What a move costs storage lies in other hours, so its own bus's prices stand for that.
         stores = np.r_[ledger.span["StorageUnit"], ledger.span["Store"]]
@@ -89,6 +96,9 @@ class Compensation:
         as_planned = replace(before, costs=self._costs(RUNNING))
         spent = self._spent(_running(ledger, outcome)) - self._spent(as_planned)
         loss = spent + self._budgets_used(before, after) - self._worth(before, after, after.prices)
+        more_held = after.reserves.held - before.reserves.held
+        earned = (more_held * after.reserves.prices[:, None]).sum(axis=-1)
+        loss -= self._by_participant(system.reserves.component, system.reserves.name, earned)
 
         moved = self._worth(before, after, 0 * after.prices + system.grid.electric)
         back = moved.clip(np.minimum(-self.moved, 0), np.maximum(-self.moved, 0))
@@ -97,6 +107,19 @@ class Compensation:
         for component in ("Generator", "Link"):
             forced[:, ledger.span[component]] *= ~outcome.outages.of(system, component)
         return undone * loss + (1 - undone) * forced
+
+    def _starts_not_made(self, real: Dispatch) -> np.ndarray:
+        """A unit that fails gives back what it was paid for starts and stops that it saves."""
+        system = self._market.system
+        units = system.ramp_limits
+        sold, ordered, made = (
+            dispatch.switch_costs(units)
+            for dispatch in (self._schedule, self.position.schedule, real)
+        )
+        granted = (ordered - sold).clip(min=0)
+        saved = daily(system, ordered - made).clip(0, daily(system, ordered - sold).clip(min=0))
+        back = granted * ratio(saved, daily(system, granted)) / system.weight
+        return self._by_participant(units.component, units.name, back)
 
     def _for_buyers(self, outcome: Outcome, redispatched: np.ndarray) -> np.ndarray:
         """Snapshots x buyers. A farm ends as if it had delivered all that it really had.
@@ -108,7 +131,8 @@ class Compensation:
         up, down = buyers.scarcity[..., 0], buyers.scarcity[..., 1]
         price = outcome.dispatch.prices[:, buyers.bus]
         above = outcome.nodal_prices[:, buyers.bus] - price
-        curtailed = outcome.curtailed(system)[:, : len(buyers.name)] * (above < -_SAME_PRICE)
+        for_the_grid = np.where(above < -_SAME_PRICE, np.inf, (-redispatched).clip(min=0))
+        curtailed = outcome.curtailed(system)[:, : len(buyers.name)].clip(max=for_the_grid)
         hedged = outcome.self_hedged
         hedging = (hedged * (np.where(hedged > 0, up, down) - price)).clip(0, abs(hedged * above))
         return (price - down).clip(min=0) * (curtailed + redispatched) + hedging
@@ -120,8 +144,13 @@ class Compensation:
         own = limits.component[terms.limit] == BUDGET
         more = after.pick(terms.variable, terms.name) - before.pick(terms.variable, terms.name)
         worth = -terms.rate * more * system.plan.price[:, terms.limit] / system.weight
-        holders = self._ledger.find(limits.component[terms.limit[own]], terms.name[own])
-        return sum_by(worth[:, own], holders, len(self._ledger.participants))
+        holders = limits.component[terms.limit[own]], terms.name[own]
+        return self._by_participant(*holders, worth[:, own])
+
+    def _by_participant(
+        self, components: np.ndarray, names: np.ndarray, amounts: np.ndarray
+    ) -> np.ndarray:
+        return sum_by(amounts, self._ledger.find(components, names), len(self._ledger.participants))
 
     def _costs(self, attr: str) -> dict[str, np.ndarray]:
         """By component, as a `Dispatch` has them."""

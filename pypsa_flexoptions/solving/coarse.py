@@ -100,6 +100,7 @@ class _Merged:
             role=program.role[rows.first],
             defined=program.defined[columns.first],
             lineage=program.lineage,
+            interior=program.interior,
             guide=None if guide is None else guide[rows.first[rows.first < len(guide)]],
         )
 

@@ -13,7 +13,7 @@ from pypsa_flexoptions.design.settings import Rules
 from pypsa_flexoptions.families import PREFIX, Kind
 from pypsa_flexoptions.operation.dispatch import Dispatch, read_dispatch
 from pypsa_flexoptions.settlement.segments import marginal_costs
-from pypsa_flexoptions.solving.program import Program, put, take
+from pypsa_flexoptions.solving.program import NEEDED, Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.stages.stage import Day, Position, Stage
@@ -91,13 +91,17 @@ def _cost_of_being_on(
 
 
 def _at_bids(program: Program, market: Market, sold: np.ndarray, bids: np.ndarray) -> Program:
-    """The bids, the product's own costs and lost load count in full, and all else hardly."""
+    """The bids, the product's own costs and lost load count in full, and all else hardly.
+
+    So many near ties stall the simplex, and the program is solved whole by interior point.
+    """
     system = market.system
     in_full = program.columns_of_kind(Kind.PRODUCT | Kind.SHORTAGE)
     put(in_full, program.positions("Generator-p", system.names["Generator"][system.sheds]), True)
     cost = program.cost * np.where(in_full, 1.0, _ENERGY_WEIGHT)
     put(cost, sold, bids * market.weight[..., None])
-    return replace(program, cost=cost, hessian=_ENERGY_WEIGHT * program.hessian)
+    hessian, role = _ENERGY_WEIGHT * program.hessian, np.full_like(program.role, NEEDED)
+    return replace(program, cost=cost, hessian=hessian, role=role, interior=True)
 
 
 def _highest_accepted(market: Market, accepted: np.ndarray) -> np.ndarray:

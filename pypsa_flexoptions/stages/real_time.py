@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import replace
 
 from pypsa_flexoptions.day_ahead.awards import by_step
+from pypsa_flexoptions.day_ahead.redispatched import REDISPATCHED
 from pypsa_flexoptions.errors import SolveError
 from pypsa_flexoptions.real_time.dispatcher import Dispatcher, RealTimeResult
 from pypsa_flexoptions.real_time.pricing import Pricing
@@ -20,6 +21,8 @@ class RealTime(Stage):
 
     def run(self, day: Day, position: Position) -> Position:
         market, actuals, today = day.market, day.actuals, day.today
+        zones, traded = market.bidding_zones, position.awards.without(REDISPATCHED)
+        zonal = None if zones is None else (zones, traded.operating)
         dispatcher = Dispatcher(
             day.program,
             market.system,
@@ -28,7 +31,7 @@ class RealTime(Stage):
             actuals.steps,
             actuals.rolling,
             actuals.past,
-            market.bidding_zones,
+            zonal,
         )
         day.choice.check(dispatcher.program)
         pricing = Pricing(day.choice, actuals.rounded, market.rules.pricing)

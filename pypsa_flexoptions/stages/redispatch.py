@@ -9,7 +9,14 @@ import numpy as np
 from pypsa_flexoptions.checks.overloads import TOLERANCE
 from pypsa_flexoptions.day_ahead.awards import Awards
 from pypsa_flexoptions.day_ahead.exercise import CURVE_COST, OWN_COPIES, on_curves
-from pypsa_flexoptions.day_ahead.redispatched import COST, REDISPATCHED, RUNNING, SHORTAGE, Parts
+from pypsa_flexoptions.day_ahead.redispatched import (
+    COST,
+    REDISPATCHED,
+    RESERVES_MOVED,
+    RUNNING,
+    SHORTAGE,
+    Parts,
+)
 from pypsa_flexoptions.day_ahead.result import Members, Result
 from pypsa_flexoptions.day_ahead.sellers import with_awards_held, without_failed
 from pypsa_flexoptions.design.market import Market
@@ -30,6 +37,7 @@ from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
 from pypsa_flexoptions.stages.before_energy import RELEASED
 from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
+from pypsa_flexoptions.system.operating_reserves import HELD
 
 _TIE_BREAK = 1e-3  # per MWh, so that no unit moves for nothing
 ITEM, _LATER_ITEM = "redispatch", "redispatch_real_time"
@@ -46,7 +54,17 @@ class ZonalMarket(Stage):
     def run(self, day: Day, position: Position) -> Position:
         market = day.market
         assert market.bidding_zones is not None
-        return replace(position, program=zonal(position.program, market.grid, market.bidding_zones))
+        program = zonal(position.program, market.grid, market.bidding_zones)
+        return replace(position, program=_widened(program, day.leeway))
+
+
+def _widened(program: Program, leeway: np.ndarray, sign: int = 1) -> Program:
+    """With the first rows' bounds wider by the `leeway`, on the side to which it points."""
+    more = np.pad(leeway, (0, len(program.role) - len(leeway)))
+    lower, upper = sign * more.clip(max=0), sign * more.clip(min=0)
+    return replace(
+        program, row_lower=program.row_lower + lower, row_upper=program.row_upper + upper
+    )
 
 
 def _borders(market: Market) -> Members:
@@ -64,19 +82,14 @@ def _raised(market: Market, awards: Awards) -> np.ndarray:
     return Compensation(Ledger(market), awards).moved.clip(min=0)
 
 
-def _cost(market: Market, awards: Awards) -> np.ndarray:
-    if REDISPATCHED not in awards.of_stages:
-        return 0 * market.weight
-    return Compensation(Ledger(market), awards).paid
-
-
 class Redispatch(Stage):
     """A schedule that fits the grid is left alone. Any other is changed at the least cost."""
 
-    results = (REDISPATCHED, TRADED)
+    results = (REDISPATCHED, RESERVES_MOVED, TRADED)
     items = (ITEM, _LATER_ITEM)
     figures = (
-        Figure("redispatch_cost", "Cost of redispatch", 0, _cost),
+        Figure("redispatch_cost", "Cost of redispatch", 0, ITEM),
+        Figure("redispatch_cost_real_time", "Cost of redispatch in real time", 0, _LATER_ITEM),
         Figure("redispatch_volume", "Energy raised by redispatch (MWh)", 0, _raised),
     )
     words = "each bidding zone has one price, and redispatch then makes the schedule fit the grid"
@@ -87,7 +100,7 @@ class Redispatch(Stage):
     def run(self, day: Day, position: Position) -> Position:
         market, program = day.market, position.program
         nodal = without_failed(day.program, market, day.outages)
-        program = Branches(nodal, market.grid).restored(program, nodal)
+        program = Branches(nodal, market.grid).restored(_widened(program, day.leeway, -1), nodal)
         if UNSERVED not in program.columns:
             program = with_shortage(program, market.system, Kind.MARKET)
         x = np.pad(position.solution.x, (0, len(program.cost) - len(position.solution.x)))
@@ -101,6 +114,9 @@ class Redispatch(Stage):
             solution = _redispatched(day, moving, x)
         changes = _changes(day, program, x, solution.x[: len(x)])
         _count_lost_load_at(position.awards.schedule.prices, changes, market)
+        if HELD in program.columns:
+            more = take(solution.x[: len(x)] - x, program.columns[HELD].index)
+            position = position.with_result(RESERVES_MOVED, more)
         return position.with_result(REDISPATCHED, REDISPATCHED.joined(changes))
 
     def day_ahead(self, ledger: Ledger, awards: Awards) -> tuple[list[Posting], Awards]:
@@ -131,13 +147,18 @@ def _short(program: Program, x: np.ndarray) -> np.ndarray:
 
 
 def _congested(day: Day, program: Program, x: np.ndarray) -> np.ndarray:
-    """By snapshot: whether the grid cannot carry the schedule `x`."""
+    """By snapshot: whether the grid cannot carry the schedule `x`, or plants cannot reach it."""
     branches = Branches(program, day.market.grid)
     free = branches.columns | program.columns_of_kind(Kind.SHORTAGE)
     flows = program.select(branches.rows | branches.balances, free, x)
     if not (found := day.choice.for_task("flows").solve(flows)).ok:
         return np.ones(len(day.market.snapshots), bool)
-    return (_short(flows, found.x) - _short(program, x)).sum(axis=(1, 2)) > TOLERANCE
+    congested = (_short(flows, found.x) - _short(program, x)).sum(axis=(1, 2)) > TOLERANCE
+    rows = np.flatnonzero(day.leeway)
+    ramps = program.matrix[rows] @ x
+    beyond = np.maximum(ramps - program.row_upper[rows], program.row_lower[rows] - ramps)
+    congested[0] |= (beyond > TOLERANCE).any()
+    return congested
 
 
 def _with_positions_standing(day: Day, program: Program, x: np.ndarray) -> Program:

@@ -67,6 +67,8 @@ class Day:
     outages: Outages  # by snapshot: those that are known as the day begins
     layout: Layout = NOT_YET  # of the auction
     experience: Experience = field(default_factory=Experience)
+    # By row of `program`: how far its bounds would move, had yesterday not been redispatched.
+    leeway: np.ndarray = field(default_factory=lambda: np.zeros(0))
     guess: Dispatch | None = None  # capacities near those that the market will choose
     actuals: Actuals = NOT_YET  # the day-ahead market is given none
 
@@ -115,7 +117,8 @@ class Figure:
     name: str
     heading: str
     decimals: int
-    of: Callable[[Market, Awards], np.ndarray]  # snapshots x members, per hour, to be totalled
+    # Snapshots x members, per hour, to be totalled. Or the item under which loads pay it.
+    of: Callable[[Market, Awards], np.ndarray] | str
     is_mean: bool = False  # then it is one number for each snapshot, to be averaged
 
 

@@ -125,7 +125,7 @@ class _Days:
             self.job.network, market.system, steps, awards.operating, outcome, history.trail
         )
         record.add(number, case, market, awards, replay, energy)
-        history.add(start, result, replay.onward())
+        history.add(start, awards, result, replay.onward())
         if (rolling := day.actuals.rolling) is not None and not rolling.is_perfect:
             history.experience = history.experience.after(market, awards, outcome)
 
@@ -150,6 +150,7 @@ class _Days:
             outages=announced.in_coarse_steps(coarse_steps),
             layout=self.layout,
             experience=history.experience,
+            leeway=history.leeway(start, ahead),
             actuals=Actuals([course], steps, history.past, job.schedule.real_time, job.rounded),
         )
 
@@ -158,7 +159,7 @@ class _Days:
         if not market_day.day_ahead(day.market.rules):
             return NOT_YET
         program = rested(day.program, day.market.system, day.actuals.past)
-        start = np.r_[program.row_lower, program.row_upper, day.window.behind]
+        start = np.r_[program.row_lower, program.row_upper, day.window.behind, day.leeway]
         start = np.r_[start, day.experience.caution, day.experience.markup]
         start = np.r_[start, day.actuals.cases[0].outages.was_out[0], day.outages.out.ravel()]
         if self._last is None or not np.array_equal(start, self._last[0]):

@@ -8,6 +8,8 @@ import numpy as np
 
 from pypsa_flexoptions.checks.replay import LEVELS, Trail, opening_trail
 from pypsa_flexoptions.clearing.experience import Experience
+from pypsa_flexoptions.day_ahead.awards import Awards
+from pypsa_flexoptions.day_ahead.redispatched import REDISPATCHED
 from pypsa_flexoptions.families import Kind
 from pypsa_flexoptions.operation.dispatch import OPERATION
 from pypsa_flexoptions.operation.step_limits import Past
@@ -18,7 +20,7 @@ from pypsa_flexoptions.study.chunks import Job, State
 from pypsa_flexoptions.system.energy_limits import BUDGET, Path
 from pypsa_flexoptions.system.tables import active
 
-_PAST, _TRAIL = "past ", "trail "  # before the names of their arrays in a `State`
+_PAST, _TRAIL, _TRADED = "past ", "trail ", "traded "  # the prefixes of their arrays in a `State`
 
 
 class History:
@@ -42,6 +44,7 @@ class History:
         }
         self._x, earlier = np.zeros(len(program.cost)), state or job.lead_up or {}
         self._remember(earlier, 0)
+        self._traded = _named(earlier, _TRADED)
         self.book = EnergyBook(job, None if state is None else state["book"])
         self.experience = Experience(*([] if state is None else state["experience"].tolist()))
         if state is None:
@@ -68,9 +71,26 @@ class History:
             bounds[np.isnan(bounds)] = free
         return program
 
-    def add(self, start: int, result: RealTimeResult, trail: Trail) -> None:
+    def leeway(self, start: int, stop: int) -> np.ndarray:
+        """By row of that program: how its bound would move, had plants ended as they had traded."""
+        if not (self._traded and start):
+            return np.zeros(0)
+        x, budgets = self._x.copy(), self._program.rows_of_kind(Kind.BUDGET)
+        for variable, output in self._traded.items():
+            put(x, np.where(np.isnan(output), -1, self._columns[variable][start - 1]), output)
+        real, traded = (self._program.window(start, stop, own, budgets) for own in (self._x, x))
+        bounds = (np.where(p.row_upper < np.inf, p.row_upper, p.row_lower) for p in (traded, real))
+        with np.errstate(invalid="ignore"):
+            return np.nan_to_num(np.subtract(*bounds), posinf=0.0, neginf=0.0)
+
+    def add(self, start: int, awards: Awards, result: RealTimeResult, trail: Trail) -> None:
         self._remember(result.values, start)
         self.past, self.trail = result.past, trail
+        self._traded = {}  # the last outputs in the market's schedule, of plants that had to move
+        traded, operating = awards.without(REDISPATCHED).operating.values, awards.operating.values
+        for variable in self._columns.keys() & {"Generator-p", "Link-p"}:
+            if (moved := traded[variable][-1] != operating[variable][-1]).any():
+                self._traded[variable] = np.where(moved, traded[variable][-1], np.nan)
 
     def bridge(self, start: int, end: int, best: RealTimeResult | None) -> None:
         """After a failed day, go on from its `best` dispatch, or else from the day before."""
@@ -81,7 +101,7 @@ class History:
             for variable, at in self._columns.items():
                 if not self._program.columns[variable].kind & Kind.SWITCH:
                     put(self._x, at[start:end], take(self._x, at[start - 1]))
-        self.past = Past.of(self._system)
+        self.past, self._traded = Past.of(self._system), {}
         self.trail = opening_trail(self._job.network, {}, known=False)
 
     def state(self) -> State:
@@ -91,6 +111,7 @@ class History:
             **{variable: take(self._x, at[kept]) for variable, at in self._columns.items()},
             **{_PAST + name: values for name, values in asdict(self.past).items()},
             **{_TRAIL + name: values for name, values in self.trail.items()},
+            **{_TRADED + name: values for name, values in self._traded.items()},
             "book": self.book.state,
             "experience": np.array(astuple(self.experience)),
         }

@@ -114,7 +114,7 @@ class Record:
             self._coords |= {k: ("participant", v) for k, v in _bidding_places(market).items()}
             self._dims["redispatched"] = ("day", "participant", "redispatch_figure")
             sizes["redispatch_figure"] = len(redispatch.FIGURES)
-        for figure in market_day.figures():
+        for figure in (f for f in market_day.figures() if callable(f.of)):
             self._dims[figure.name] = ("snapshot",) if figure.is_mean else ("day",)
         self._data = {
             k: np.full([cases, *(sizes[d] for d in dims)], np.nan) for k, dims in self._dims.items()
@@ -191,8 +191,9 @@ class Record:
         if market.bidding_zones is not None:
             values["redispatched"] = redispatch.Compensation(accounts, awards).totals()
         for figure in market_day.figures():
-            found = figure.of(market, awards)
-            values[figure.name] = found if figure.is_mean else (found * weight).sum()
+            if callable(figure.of):
+                found = figure.of(market, awards)
+                values[figure.name] = found if figure.is_mean else (found * weight).sum()
         first = self._windows[0][0]
         steps = slice(start - first, end - first)
         for key, value in values.items():

@@ -37,7 +37,8 @@ def summarise(study: Totals, reference: str) -> pd.DataFrame:
     failed = [int((data["failure"] != "").any("case").sum()) for data in study.data]
     summary = pd.DataFrame(columns).reindex(study.designs) * known
     summary = summary.assign(days=int(study.good.sum()), failed_days=failed)
-    return summary.join(by_design(_risks) * known)
+    later = by_design(_risks).assign(**_paid_by_loads(study))
+    return summary.join(later * known)
 
 
 def cost_differences(study: Totals, reference: str) -> pd.DataFrame:
@@ -81,9 +82,21 @@ def _products(study: Totals, data: xr.Dataset) -> dict:
     }
 
 
+def _expected(study: Totals, cash: pd.DataFrame) -> pd.DataFrame:
+    """Designs x items."""
+    return cash.mul(study.probabilities, level="case", axis=0).groupby(level="design").sum()
+
+
+def _paid_by_loads(study: Totals) -> dict[str, pd.Series]:
+    cash = study.ledgers["cash"]
+    paid = 0.0 - _expected(study, cash[cash.index.isin(["Load"], level="component")])
+    items = {f.name: f.of for f in market_day.figures() if isinstance(f.of, str)}
+    paid = paid.reindex(index=study.designs, columns=[*items.values()], fill_value=0.0)
+    return {name: paid[item] for name, item in items.items()}
+
+
 def _operator(study: Totals) -> dict[str, pd.Series]:
-    cash = study.ledgers["cash"].xs(OPERATOR, level=["component", "name"])
-    cash = cash.mul(study.probabilities, level="case", axis=0).groupby(level="design").sum()
+    cash = _expected(study, study.ledgers["cash"].xs(OPERATOR, level=["component", "name"]))
     rents = cash.columns.isin(CONGESTION.values())
     return {
         "operator_balance": cash.loc[:, ~rents].sum(axis=1),
