@@ -20,7 +20,7 @@ from pypsa_flexoptions.stages.stage import Day, Position, Stage
 from pypsa_flexoptions.system.offers import OFFLINE, RUNNING, SIGN
 from pypsa_flexoptions.system.tables import ratio
 
-_SOLD, RELEASED = PREFIX + "sold", PREFIX + "released"
+_SOLD, RELEASED, IN_BLOCK = (PREFIX + name for name in ("sold", "released", "same-in-block"))
 _ENERGY_WEIGHT = 1e-4  # of equal bids, those are taken that cost the system least
 _ACCEPTED = 1e-6  # MW
 
@@ -43,6 +43,7 @@ class CapacityAuction(Stage):
         x = _solved(day, _at_bids(program, market, sold, bids), "capacity").x
         prices = _highest_accepted(market, np.where(take(x, sold) > _ACCEPTED, bids, 0.0))
         held = with_awards_held(position.program, market, RELEASED, program.variable(_SOLD), x)
+        held = _without_idle_blocks(held, x)
         decided = {**position.decided, "bids": bids, "prices": prices}
         return replace(position, program=held, decided=decided)
 
@@ -55,7 +56,7 @@ def _energy_alone(day: Day, program: Program) -> Dispatch:
     """The schedule and the prices that sellers expect."""
     program = program.fixed(program.columns_named(_SOLD), 0.0).copy()
     program.lift(program.rows_of_kind(Kind.PRODUCT))
-    program.lift(program.rows_named(PREFIX + "balance", PREFIX + "injection"))
+    program.lift(program.rows_named(PREFIX + "balance", PREFIX + "injection", IN_BLOCK))
     return read_dispatch(program, _solved(day, program, "energy alone"), day.market.system)
 
 
@@ -102,6 +103,13 @@ def _at_bids(program: Program, market: Market, sold: np.ndarray, bids: np.ndarra
     put(cost, sold, bids * market.weight[..., None])
     hessian, role = _ENERGY_WEIGHT * program.hessian, np.full_like(program.role, NEEDED)
     return replace(program, cost=cost, hessian=hessian, role=role, interior=True)
+
+
+def _without_idle_blocks(program: Program, x: np.ndarray) -> Program:
+    """Sellers that won nothing need no rows for their blocks, which look like as many stores."""
+    program, won = program.copy(), np.pad(x, (0, len(program.cost) - len(x))) > 0
+    program.lift(program.rows_named(IN_BLOCK) & ~program.rows_touching(won))
+    return program
 
 
 def _highest_accepted(market: Market, accepted: np.ndarray) -> np.ndarray:

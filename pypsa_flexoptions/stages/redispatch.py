@@ -35,7 +35,7 @@ from pypsa_flexoptions.solving.linear import Linear
 from pypsa_flexoptions.solving.program import Program, put, take
 from pypsa_flexoptions.solving.search import Search
 from pypsa_flexoptions.solving.solution import Solution
-from pypsa_flexoptions.stages.before_energy import RELEASED
+from pypsa_flexoptions.stages.before_energy import IN_BLOCK, RELEASED
 from pypsa_flexoptions.stages.stage import Day, Figure, Position, Stage
 from pypsa_flexoptions.system.operating_reserves import HELD
 
@@ -174,7 +174,7 @@ def _with_positions_standing(day: Day, program: Program, x: np.ndarray) -> Progr
     on_schedules = program.rows_touching(program.columns_of_kind(Kind.UNIT))
     program.lift(program.rows_of_kind(Kind.PRODUCT) & on_schedules)
     program.lift(program.rows_of_kind(Kind.SHORTCUT))
-    program.lift(program.rows_named(*_BUYERS, OWN_COPIES))
+    program.lift(program.rows_named(*_BUYERS, IN_BLOCK, OWN_COPIES))
     program.lift(~program.rows_touching(program.lower < program.upper))
 
     if market.traded.free_schedule:  # a farm can be sure only of its lowest level

@@ -152,6 +152,20 @@ def test_rts_gmlc_is_read_with_its_actuals(data):
     assert str(actuals.index[0]) == "2020-07-10 00:00:00"
 
 
+def test_the_flags_for_europes_markets(run):
+    """Coal at 20 may send half of its line's 100 MW to the other zone, where gas costs 50."""
+    n = pypsa.Network(snapshots=pd.date_range("2030-02-01", periods=2, freq="h"))
+    n.add("Bus", ["a", "b"], country=["A", "B"])
+    n.add("Line", "line", bus0="a", bus1="b", x=0.1, s_nom=100)
+    n.add("Load", "load", bus="b", p_set=100)
+    n.add("Generator", "coal", bus="a", p_nom=150, marginal_cost=20, committable=True)
+    n.add("Generator", "gas", bus="b", p_nom=150, marginal_cost=50)
+    n.export_to_netcdf("n.nc")
+    flags = "--bidding-zones country --transfer-capacities 0.5 --intraday coal=1h"
+    assert run(f"clear n.nc --out o --design energy_only {flags}")[0] == 0
+    assert pypsa.Network("o/network.nc").generators_t.p["coal"].tolist() == [50, 50]
+
+
 def test_solver_options_keep_their_types():
     given = ["gap=1e-3", "threads=2", "log=False", "solver=IPM"]
     assert [arguments._option(text)[1] for text in given] == [0.001, 2, False, "IPM"]

@@ -4,11 +4,11 @@ import pytest
 
 from tests.laws import check, checks
 from tests.laws.checks import LAWS
-from tests.laws.runs import EVERY_DESIGN, Runs
+from tests.laws.runs import EUROPEAN, EVERY_DESIGN, Runs
 
 QUICK = 1010  # a small system, with commitment, storage, heat and snapshots of unequal length
 # By seed: the laws that do not apply to its system. Seeds from 2000 have the rivals of options, and
-# those from 3000 are written as workflows write theirs.
+# those from 3000 are written as workflows write theirs. From 5000 they have Europe's markets.
 SEEDS = {
     QUICK: "1 2 7 15",
     20: "1 2",
@@ -20,6 +20,9 @@ SEEDS = {
     3002: "1 2 8",
     3003: "1 2 8",
     3004: "1 2 7",
+    5009: "",
+    5010: "",
+    5011: "",
 }
 
 
@@ -29,15 +32,15 @@ SEEDS = {
 def test_every_law_that_applies(seed):
     runs = Runs(seed)
     skipped = [law for law in LAWS if not law.applies(runs)]
-    assert {law.__doc__.partition(".")[0] for law in skipped} == set(SEEDS[seed].split())
+    expected = {*SEEDS[seed].split(), *([] if runs.is_european else ["Zones"])}
+    assert {law.__doc__.partition(".")[0] for law in skipped} == expected
     for law in (law for law in LAWS if law not in skipped):
         check(law, runs)
 
 
 def test_the_systems_try_every_design_and_every_law():
-    assert {design for seed in SEEDS if seed >= 3000 for design in Runs(seed).designs} == {
-        *EVERY_DESIGN
-    }
+    tried = {design for seed in SEEDS if seed >= 3000 for design in Runs(seed).designs}
+    assert tried == {*EVERY_DESIGN, *EUROPEAN}
     assert not set.intersection(*(set(skipped.split()) for skipped in SEEDS.values()))
 
 
@@ -62,6 +65,8 @@ HARD = {
     "a bidder that moves by a rounding error": (3732, checks.spelling_is_nothing),
     "a budget that allows a run only at some times": (3753, checks.preparing_keeps_it_feasible),
     "a linearised plant that fades": (3774, checks.preparing_keeps_it_feasible),
+    "an intraday start in steps within a snapshot": (5006, checks.the_dispatch_is_possible),
+    "awards that tie, and redispatch around them": (5008, checks.spelling_is_nothing),
 }
 
 

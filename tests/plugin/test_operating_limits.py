@@ -123,6 +123,7 @@ def test_the_table_of_2026():
         "start_up_cost": [2400, 6000, 4900, 4900, 25000],
     }
     assert n.generators[list(expected)].to_dict("list") == expected
+    assert n.generators["notice"].fillna(-1).tolist() == [-1, 3, 6, 8, -1]  # OCGT starts fast
 
 
 @pytest.mark.slow

@@ -193,7 +193,16 @@ def test_a_battery_holds_a_block_from_either_side():
     n.add("StorageUnit", "battery", bus="bus", p_nom=10, max_hours=4, state_of_charge_initial=20)
     _, result = cleared(n, amount=(25, 0), prequalified="battery", sellers="all")
     assert np.ptp(held(result)["battery"]) == approx(0, abs=1e-6)
-    assert held(result)["battery"].iloc[0] == approx(10)  # 40 MWh, once it has charged 5 MW an hour
+    assert held(result)["battery"].iloc[0] == approx(10 + 5)  # it has room to charge 5 MW, and stop
+
+
+@pytest.mark.parametrize(("duration", "both_ways"), [("1h", 20), ("4h", 40 / 4)])
+def test_a_battery_backs_its_award_for_a_duration_and_then_recovers(duration, both_ways):
+    """Its 40 MWh are the energy for the way up and the room for the way down."""
+    n = plants(24)
+    n.add("StorageUnit", "battery", bus="bus", p_nom=20, max_hours=2, state_of_charge_initial=20)
+    _, result = cleared(n, amount=10, prequalified="battery", sellers="all", duration=duration)
+    assert (held(result) + held(result, "down"))["battery"].to_numpy() == approx(both_ways)
 
 
 def test_it_survives_a_file(tmp_path):

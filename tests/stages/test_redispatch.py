@@ -288,6 +288,7 @@ def test_a_study_shows_redispatch_and_keeps_its_benchmarks_nodal(tmp_path):
     [
         ({"bidding_zones": "country"}, "`bidding_zones` is 'country', which is no column"),
         ({"bidding_zones": {"north": "N"}}, "'south' lack a zone"),
+        ({"bidding_zones": {"north": "N", "south": ""}}, "'south' lack a zone"),
         ({"bidding_zones": ONE | {"west": "DE"}}, "`bidding_zones` names 'west'"),
         ({"bidding_zones": 3}, "`bidding_zones` is 3"),
         ({"transfer_capacities": 0.5}, "Give `bidding_zones` too"),
