@@ -76,12 +76,14 @@ def main() -> None:
         folder=args.folder,
         workers=args.workers,
     )
-    with pd.option_context("display.width", 200, "display.max_columns", None):
-        print(study.summary[FIGURES].T.round(2))
-        print(study.cost_differences("nodal energy only").round(2))
-        print(study.costs.T.round())
-        print(study.redispatch.groupby(["design", "carrier"]).sum(numeric_only=True).round())
-        print(*study.checks["design"] + ": " + study.checks["finding"], sep="\n")
+    for table in (
+        study.summary[FIGURES].T,
+        study.cost_differences("nodal energy only"),
+        study.costs.T,
+        study.redispatch.groupby(["design", "carrier"]).sum(numeric_only=True),
+    ):
+        print(table.to_string(float_format="{:,.1f}".format))
+    print(*study.checks["design"] + ": " + study.checks["finding"], sep="\n")
     fo.write_report(study, f"{args.folder}/report.html", currency="EUR")
 
 
