@@ -8,7 +8,6 @@ Stop it at any time: the same command resumes from the folder.
 
 from argparse import ArgumentParser
 
-import pandas as pd
 import pypsa
 
 import pypsa_flexoptions as fo
