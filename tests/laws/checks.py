@@ -17,7 +17,7 @@ from pypsa_flexoptions.system.unlimited import lift_free_capacities
 from tests.laws.plants import check_that_plants_keep_working
 from tests.laws.runs import FORESIGHT, OPTIONS, WHOLE, ZONAL
 from tests.laws.systems import AS_WORKFLOWS, DAYS, LOST_LOAD, PER_DAY, STEP, draw
-from tests.laws.ties import auction_met_a_tie, bidder_met_a_tie, plan_met_a_tie
+from tests.laws.ties import auction_met_a_tie, bidder_met_a_tie, capacity_met_a_tie, plan_met_a_tie
 
 LAWS = []
 
@@ -133,6 +133,7 @@ def assert_alike(runs, other_system, designs):
             or plan_met_a_tie(runs.system, other_system)
             or bidder_met_a_tie(runs.system, other_system, design)
             or auction_met_a_tie(runs.system, other_system, design)
+            or capacity_met_a_tie(runs.system, other_system, design)
         ), (design.name, in_its_money, one["expected_cost"])
 
 

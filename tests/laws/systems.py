@@ -157,8 +157,9 @@ class _Draw:
             units["notice"] = pd.Series(slow, dtype=float).reindex(units.index)
 
     def add_idle_limits(self):
+        is_timed = "reserves" in self.has or self.is_european  # a response time makes a ramp bind
         for name, plant in self.rows["Generator"].items():
-            if "engines" in name and "reserves" not in self.has:  # their response time is shorter
+            if "engines" in name and not is_timed:
                 plant |= {"ramp_limit_up": 1.0, "ramp_limit_down": 1.0}
         self.add("Generator", "tiny", bus=self.buses[0], carrier="gas", p_nom=1e-7)
         for bus in {"homes", "fuel"} & self.rows["Bus"].keys():

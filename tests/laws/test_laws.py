@@ -67,6 +67,7 @@ HARD = {
     "a linearised plant that fades": (3774, checks.preparing_keeps_it_feasible),
     "an intraday start in steps within a snapshot": (5006, checks.the_dispatch_is_possible),
     "awards that tie, and redispatch around them": (5008, checks.spelling_is_nothing),
+    "sellers of capacity that all bid nothing": (5034, checks.spelling_is_nothing),
 }
 
 

@@ -7,7 +7,8 @@ import pytest
 
 from pypsa_flexoptions.operation.dispatch import read_dispatch
 from pypsa_flexoptions.operation.planning import solve_plan
-from pypsa_flexoptions.stages import virtual
+from pypsa_flexoptions.solving.program import take
+from pypsa_flexoptions.stages import before_energy, virtual
 from pypsa_flexoptions.stages.auction import Auction
 from pypsa_flexoptions.study import horizon
 
@@ -68,6 +69,29 @@ def _auctions(system, design):
         return position
 
     with mock.patch.object(Auction, "run", watched):
+        system.compare([design])
+    return days
+
+
+def capacity_met_a_tie(one, other, design):
+    """Whether the first capacity auctions with different winners have the same objective."""
+    days = zip(_capacity_auctions(one, design), _capacity_auctions(other, design), strict=True)
+    return _part_at_one_cost(days, "The awards of capacity", rel=1e-8)
+
+
+def _capacity_auctions(system, design):
+    """By day: the objective in dollars, and by snapshot the norm of the awards."""
+    days, solved = [], before_energy._solved
+
+    def watched(day, program, task):
+        solution = solved(day, program, task)
+        if task == "capacity":
+            sold = take(solution.x, program.columns[before_energy._SOLD].index)
+            norms = np.linalg.norm(sold.reshape(len(sold), -1), axis=1)
+            days.append((solution.objective / system.money, norms[: day.window.binding]))
+        return solution
+
+    with mock.patch.object(before_energy, "_solved", watched):
         system.compare([design])
     return days
 
