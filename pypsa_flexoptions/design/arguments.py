@@ -20,7 +20,12 @@ from pypsa_flexoptions.design.products import with_product
 from pypsa_flexoptions.design.selection import BRANCHES, BUYERS, SELLERS, Choice, choose, matches
 from pypsa_flexoptions.design.settings import ALL, SETTINGS, Rules, by_bus, market_wide
 from pypsa_flexoptions.design.totals import TOTAL, totals_from
-from pypsa_flexoptions.design.triggers import numbers, on_network, read_triggers, share_out
+from pypsa_flexoptions.design.triggers import (
+    number_or_series,
+    numbers,
+    read_triggers,
+    share_out,
+)
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.files import MAX_LEVELS
 from pypsa_flexoptions.forecasts.error_model import PROBABILITIES, SPREADS
@@ -221,11 +226,7 @@ def _set_values(n: Network, design: Design, what: str, given: Any, problems: Pro
 
 def _own_values(n: Network, value: Any, label: str, problems: Problems) -> np.ndarray | None:
     """One component's value, constant or by snapshot. NaN selects the default."""
-    if isinstance(value, pd.Series):
-        array = on_network(value.to_frame(), n.snapshots, label, problems)
-        array = None if array is None else array[:, 0]
-    else:
-        array = numbers(value, label, problems)
+    array = number_or_series(n, value, label, problems)
     if array is None or np.isnan(array).all():
         return None
     if array.shape not in [(), (len(n.snapshots),)]:

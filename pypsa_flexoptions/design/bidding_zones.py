@@ -10,7 +10,7 @@ import pandas as pd
 from pypsa import Network
 
 from pypsa_flexoptions.design.design import Design
-from pypsa_flexoptions.design.triggers import numbers, on_network
+from pypsa_flexoptions.design.triggers import number_or_series
 from pypsa_flexoptions.errors import Problems, some
 from pypsa_flexoptions.solving.program import take
 from pypsa_flexoptions.system.bidding_zones import BiddingZones
@@ -54,11 +54,7 @@ def _by_pair(given: Any) -> list[tuple[Any, Any]]:
 
 
 def _megawatts(n: Network, value: Any, what: str, problems: Problems) -> np.ndarray | None:
-    if isinstance(value, pd.Series):
-        table = on_network(value.to_frame(), n.snapshots, what, problems)
-        found = None if table is None else table[:, 0]
-    else:
-        found = numbers(value, what, problems)
+    found = number_or_series(n, value, what, problems)
     if found is None or (found.shape in [(), (len(n.snapshots),)] and (found >= 0).all()):
         return found
     problems.add(f"{what} must be MW, zero or more: one number, or one for each snapshot.")

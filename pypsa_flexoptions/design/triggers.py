@@ -62,6 +62,14 @@ def numbers(values: Any, what: str, problems: Problems) -> np.ndarray | None:
         return None
 
 
+def number_or_series(n: Network, value: Any, what: str, problems: Problems) -> np.ndarray | None:
+    """A Series is aligned with the network's snapshots. Anything else is read as it stands."""
+    if not isinstance(value, pd.Series):
+        return numbers(value, what, problems)
+    table = on_network(value.to_frame(), n.snapshots, what, problems)
+    return None if table is None else table[:, 0]
+
+
 def read_triggers(
     n: Network, given: Any, what: str, problems: Problems
 ) -> tuple[dict[Any, np.ndarray], np.ndarray | None]:
