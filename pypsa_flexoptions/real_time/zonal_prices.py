@@ -43,7 +43,10 @@ class ZonalPrices:
         self._ties |= base.rows_named(STEADY)
         # Yesterday's last step is taken to have been redispatched like today's first.
         first = base.rows_of_kind(Kind.RAMP) & ~base.rows_touching(base.time > 0)
-        self._around_schedule = first | base.rows_of_kind(Kind.MOVE)
+        # By row: how far its bounds would move, were they centred on the traded schedule.
+        back = -(base.matrix @ self._moved)
+        self._to_traded = back * (first | base.rows_of_kind(Kind.MOVE))
+        self._strikes_to_traded = back * base.rows_of_kind(Kind.STRIKE)
 
     def standing(self, constant: np.ndarray) -> np.ndarray:
         """Those of the real dispatch's `constant` columns that are constant here too."""
@@ -94,15 +97,11 @@ class ZonalPrices:
         put(lower, statuses, take(lower, statuses).clip(min=0))
         put(upper, statuses, take(program.upper, statuses).clip(min=take(self._traded, statuses)))
 
-        centre = _padded(base.matrix @ self._moved, program.role)
         settled = base.matrix @ (self._moved * (self._is_switch | (base.time < now)))
-        shifts = [
-            _padded(settled * self._ties, centre),
-            -centre * _padded(self._around_schedule, centre),
-        ]
-        strikes = centre * _padded(base.rows_of_kind(Kind.STRIKE), centre)
-        row_lower = program.row_lower - strikes + np.clip(shifts, None, 0).sum(axis=0)
-        row_upper = program.row_upper - strikes + np.clip(shifts, 0, None).sum(axis=0)
+        shifts = [_padded(own, program.role) for own in (settled * self._ties, self._to_traded)]
+        strikes = _padded(self._strikes_to_traded, program.role)
+        row_lower = program.row_lower + strikes + np.clip(shifts, None, 0).sum(axis=0)
+        row_upper = program.row_upper + strikes + np.clip(shifts, 0, None).sum(axis=0)
         return replace(program, lower=lower, upper=upper, row_lower=row_lower, row_upper=row_upper)
 
 
